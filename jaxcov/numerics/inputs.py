@@ -1,0 +1,122 @@
+"""From whatever users hold to checked floating-point arrays.
+
+Concrete input stays in NumPy, and in float64 unless it came as float32, so that it can be checked
+and centred before JAX casts it.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcov.numerics.grid import Grid
+
+AnyArray = np.ndarray | Array
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in `tree` is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> AnyArray:
+    """A floating-point copy of `value`, with NaN for masked and missing entries."""
+    array = _as_array(name, value)
+    if array.dtype.kind == "c":
+        if not allow_complex:
+            raise TypeError(f"{name} must be real, got dtype {array.dtype}.")
+        return array
+    if array.dtype in (np.float32, np.float64):
+        return array
+    return array.astype(np.float32 if jnp.issubdtype(array.dtype, jnp.floating) else float)
+
+
+def as_finite(name: str, value: Any, *, allow_complex: bool = False) -> AnyArray:
+    """Like `as_numbers`, refusing concrete NaN and infinities."""
+    array = as_numbers(name, value, allow_complex=allow_complex)
+    if isinstance(array, np.ndarray):
+        refuse_entries(name, array, ~np.isfinite(array), "be finite", "remove or replace it")
+    return array
+
+
+def as_observations(name: str, value: Any, *, allow_complex: bool = False) -> AnyArray:
+    """Like `as_numbers`, refusing concrete infinities. NaN stands for "not observed"."""
+    array = as_numbers(name, value, allow_complex=allow_complex)
+    if isinstance(array, np.ndarray):
+        refuse_entries(name, array, np.isinf(array), "be finite", "use NaN for a missing value")
+    return array
+
+
+def as_points(name: str, value: Any) -> AnyArray:
+    """Points of shape `(N, d)`, from `(N,)`, `(N, d)`, one number or a `Grid`."""
+    if isinstance(value, Grid):
+        return value.points
+    points = as_finite(name, value)
+    if points.ndim > 2:
+        raise ValueError(f"{name} must have shape (N,) or (N, d), got {points.shape}; reshape it.")
+    if points.size == 0:
+        raise ValueError(f"{name} is empty, with shape {points.shape}; give at least one point.")
+    return points if points.ndim == 2 else points.reshape(-1, 1)
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A Python integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value}.")
+    return int(value)
+
+
+def working_dtype(*arrays: AnyArray) -> np.dtype:
+    """The real dtype in which JAX computes with `arrays`."""
+    promoted = np.result_type(*(array.dtype for array in arrays))
+    return jax.dtypes.canonicalize_dtype(np.finfo(promoted).dtype)
+
+
+def far_centre(points: AnyArray) -> np.ndarray:
+    """The midpoint on each axis where concrete points lie far from zero, and zero elsewhere."""
+    if not isinstance(points, np.ndarray):
+        return np.zeros(points.shape[1])
+    low, high = points.min(axis=0).astype(float), points.max(axis=0).astype(float)
+    middle = (low + high) / 2
+    return np.where(np.abs(middle) > high - low, middle, 0.0)
+
+
+def refuse_entries(name: str, array: np.ndarray, bad: np.ndarray, rule: str, fix: str) -> None:
+    """Raise a `ValueError` that shows the first entry of `array` marked `bad`, if any is."""
+    if bad.any():
+        index = np.argwhere(bad)[0].tolist()
+        entry = f"{name}{index}" if index else name
+        raise ValueError(f"{name} must {rule}, but {entry} is {array[tuple(index)]}; {fix}.")
+
+
+def _as_array(name: str, value: Any) -> AnyArray:
+    if isinstance(value, jax.core.Tracer):
+        return value  # type: ignore[return-value]
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biufc":
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        array = np.array(value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    if array.dtype.kind in "mM" or any(hasattr(item, "isoformat") for item in array.flat):
+        raise TypeError(
+            f"{name} holds dates or times. Convert them to numbers in a unit of your choice, "
+            "for example (t - t[0]) / np.timedelta64(1, 'D') for days."
+        )
+    if array.dtype.kind == "O" and value is not None:
+        if hasattr(value, "isna"):  # The nullable dtypes of pandas.
+            array[np.asarray(value.isna())] = np.nan
+        if not any(isinstance(item, str | bytes) for item in array.flat):
+            try:
+                return array.astype(float)
+            except (TypeError, ValueError):
+                pass
+    raise TypeError(f"{name} must hold numbers, got {type(value).__name__} {value!r:.60}.")

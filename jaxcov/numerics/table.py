@@ -1,0 +1,265 @@
+"""Piecewise-polynomial tables of a slow, smooth function of one logarithmic variable.
+
+The entries of a Gram matrix share their shape parameters. So the slow function is evaluated at a
+few hundred Chebyshev nodes, inside the traced computation, and each entry costs a gather and a
+Horner step.
+
+Panels widen geometrically away from `u = 0`: they split each octave of `|u| + 4` evenly, so that
+the leading bits of that number are the panel's index, and 30 panels span the logarithms of all
+float64 numbers. The function is sampled on these wide panels. A constant matrix then re-expands
+each one on narrow panels of low degree, which are cheaper to look up.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PyTree
+from numpy.polynomial import chebyshev
+
+# With |u| + 4 the panels beside zero are 2 wide. Correlations are analytic within pi / 2 of the
+# real axis of u = log r^2, and there 24 nodes then reach rounding error.
+_OFFSET_EXPONENT = 2
+_OFFSET = 2.0**_OFFSET_EXPONENT
+_WIDE_PER_OCTAVE = 2
+_NARROW_BITS = 5
+_NARROW_PER_WIDE = 2**_NARROW_BITS // _WIDE_PER_OCTAVE
+# By bits of precision: nodes of a wide panel, and coefficients of a narrow one.
+_NODES = {32: 14, 64: 24}
+_TERMS = {32: 5, 64: 8}
+
+WHOLE_RANGE = (-math.inf, math.inf)
+
+
+class _Layout(NamedTuple):
+    """How many wide panels lie on each side of zero, and the precision."""
+
+    below: int
+    above: int
+    bits: int
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return -_edge(self.below), _edge(self.above)
+
+
+class Table(eqx.Module):
+    """A tabulated function of `u`. Beyond its limits it keeps its last value.
+
+    `tangents` holds the table's derivative in each of `parameters`. Differentiating a look-up
+    through them costs a gather per entry, where reverse mode through `coefficients` would cost a
+    far slower scatter.
+    """
+
+    coefficients: Float[Array, "terms panels"]
+    parameters: tuple[Float[Array, ""], ...]
+    tangents: tuple[Float[Array, "terms panels"], ...]
+    layout: _Layout = eqx.field(static=True)
+
+    def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return _look_up(self.layout, self.coefficients, self.parameters, self.tangents, u)
+
+
+def tabulate(
+    function: Callable[[PyTree, Array], Array],
+    parameters: PyTree,
+    dtype: DTypeLike,
+    limits: tuple[float, float] = WHOLE_RANGE,
+    tolerance: float | None = None,
+) -> Table:
+    """Tabulate `u -> function(parameters, u)`.
+
+    Args:
+        function: Elementwise in a vector `u`. It must not close over traced values.
+        parameters: A pytree of a few floating-point numbers.
+        dtype: The precision of the table.
+        limits: The range of `u` to cover, widened to the next of the panel edges 0, 2, 4, 8, 12,
+            20, 28, 44, 60, 92, 124, 188, 252, 380, 508, 764 and their negatives.
+        tolerance: If given, panels whose estimated absolute error exceeds it hold NaN.
+    """
+    layout = _layout(dtype, limits)
+    leaves, structure = jax.tree.flatten(parameters)
+    shapes = [jnp.shape(leaf) for leaf in leaves]
+    scalars = tuple(entry for leaf in leaves for entry in jnp.asarray(leaf, dtype).ravel())
+
+    def coefficients(*scalars: Array) -> Array:
+        entries = iter(scalars)
+        leaves = [
+            jnp.stack([next(entries) for _ in range(math.prod(shape))]).reshape(shape)
+            for shape in shapes
+        ]
+        nodes = _nodes(layout)
+        values = function(structure.unflatten(leaves), jnp.asarray(nodes.ravel(), dtype))
+        return _coefficients(values.reshape(nodes.shape).astype(dtype), tolerance)
+
+    return Table(*_build(coefficients, *scalars), layout)
+
+
+def evaluator(
+    function: Callable[[PyTree, Array], Array],
+    parameters: PyTree,
+    size: int,
+    dtype: DTypeLike,
+    limits: tuple[float, float] = WHOLE_RANGE,
+    tolerance: float | None = None,
+) -> Callable[[Array], Array]:
+    """The cheaper way to get `size` values: a table, or for small inputs the function itself."""
+    layout = _layout(dtype, limits)
+    if size > _nodes(layout).size:
+        return tabulate(function, parameters, dtype, limits, tolerance)
+    return lambda u: function(parameters, _clip(u, layout).ravel()).reshape(u.shape)
+
+
+def _edge(panels: int) -> float:
+    octave, part = divmod(panels, _WIDE_PER_OCTAVE)
+    return _OFFSET * (2**octave * (1 + part / _WIDE_PER_OCTAVE) - 1)
+
+
+def _layout(dtype: DTypeLike, limits: tuple[float, float]) -> _Layout:
+    info = jnp.finfo(dtype)
+
+    def panels(reach: float) -> int:
+        count = 1
+        while _edge(count) < min(reach, math.log(info.max)):
+            count += 1
+        return count
+
+    return _Layout(panels(-limits[0]), panels(limits[1]), info.bits)
+
+
+@functools.cache
+def _nodes(layout: _Layout) -> np.ndarray:
+    """One row per wide panel: those above zero, then those below, each running outwards."""
+    fraction = (chebyshev.chebpts1(_NODES[layout.bits]) + 1) / 2
+    return np.array(
+        [
+            sign * (_edge(panel) + (_edge(panel + 1) - _edge(panel)) * fraction)
+            for sign, count in ((1, layout.above), (-1, layout.below))
+            for panel in range(count)
+        ]
+    )
+
+
+@functools.cache
+def _expansion_matrices(bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """From a wide panel's values to its Chebyshev series, and on to narrow power series."""
+    nodes, terms = _NODES[bits], _TERMS[bits]
+    to_series = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(nodes), nodes - 1))
+    local = chebyshev.chebpts1(terms)
+    to_powers = np.linalg.inv(np.vander(local / 2, increasing=True))
+    positions = (2 * np.arange(_NARROW_PER_WIDE)[:, None] + 1 + local) / _NARROW_PER_WIDE - 1
+    samples = chebyshev.chebvander(positions, nodes - 1)
+    # Taking out each narrow panel's level keeps its rounding error out of the high powers.
+    level = samples.mean(axis=1)
+    refine = np.einsum("kt,ptn->kpn", to_powers, samples - level[:, None])
+    refine[0] += level
+    return to_series, refine
+
+
+def _coefficients(
+    values: Float[Array, "wide nodes"], tolerance: float | None
+) -> Float[Array, "terms panels"]:
+    to_series, refine = (
+        jnp.asarray(matrix, values.dtype)
+        for matrix in _expansion_matrices(jnp.finfo(values.dtype).bits)
+    )
+    level = values[:, :1]  # Removed so that a constant is reproduced exactly.
+    series = jnp.einsum("nv,wv->wn", to_series, values - level, precision="highest")
+    if tolerance is not None:
+        error = jnp.abs(series[:, -2:]).max(axis=1, keepdims=True)
+        level = jnp.where(error <= tolerance, level, jnp.nan)
+    powers = jnp.einsum("kpn,wn->kwp", refine, series, precision="highest")
+    is_constant_term = np.arange(len(powers))[:, None, None] == 0
+    return (powers + jnp.where(is_constant_term, level, 0)).reshape(len(powers), -1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _build(coefficients: Callable[..., Array], *parameters: Array) -> tuple[Any, ...]:
+    # Only the derivative rule of `_look_up` reads tangent tables, and whenever that rule sees a
+    # parameter move, the rule below has run in place of this function. So placeholders do here.
+    table = coefficients(*parameters)
+    return table, parameters, tuple(jnp.zeros_like(table) for _ in parameters)
+
+
+@functools.partial(_build.defjvp, symbolic_zeros=True)
+def _build_jvp(
+    coefficients: Callable[..., Array], parameters: tuple[Array, ...], steps: tuple[Any, ...]
+) -> tuple[Any, Any]:
+    moving = [i for i, step in enumerate(steps) if not isinstance(step, SymbolicZero)]
+
+    def of_moving(values: Array) -> tuple[Array, Array]:
+        replaced = dict(zip(moving, values, strict=True))
+        table = coefficients(*(replaced.get(i, p) for i, p in enumerate(parameters)))
+        return table, table
+
+    slopes, table = jax.jacfwd(of_moving, has_aux=True)(jnp.stack([parameters[i] for i in moving]))
+    tangents = tuple(
+        slopes[..., moving.index(i)] if i in moving else jnp.zeros_like(table)
+        for i in range(len(parameters))
+    )
+    # `_look_up` ignores this step at first order; a derivative of its rule needs it.
+    table_step = sum(steps[i] * tangents[i] for i in moving)
+    unused = zero_from_primal(tangents, symbolic_zeros=True)
+    return (table, tuple(parameters), tangents), (table_step, tuple(steps), unused)
+
+
+def _clip(u: Array, layout: _Layout) -> Array:
+    # Just inside the limits, so that the last index is in range.
+    low, high = (limit * (1 - 2.0**-16) for limit in layout.limits)
+    return jnp.where(u < low, low, jnp.where(u > high, high, u))
+
+
+def _locate(layout: _Layout, u: Array) -> tuple[Int[Array, "..."], Array]:
+    """The narrow panel that holds `u`, and the position in it from -1/2 to 1/2."""
+    info = jnp.finfo(u.dtype)
+    bias, shift = info.maxexp - 1, info.nmant - _NARROW_BITS
+    u = _clip(u, layout)
+    v = jnp.where(u < 0, -u, u) + _OFFSET
+    leading = lax.bitcast_convert_type(v, jnp.dtype(f"int{info.bits}")) >> shift
+    index = (leading - ((bias + _OFFSET_EXPONENT) << _NARROW_BITS)).astype(jnp.int32)
+    centre = lax.bitcast_convert_type((leading << shift) | (1 << (shift - 1)), u.dtype)
+    inverse_width = lax.bitcast_convert_type(
+        (2 * bias + _NARROW_BITS - (leading >> _NARROW_BITS)) << info.nmant, u.dtype
+    )
+    index = jnp.where(u < 0, index + layout.above * _NARROW_PER_WIDE, index)
+    return index, (v - centre) * inverse_width
+
+
+def horner(coefficients: Float[Array, "terms panels"], index: Array, position: Array) -> Array:
+    """Evaluate at each `position` the power series in column `index`."""
+    # One gather per term fuses into a single loop; gathering whole columns is twice as slow.
+    terms = [row.at[index].get(mode="clip", wrap_negative_indices=False) for row in coefficients]
+    return functools.reduce(lambda total, term: total * position + term, reversed(terms))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _look_up(
+    layout: _Layout,
+    coefficients: Array,
+    parameters: tuple[Array, ...],
+    tangents: tuple[Array, ...],
+    u: Array,
+) -> Array:
+    return horner(coefficients, *_locate(layout, u))
+
+
+@functools.partial(_look_up.defjvp, symbolic_zeros=True)
+def _look_up_jvp(layout: _Layout, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> Any:
+    coefficients, _, tangents, u = primals
+    _, parameter_steps, _, u_step = steps
+    value, slope = jax.jvp(
+        lambda u: horner(coefficients, *_locate(layout, u)), (u,), (jnp.ones_like(u),)
+    )
+    terms = [] if isinstance(u_step, SymbolicZero) else [slope * u_step]
+    for tangent, step in zip(tangents, parameter_steps, strict=True):
+        if not isinstance(step, SymbolicZero):
+            terms.append(horner(tangent, *_locate(layout, u)) * step)
+    return value, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(value)
