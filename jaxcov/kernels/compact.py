@@ -1,0 +1,104 @@
+"""Radial families that are exactly zero beyond `lengthscale`."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcov.kernels.parameters import dimension
+from jaxcov.kernels.radial import Profile, Radial
+from jaxcov.numerics.inputs import as_count
+
+
+class Spherical(Radial):
+    """`1 - 3 r / 2 + r^3 / 2` for `r < 1`. Valid up to three dimensions.
+
+    >>> Spherical(lengthscale=2.0).covariance([1.0, 3.0]).tolist()
+    [0.3125, 0.0]
+    """
+
+    @property
+    def max_dim(self) -> int:
+        return 3
+
+    @property
+    def _support(self) -> float:
+        return 1.0
+
+    def _profile(self, size: int) -> Profile:
+        def profile(square: Array) -> tuple[Array, Array]:
+            r = jnp.sqrt(jnp.minimum(square, 1))
+            return (1 - r) ** 2 * (1 + r / 2), r * (3 - r * r) / 2
+
+        return profile
+
+    def _taylor(self) -> tuple[float]:
+        return (-math.inf,)
+
+
+class Wendland(Radial):
+    """`(1 - r)^(l + order) p(r)` for `r < 1`, with `l = dim // 2 + order + 1` (Wendland 1995).
+
+    The polynomial `p` of degree `order` (0 to 3) makes the field `order` times differentiable.
+    Valid up to `dim` dimensions. The defaults give `(1 - r)^4 (1 + 4 r)`.
+
+    >>> Wendland().covariance([0.5, 1.5]).tolist()
+    [0.1875, 0.0]
+    """
+
+    order: int = eqx.field(
+        static=True, kw_only=True, default=1, converter=lambda order: as_count("order", order, 0)
+    )
+    dim: int = dimension(default=3)
+
+    def __check_init__(self) -> None:
+        if self.order > 3:
+            raise ValueError(f"Wendland: order must be 0, 1, 2 or 3, got {self.order}.")
+
+    @property
+    def _support(self) -> float:
+        return 1.0
+
+    def _factors(self) -> tuple[int, list[float]]:
+        """The exponent of `1 - r`, and the coefficients of `p` from the constant up."""
+        n = self.dim // 2 + self.order + 1
+        polynomials = (
+            [1.0],
+            [1.0, n + 1],
+            [1.0, n + 2, (n + 1) * (n + 3) / 3],
+            [1.0, n + 3, (2 * n * n + 12 * n + 15) / 5, (n + 1) * (n + 3) * (n + 5) / 15],
+        )
+        return n + self.order, polynomials[self.order]
+
+    def _expanded(self) -> list[float]:
+        """The power series of the whole correlation."""
+        exponent, polynomial = self._factors()
+        series = [0.0] * (exponent + len(polynomial))
+        for i in range(exponent + 1):
+            for j, coefficient in enumerate(polynomial):
+                series[i + j] += (-1) ** i * math.comb(exponent, i) * coefficient
+        return series
+
+    def _profile(self, size: int) -> Profile:
+        exponent, polynomial = self._factors()
+        series = self._expanded()
+
+        def profile(square: Array) -> tuple[Array, Array]:
+            r = jnp.sqrt(jnp.where(square < 1, square, 1))
+            correlation = (1 - r) ** exponent * _polynomial(polynomial, r)
+            # The expanded series keeps small values exact, but cancels once its terms grow.
+            near = -r * _polynomial(series[1:], r)
+            return correlation, jnp.where(r * exponent < 1, near, 1 - correlation)
+
+        return profile
+
+    def _taylor(self) -> tuple[float, ...]:
+        if self.order == 0:
+            return (-math.inf,)
+        series = self._expanded()
+        return series[2], series[4] if self.order > 1 else math.inf
+
+
+def _polynomial(coefficients: list[float], r: Array) -> Array:
+    return jnp.polyval(jnp.array(coefficients[::-1], r.dtype), r)

@@ -1,0 +1,182 @@
+"""Kernels on transformed points: rotations, the sphere, chosen axes and learned warps."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.function import PointFunction, point_function
+from jaxcov.kernels.parameters import Declaration, check_value, known, parameter
+from jaxcov.numerics.blocked import PairFunction
+from jaxcov.numerics.inputs import AnyArray, as_count, as_numbers, refuse_entries
+from jaxcov.numerics.interval import POSITIVE, REAL
+
+
+class Transformed(Kernel):
+    """`kernel(transform(x1), transform(x2))`."""
+
+    kernel: Kernel
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.kernel, Kernel):
+            raise TypeError(f"kernel must be a jaxcov kernel, got {self.kernel!r}.")
+
+    def _transform(self, points: Float[Array, "*shape d"]) -> Float[Array, "*shape e"]:
+        raise NotImplementedError
+
+    @property
+    def complex_valued(self) -> bool:
+        return self.kernel.complex_valued
+
+    @property
+    def outputs(self) -> int | None:
+        return self.kernel.outputs
+
+    def check_points(self, points: AnyArray) -> None:
+        shape = jax.ShapeDtypeStruct(points.shape, jnp.result_type(float))
+        self.kernel.check_points(jax.eval_shape(lambda x: self._transform(x), shape))
+
+    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
+        return self.kernel.metric_coordinates(self._transform(points))
+
+    def _pairwise(self, size: int) -> PairFunction:
+        return self._on_transformed(self.kernel._pairwise(size))
+
+    def _pairwise_variogram(self, size: int) -> PairFunction:
+        return self._on_transformed(self.kernel._pairwise_variogram(size))
+
+    def _on_transformed(self, function: PairFunction) -> PairFunction:
+        # The barrier keeps a costly transform at once per point, out of the loop over pairs.
+        return lambda x1, x2: function(
+            *jax.lax.optimization_barrier((self._transform(x1), self._transform(x2)))
+        )
+
+
+class _LinearlyTransformed(Transformed):
+    """A linear map of the points keeps a kernel stationary."""
+
+    @property
+    def stationary(self) -> bool:
+        return self.kernel.stationary
+
+    @property
+    def intrinsic(self) -> bool:
+        return self.kernel.intrinsic
+
+
+class Rotated(_LinearlyTransformed):
+    """A kernel with per-axis lengthscales, turned in the plane of the first two coordinates.
+
+    `angle` is in radians, anticlockwise from the first axis to that of the first lengthscale.
+
+    >>> from jaxcov.kernels import Exponential
+    >>> north = Rotated(Exponential(lengthscale=[4.0, 1.0]), angle=np.pi / 2)
+    >>> north.covariance([[0.0, 4.0], [1.0, 0.0]]).round(4).tolist()
+    [0.3679, 0.3679]
+    """
+
+    angle: Float[Array, ""] = parameter(REAL, 0.0, kw_only=False)
+
+    @property
+    def _default_dim(self) -> int:
+        return self.kernel._default_dim or 2
+
+    def check_points(self, points: AnyArray) -> None:
+        if points.shape[1] < 2:
+            raise ValueError(f"Rotated needs two or more coordinates, got shape {points.shape}.")
+        super().check_points(points)
+
+    def _transform(self, points: Array) -> Array:
+        cos, sin, x, y = jnp.cos(self.angle), jnp.sin(self.angle), points[..., :1], points[..., 1:2]
+        return jnp.concatenate([cos * x + sin * y, cos * y - sin * x, points[..., 2:]], axis=-1)
+
+    def _spectrum(self, omega: Array) -> Array:
+        return self.kernel._spectrum(self._transform(omega))
+
+    def _log_spectrum(self, omega: Array) -> Array:
+        return self.kernel._log_spectrum(self._transform(omega))
+
+
+def _as_axes(axes: Any) -> tuple[int, ...]:
+    chosen = tuple(as_count("axes", axis, 0) for axis in (axes if np.ndim(axes) else [axes]))
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError(f"axes must be one or more distinct column numbers, got {axes!r}.")
+    return chosen
+
+
+class OnAxes(_LinearlyTransformed):
+    """A kernel on some of the coordinates. Multiply several for a separable or space-time model."""
+
+    axes: tuple[int, ...] = eqx.field(static=True, converter=_as_axes)
+
+    def check_points(self, points: AnyArray) -> None:
+        if max(self.axes) >= points.shape[1]:
+            raise ValueError(
+                f"axes is {self.axes}, but the points have shape {points.shape}; axes count from 0."
+            )
+        if isinstance(points, np.ndarray):
+            self.kernel.check_points(points[:, self.axes])
+        else:
+            super().check_points(points)
+
+    def _transform(self, points: Array) -> Array:
+        return jnp.stack([points[..., axis] for axis in self.axes], axis=-1)
+
+    def _spectrum(self, omega: Array) -> Array:
+        if omega.shape[1] > len(self.axes):
+            raise ValueError(
+                f"OnAxes on axes {self.axes} is constant along the others, so it has no spectral "
+                f"density in {omega.shape[1]} dimensions; multiply it by a kernel on those."
+            )
+        return self.kernel._spectrum(self._transform(omega))
+
+
+class OnSphere(Transformed):
+    """A kernel of the chordal distance between points given as (longitude, latitude) in degrees.
+
+    Distances have the unit of `radius`: kilometres on the Earth by default. The inner kernel must
+    be valid in three dimensions.
+    """
+
+    radius: Float[Array, ""] = known(default=6371.0, converter=lambda r: as_numbers("radius", r))
+
+    def __check_init__(self) -> None:
+        check_value("OnSphere: radius", self.radius, Declaration(POSITIVE, ndim=(0,)))
+
+    def _conditions(self) -> Iterable[tuple[Any, str]]:
+        yield POSITIVE.contains(self.radius), "radius must be positive"
+
+    def check_points(self, points: AnyArray) -> None:
+        if points.shape[1] != 2:
+            raise ValueError(
+                f"OnSphere needs points (longitude, latitude) of shape (N, 2), got {points.shape}."
+            )
+        if isinstance(points, np.ndarray):
+            latitude, fix = points[:, 1], "the columns are longitude, then latitude"
+            refuse_entries("latitude", latitude, np.abs(latitude) > 90, "lie in [-90, 90]", fix)
+        super().check_points(points)
+
+    def _transform(self, points: Array) -> Array:
+        # Longitudes 360 apart, and all of them at a pole, must give exactly the same point.
+        east, north = jnp.deg2rad(points[..., 0] % 360), points[..., 1]
+        ring = jnp.where(jnp.abs(north) > 90, jnp.nan, jnp.sin(jnp.deg2rad(90 - jnp.abs(north))))
+        unit = [ring * jnp.cos(east), ring * jnp.sin(east), jnp.sin(jnp.deg2rad(north))]
+        return self.radius * jnp.stack(unit, axis=-1)
+
+
+class Warped(Transformed):
+    """`kernel(function(x1), function(x2))`.
+
+    `function` maps one point `(d,)` to a number or a vector. It may be any callable; the arrays
+    of an Equinox module are fitted with the kernel.
+    """
+
+    function: PointFunction = point_function("function")
+
+    def _transform(self, points: Array) -> Array:
+        return self.function(points)

@@ -1,0 +1,224 @@
+"""Declaring parameters with their ranges, and finding them by name in a model."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, PyTree
+
+from jaxcov.numerics.inputs import as_count, as_numbers, is_traced
+from jaxcov.numerics.interval import POSITIVE, REAL, Interval
+
+Unit = Literal["variance", "amplitude", "length", "frequency"] | None
+Tree = TypeVar("Tree")
+
+
+class Declaration(NamedTuple):
+    """What a field says about its parameter; see `parameter`."""
+
+    range: Interval = REAL
+    unit: Unit = None
+    ndim: tuple[int, ...] | None = None
+    at_least: str | None = None
+
+
+def parameter(
+    range: Interval = POSITIVE,
+    default: Any = dataclasses.MISSING,
+    *,
+    unit: Unit = None,
+    ndim: int | tuple[int, ...] = 0,
+    at_least: str | None = None,
+    kw_only: bool = True,
+) -> Any:
+    """Declare a learnable field of a kernel.
+
+    Args:
+        range: The valid values. Fitting and sampling stay inside them.
+        default: The value when none is given. None makes the parameter optional.
+        unit: How it scales with the data, which lets `fit` choose a start: like the
+            `"variance"` or `"amplitude"` of the values, like a `"length"` or a `"frequency"`
+            of the coordinates, or not at all.
+        ndim: The number of axes it has, or the numbers it may have.
+        at_least: The name of an earlier field that it must not fall below.
+        kw_only: Whether it must be passed by keyword.
+    """
+    ndims = (ndim,) if isinstance(ndim, int) else ndim
+    return eqx.field(
+        default=default,
+        kw_only=kw_only,
+        converter=_stored,
+        metadata={"parameter": Declaration(range, unit, ndims, at_least)},
+    )
+
+
+def known(**options: Any) -> Any:
+    """Declare a field whose arrays are traced but never fitted."""
+    return eqx.field(metadata={"known": True}, **options)
+
+
+def dimension(**options: Any) -> Any:
+    """Declare a static `dim` field."""
+    return eqx.field(
+        static=True, kw_only=True, converter=lambda dim: as_count("dim", dim), **options
+    )
+
+
+class Parametrised(eqx.Module):
+    """A module whose declared parameters are checked: at once if concrete, else by `is_valid`."""
+
+    def _conditions(self) -> Iterable[tuple[Any, str]]:
+        """Joint constraints, as pairs of a truth value and the rule in words."""
+        return ()
+
+    def __check_init__(self) -> None:
+        owner = type(self).__name__
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "parameter" in field.metadata and (value is not None or field.default is not None):
+                check_value(f"{owner}: {field.name}", value, field.metadata["parameter"])
+            elif not field.metadata.get("static"):
+                _check_traceable(owner, field.name, value)
+        with jax.ensure_compile_time_eval():
+            for holds, rule in _joint_conditions(self):
+                if not is_traced(holds) and not np.all(holds):
+                    raise ValueError(f"{rule}; got {self!r}.")
+
+    def __repr__(self) -> str:
+        fields = (
+            f"{field.name}={_shown(getattr(self, field.name))}"
+            for field in dataclasses.fields(self)
+            if field.repr
+        )
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+class Parameter(NamedTuple):
+    """A learnable leaf of a model."""
+
+    value: Any
+    declaration: Declaration
+
+
+def named_parameters(model: PyTree) -> dict[str, Parameter]:
+    """The learnable leaves by dotted path. Those without a declaration range over the reals."""
+    return {
+        _dotted(path): Parameter(leaf, declaration)
+        for path, leaf in jax.tree.leaves_with_path(model)
+        if (declaration := _declaration(model, path)) is not None
+        and (eqx.is_inexact_array(leaf) or type(leaf) in (int, float))
+    }
+
+
+def with_parameters(model: Tree, values: Mapping[str, Any]) -> Tree:
+    """A copy of `model` with the leaves at the given full names replaced, unchecked."""
+    return jax.tree.map_with_path(lambda path, leaf: values.get(_dotted(path), leaf), model)
+
+
+def with_dtype(model: Tree, dtype: DTypeLike) -> Tree:
+    """A copy of `model` whose real leaves are JAX arrays of `dtype`."""
+
+    def cast(leaf: Any) -> Any:
+        is_real = type(leaf) is int or jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, dtype) if is_real else leaf
+
+    return jax.tree.map(cast, model)
+
+
+def is_valid(model: PyTree) -> Bool[Array, ""]:
+    """Whether every parameter in `model` is in its range and every joint constraint holds."""
+    checks = [p.declaration.range.contains(p.value) for p in named_parameters(model).values()]
+    checks += [holds for part in parts(model) for holds, _ in _joint_conditions(part)]
+    valid = jnp.asarray(True)
+    for check in checks:
+        valid &= jnp.all(check)
+    return valid
+
+
+def parts(model: PyTree) -> Iterator[Parametrised]:
+    """Every `Parametrised` module in `model`, outermost first."""
+    if isinstance(model, Parametrised):
+        yield model
+    for child in jax.tree.leaves(
+        model, lambda node: node is not model and isinstance(node, Parametrised)
+    ):
+        if child is not model and isinstance(child, Parametrised):
+            yield from parts(child)
+
+
+def check_value(name: str, value: Any, declaration: Declaration) -> None:
+    """Refuse a value of the wrong type or shape, or a concrete one out of range."""
+    array = as_numbers(name, value)
+    if array.size == 0 or (declaration.ndim is not None and array.ndim not in declaration.ndim):
+        kinds = ("a number", "a vector", "a matrix", "an array")
+        allowed = " or ".join(kinds[min(ndim, 3)] for ndim in declaration.ndim or (3,))
+        raise ValueError(
+            f"{name} must be {allowed}, got shape {array.shape}; use jax.vmap for a batch."
+        )
+    if isinstance(array, np.ndarray) and not declaration.range.contains(array).all():
+        raise ValueError(f"{name} must lie in {declaration.range}, got {_shown(array)}.")
+
+
+def checked(name: str, value: Any, range: Interval = POSITIVE) -> Any:
+    """`value` as an array, refused if concrete and out of range: for papers' constructors."""
+    check_value(name, value, Declaration(range))
+    return as_numbers(name, value)
+
+
+def _stored(value: Any) -> Any:
+    # NumPy keeps a concrete value checkable under jit, and exact whatever JAX's precision.
+    try:
+        return as_numbers("", value)
+    except (TypeError, ValueError):
+        return value  # `__check_init__` knows the field's name, and refuses it.
+
+
+def _check_traceable(owner: str, name: str, value: Any) -> None:
+    for leaf in jax.tree.leaves(value):
+        if not eqx.is_array_like(leaf):
+            raise TypeError(
+                f"{owner}: {name} holds {leaf!r}, which JAX cannot trace; "
+                "declare the field with equinox.field(static=True)."
+            )
+
+
+def _joint_conditions(module: Parametrised) -> Iterator[tuple[Any, str]]:
+    for field in dataclasses.fields(module):
+        if floor := field.metadata.get("parameter", Declaration()).at_least:
+            holds = getattr(module, field.name) >= getattr(module, floor)
+            yield holds, f"{field.name} must be at least {floor}"
+    yield from module._conditions()
+
+
+def _declaration(model: PyTree, path: tuple[Any, ...]) -> Declaration | None:
+    """The declaration of the leaf at `path`, or None if it is known."""
+    node, declaration = model, Declaration()
+    for key in path:
+        if isinstance(key, jax.tree_util.GetAttrKey):
+            field = getattr(node, "__dataclass_fields__", {}).get(key.name)
+            metadata = field.metadata if field else {}
+            if metadata.get("known"):
+                return None
+            declaration = metadata.get("parameter", declaration)
+            node = getattr(node, key.name)
+        elif isinstance(key, jax.tree_util.FlattenedIndexKey):
+            break
+        else:
+            node = node[key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key]
+    return declaration
+
+
+def _dotted(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _shown(value: Any) -> str:
+    if eqx.is_array(value) and not is_traced(value):
+        digits = {"float_kind": "{:.6g}".format}
+        return np.array2string(np.asarray(value), separator=", ", formatter=digits, threshold=16)  # type: ignore[call-overload]
+    return repr(value)
