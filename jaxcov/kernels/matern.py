@@ -1,0 +1,96 @@
+"""The Matérn family with a learnable smoothness."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcov.kernels.parameters import checked, parameter
+from jaxcov.kernels.radial import Radial
+from jaxcov.numerics.interval import Interval
+from jaxcov.special.gamma import log_gamma_ratio
+from jaxcov.special.matern import from_logit, matern_logit
+
+SMOOTHNESS_RANGE = Interval(0.05, 1e3, "[]")
+SLOPE_RANGE = Interval(SMOOTHNESS_RANGE.lower + 0.5, SMOOTHNESS_RANGE.upper + 0.5, "[]")
+
+# In u = log r^2. At u = 20 the correlation has underflowed for every smoothness, whereas a rough
+# field still varies at the smallest distance that a float can hold.
+MATERN_LIMITS = (-math.inf, 20.0)
+
+
+class Matern(Radial):
+    """`2^(1 - nu) / Gamma(nu) * x^nu K_nu(x)` with `x = sqrt(2 nu) r`, as in scikit-learn.
+
+    The smoothness `nu`, from 0.05 to 1000, is learnable like any other parameter: the field has
+    `ceil(nu) - 1` derivatives. Valid in any dimension `d`, where the spectrum is proportional to
+    `(1 + w^2 / (2 nu))^-(nu + d/2)`. See Stein (1999), Interpolation of Spatial Data.
+
+    >>> round(float(Matern(nu=1.5).covariance(1.0)), 12)
+    0.483357724597
+    >>> round(float(Matern.from_range(variance=1.0, range=2.0, nu=0.5).covariance(2.0)), 6)
+    0.367879
+    """
+
+    nu: Float[Array, ""] = parameter(SMOOTHNESS_RANGE, 1.5)
+
+    tabulated: ClassVar[bool] = True
+    _table_limits: ClassVar[tuple[float, float]] = MATERN_LIMITS
+
+    @classmethod
+    def from_range(cls, variance: Any, range: Any, nu: Any) -> Self:
+        """The kernel with `x = h / range`, as in gstat."""
+        nu = checked("nu", nu, SMOOTHNESS_RANGE)
+        return cls(variance=variance, lengthscale=(2 * nu) ** 0.5 * checked("range", range), nu=nu)
+
+    @classmethod
+    def from_damping(cls, sigma: Any, alpha: Any, damping: Any) -> Self:
+        """The process of Lilly et al. (2017), with spectrum `A^2 / (omega^2 + damping^2)^alpha`.
+
+        `sigma` is the standard deviation, and the slope `alpha` is `nu + 1/2`.
+        """
+        nu = checked("alpha", alpha, SLOPE_RANGE) - 0.5
+        lengthscale = (2 * nu) ** 0.5 / checked("damping", damping)
+        return cls(variance=checked("sigma", sigma) ** 2, lengthscale=lengthscale, nu=nu)
+
+    @property
+    def range(self) -> Float[Array, "*d"]:
+        """The range of `from_range`."""
+        return self.lengthscale / (2 * self.nu) ** 0.5
+
+    @property
+    def sigma(self) -> Float[Array, ""]:
+        """The standard deviation."""
+        return self.variance**0.5
+
+    @property
+    def alpha(self) -> Float[Array, ""]:
+        """The spectral slope of `from_damping`, `nu + 1/2`."""
+        return self.nu + 0.5
+
+    @property
+    def damping(self) -> Float[Array, "*d"]:
+        """The damping rate of `from_damping`, the inverse of `range`."""
+        return 1 / self.range
+
+    def log_radial_spectrum(self, w: Array, dim: int) -> Array:
+        half = dim / 2
+        constant = half * jnp.log(2 * math.pi / self.nu) + log_gamma_ratio(self.nu, half)
+        return constant - (self.nu + half) * jnp.log1p(w * w / (2 * self.nu))
+
+    def _smooth_form(self, u: Array) -> Array:
+        return matern_logit(self.nu, u)
+
+    def _from_smooth_form(self, value: Array, u: Array) -> tuple[Array, Array]:
+        return from_logit(value)
+
+    def _taylor(self) -> tuple[Array, Array]:
+        return matern_taylor(self.nu)
+
+
+def matern_taylor(nu: Array) -> tuple[Array, Array]:
+    """The coefficients of `r^2` and `r^4` at zero, infinite where the field is too rough."""
+    first = nu / jnp.where(nu > 1, nu - 1, 1)
+    second = first * nu / jnp.where(nu > 2, nu - 2, 1)
+    return jnp.where(nu > 1, -first / 2, -jnp.inf), jnp.where(nu > 2, second / 8, jnp.inf)

@@ -1,0 +1,115 @@
+"""The modified Bessel function of the second kind, for any real order."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcov.numerics.blocked import map_blocks
+from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
+from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.table import tabulate
+from jaxcov.special.bessel_k_methods import ascending_series, peak_integral, series_limit
+from jaxcov.special.gamma import log_gamma
+
+# A table takes 720 evaluations, so with one order it pays from a few times that many arguments.
+_TABLE_FROM = 4096
+# The loops of the series and the quadrature sweep a dozen arrays, which should stay in cache.
+_BLOCK = 4096
+
+
+def kv(nu: Any, x: Any) -> Array:
+    """The modified Bessel function of the second kind, `K_nu(x)`.
+
+    It takes any real order `nu` and `x >= 0`, which broadcast, and is differentiable in both.
+    As in SciPy it is infinite at `x = 0` and NaN for negative `x`. Many arguments with a single
+    order are much faster than the same order repeated. See DLMF 10.25.
+
+    >>> round(float(kv(0.3, 1.0)), 12)
+    0.435076024209
+    """
+    return _bessel_k(*as_floats(nu=nu, x=x), scaled=False, log=False)
+
+
+def kve(nu: Any, x: Any) -> Array:
+    """`exp(x) * kv(nu, x)`, which does not underflow at large `x`.
+
+    >>> f"{kve(0.5, 2e9):.10e}"
+    '2.8024956082e-05'
+    """
+    return _bessel_k(*as_floats(nu=nu, x=x), scaled=True, log=False)
+
+
+def log_kv(nu: Any, x: Any) -> Array:
+    """The logarithm of `kv(nu, x)`, finite where that overflows or underflows.
+
+    >>> round(float(log_kv(200, 1)), 9)
+    995.86870248
+    >>> round(float(jax.grad(log_kv)(0.5, 1.0)), 12)
+    0.361328616888
+    """
+    return _bessel_k(*as_floats(nu=nu, x=x), scaled=False, log=True)
+
+
+@functools.partial(jax.jit, static_argnames=("scaled", "log"))
+def _bessel_k(nu: Array, x: Array, *, scaled: bool, log: bool) -> Array:
+    regular = (x > 0) & (x < jnp.inf) & jnp.isfinite(nu)
+    # Unlike `abs`, this keeps the second derivative at order zero.
+    order = jnp.where(jnp.isfinite(nu), jnp.where(nu < 0, -nu, nu), 0)
+    argument = jnp.where((x > 0) & (x < jnp.inf), x, 1)
+    value = _log_kve_by_size(order, argument) - (0 if scaled else argument)
+    edge = jnp.where(x == 0, jnp.inf, jnp.where(jnp.isfinite(nu) & (x > 0), -jnp.inf, jnp.nan))
+    value = jnp.where(regular, value, edge)
+    return value if log else jnp.exp(value)
+
+
+def _log_kve_by_size(nu: Array, x: Array) -> Array:
+    shape = jnp.broadcast_shapes(nu.shape, x.shape)
+    if nu.size == 1 and x.size >= _TABLE_FROM:
+        return _tabulated_log_kve(nu.reshape(()), x).reshape(shape)
+    rows = [jnp.broadcast_to(array, shape).ravel() for array in (nu, x)]
+    return map_blocks(lambda block: _log_kve(*block), rows, _BLOCK).reshape(shape)
+
+
+def _tabulated_log_kve(nu: Array, x: Array) -> Array:
+    # The function bends near x = nu, so that is where the table's finest panels go.
+    centre = jnp.log1p(jax.lax.stop_gradient(nu))
+
+    def at_nodes(parameters: tuple[Array, Array], u: Array) -> Array:
+        nu, centre = parameters
+        return _log_kve_of_log(nu, u + centre)
+
+    return tabulate(at_nodes, (nu, centre), x.dtype)(fast_log(x) - centre)
+
+
+@pointwise_derivatives
+def _log_kve(nu: Array, x: Array) -> Array:
+    return _series_or_quadrature(nu, x, fast_log(x))
+
+
+def _log_kve_of_log(nu: Array, log_x: Array) -> Array:
+    """For table nodes, which reach past the largest float. There `kve` is `sqrt(pi / 2x)`."""
+    inside = jnp.minimum(log_x, math.log(jnp.finfo(log_x.dtype).max) / 2)
+    return _series_or_quadrature(nu, jnp.exp(inside), inside) - (log_x - inside) / 2
+
+
+def _series_or_quadrature(nu: Array, x: Array, log_x: Array) -> Array:
+    """`log kve(nu, x)` for `nu >= 0`."""
+    log_q = 2 * (log_x - math.log(2))
+    near = log_q <= series_limit(nu)
+
+    near_log_q = jnp.where(near, log_q, 0)
+    series = ascending_series(nu, near_log_q)
+    total = jnp.where(series.lowest, series.head, 1) + jnp.exp(near_log_q) * series.tail
+    near_exponent = log_gamma(jnp.where(series.lowest, nu + 1, nu)) - 0.5 * nu * log_q + x
+
+    far_x = jnp.where(near, 2, x)
+    p = jnp.hypot(nu, far_x)
+    excess = nu * (nu / (p + far_x))  # p - x
+    far_exponent = nu * jnp.log1p((nu + excess) / far_x) - excess
+
+    factor = jnp.where(near, total, peak_integral(nu, p))
+    return fast_log(0.5 * factor) + jnp.where(near, near_exponent, far_exponent)

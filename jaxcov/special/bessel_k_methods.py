@@ -1,0 +1,100 @@
+"""The two methods behind Bessel K and the Matérn correlation: a series and a quadrature.
+
+Both are smooth in the order `nu >= 0`, through the integers too, and have a fixed cost. They are
+written for `q = x**2 / 4` and `rho = 2 q**(nu / 2) K_nu(x) / Gamma(nu)`.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcov.numerics.power_series import exprel
+from jaxcov.special.gamma import log_gamma_odd_part
+
+# Up to `series_limit` the first omitted term is below 1e-17 of the sum, for every order.
+_SERIES_TERMS = 13
+
+# The slowest tail, near order 8, falls to 1e-16 of the peak within this many steps.
+_NODES_PER_SIDE = 24
+
+
+def series_limit(nu: Array) -> Array:
+    """The `log q` up to which the series serves. There `1 - rho` is at least 0.1."""
+    return jnp.log1p(nu / 8)
+
+
+class Series(NamedTuple):
+    """The ascending series of `rho`, split so that `rho` and `1 - rho` are free of cancellation.
+
+    If `lowest`, the order is below 1/2 and `rho = nu * (head + q * tail)`, where
+    `nu * head = 1 - exp(log_cusp)`. Otherwise `rho = 1 + q * tail`.
+    """
+
+    lowest: Array
+    head: Array
+    tail: Array
+    log_cusp: Array
+
+
+def ascending_series(nu: Array, log_q: Array) -> Series:
+    """Sum DLMF 10.27.4 with the terms in `q**k` and `q**(k + mu)` taken as pairs.
+
+    Here `nu = n + mu` with `n` the nearest integer. Each term of a pair has a pole at `mu = 0`;
+    as in Temme (1975), the recurrences carry only combinations in which the poles have cancelled.
+    """
+    n = jnp.floor(jax.lax.stop_gradient(nu) + 0.5)
+    mu, lowest, q = nu - n, n == 0, jnp.exp(log_q)
+    # A negative mu could overflow q**mu, but only after q, which multiplies it, has underflowed.
+    floor = -1.5 * math.log(jnp.finfo(q.dtype).max)
+    exponent = jnp.where(lowest, log_q, jnp.maximum(log_q, floor)) + log_gamma_odd_part(mu)
+    head = -exponent * exprel(mu * exponent)
+
+    def add_term(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+        # `term` is the whole coefficient of q**k, times q**(k - 1). `fractional` is mu times its
+        # part in q**mu. `gap` is what the first pair, at k = n, leaves of its two poles.
+        term, fractional, gap, tail = carry
+        first_pair, power = k == n, jnp.where(k == 1, 1, q)
+        j = jnp.where(first_pair, 1, k - n)
+        inverse = 1 / (j * (k + mu))
+        gap = (k * gap + 1) * (j * inverse)
+        scaled = power * (term - fractional * ((k + j) * inverse))
+        scaled = scaled * (1 / (k * jnp.where(first_pair, -1, k - nu)))
+        term = jnp.where(first_pair, scaled * gap, scaled)
+        fractional = jnp.where(first_pair, scaled * (mu * gap - 1), fractional * power * inverse)
+        return (term, fractional, gap, tail + term), None
+
+    start = (
+        jnp.where(lowest, head, 1),
+        jnp.where(lowest, mu * head - 1, 0),
+        head,
+        jnp.zeros_like(head),
+    )
+    powers = jnp.arange(1, _SERIES_TERMS + 1, dtype=q.dtype)
+    (*_, tail), _ = jax.lax.scan(add_term, start, powers)
+    return Series(lowest, head, tail, mu * exponent)
+
+
+def peak_integral(nu: Array, p: Array) -> Array:
+    """The integral of `exp(-p (cosh t - 1) - nu (sinh t - t))` over the line, for `p >= 2`.
+
+    With `p = hypot(nu, x)` this is DLMF 10.32.9 centred on its peak, so that
+    `K_nu(x) = ((nu + p) / x)**nu * exp(-p) * peak_integral(nu, p) / 2`.
+    """
+    # The trapezoid rule errs by the integrand's Fourier transform at 2 pi / step. That is
+    # exp(-omega**2 / 2p) for large p and tends to exp(-pi omega / 2) for small: 1e-16 either way.
+    step = 2 * math.pi / math.sqrt(78) * jax.lax.rsqrt(jax.lax.stop_gradient(p) + 8.5)
+    growth = jnp.expm1(step)
+
+    def add_pair(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+        rise, total = carry  # exp(t) - 1 at t = k * step
+        even = 0.5 * rise * rise / (1 + rise)
+        odd = nu * (rise - k * step - even)
+        total = total + jnp.exp(-p * even - odd) + jnp.exp(odd - p * even)
+        return (rise + growth * (1 + rise), total), None
+
+    nodes = jnp.arange(1, _NODES_PER_SIDE + 1, dtype=p.dtype)
+    (_, total), _ = jax.lax.scan(add_pair, (growth, jnp.ones_like(p)), nodes)
+    return step * total
