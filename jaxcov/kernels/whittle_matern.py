@@ -1,0 +1,111 @@
+"""Lim & Teo's generalization of the Matérn family, with a power-law tail."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcov.kernels.matern import SMOOTHNESS_RANGE
+from jaxcov.kernels.parameters import checked, dimension, parameter
+from jaxcov.kernels.radial import Profile, Radial
+from jaxcov.numerics.inputs import as_count
+from jaxcov.numerics.interval import Interval
+from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.table import evaluator
+from jaxcov.special.gamma import log_gamma, log_gamma_ratio
+from jaxcov.special.whittle_matern import envelope, enveloped_form, taylor_coefficients
+
+_ALPHA_RANGE = Interval(0.1, 1.0, "[]")
+
+
+class GeneralizedWhittleMatern(Radial):
+    """The kernel with spectrum `(1 + w^(2 alpha) / (2 nu))^-gamma`, `gamma = (nu + dim/2) / alpha`.
+
+    Here `w` is `lengthscale` times the wavenumber. `nu`, from 0.05 to 1000, is the smoothness, as
+    in `Matern`. `alpha`, from 0.1 to 1, sets the tail: the covariance falls as
+    `r^-(dim + 2 alpha)`, except at `alpha = 1`, where the kernel is `Matern`. Valid up to
+    dimension `dim`. See Lim & Teo (2009), J. Phys. A 42, 105202.
+
+    >>> kernel = GeneralizedWhittleMatern.from_spde(alpha=0.7, gamma=2.5, lam=1.5, dim=2)
+    >>> round(float(kernel.covariance(1.0)), 12), round(float(kernel.nu), 12)
+    (0.007775852233, 0.75)
+    """
+
+    nu: Float[Array, ""] = parameter(SMOOTHNESS_RANGE, 1.5)
+    alpha: Float[Array, ""] = parameter(_ALPHA_RANGE, 0.7)
+    dim: int = dimension()
+
+    tabulated: ClassVar[bool] = True
+
+    @classmethod
+    def from_spde(cls, alpha: Any, gamma: Any, lam: Any, dim: int, amplitude: Any = 1.0) -> Self:
+        """The solution of `((-Laplacian)^alpha + lam^2)^(gamma/2) Y = amplitude * white noise`.
+
+        Its spectrum is `amplitude^2 / (|omega|^(2 alpha) + lam^2)^gamma` (Lim & Teo's eq. 12).
+        """
+        alpha, gamma = checked("alpha", alpha, _ALPHA_RANGE), checked("gamma", gamma)
+        dim, log_lam = as_count("dim", dim), jnp.log(checked("lam", lam))
+        nu = checked("alpha * gamma - dim / 2", alpha * gamma - dim / 2, SMOOTHNESS_RANGE)
+        log_lengthscale = (jnp.log(2 * nu) / 2 - log_lam) / alpha
+        log_peak = 2 * (jnp.log(checked("amplitude", amplitude)) - gamma * log_lam)
+        variance = jnp.exp(log_peak - dim * log_lengthscale - _log_peak(nu, alpha, dim))
+        lengthscale = jnp.exp(log_lengthscale)
+        return cls(variance=variance, lengthscale=lengthscale, nu=nu, alpha=alpha, dim=dim)
+
+    @property
+    def gamma(self) -> Float[Array, ""]:
+        """The exponent of the spectrum, as in `from_spde`."""
+        return (self.nu + self.dim / 2) / self.alpha
+
+    @property
+    def lam(self) -> Float[Array, "*d"]:
+        """The `lam` of `from_spde`."""
+        return (2 * self.nu) ** 0.5 / self.lengthscale**self.alpha
+
+    @property
+    def amplitude(self) -> Float[Array, ""]:
+        """The `amplitude` of `from_spde`, for the geometric mean if there are several lengthscales."""
+        log_volume = self.dim * jnp.mean(jnp.log(self.lengthscale))
+        log_peak = jnp.log(self.variance) + log_volume + _log_peak(self.nu, self.alpha, self.dim)
+        return jnp.exp(log_peak / 2 + self.gamma * jnp.mean(jnp.log(self.lam)))
+
+    def log_radial_spectrum(self, w: Array, dim: int) -> Array:
+        if dim < self.dim:
+            return jnp.log(self.radial_spectrum(w, dim))
+        square = w * w
+        # At zero the power has a second derivative only if alpha is 1.
+        at_zero = jnp.where(self.alpha == 1, square, 0)
+        power = jnp.where(w == 0, at_zero, jnp.abs(jnp.where(w == 0, 1, w)) ** (2 * self.alpha))
+        return _log_peak(self.nu, self.alpha, dim) - self.gamma * jnp.log1p(power / (2 * self.nu))
+
+    def radial_spectrum(self, w: Array, dim: int) -> Array:
+        if dim < self.dim:
+            return self._numerical_spectrum(w, dim)
+        return jnp.exp(self.log_radial_spectrum(w, dim))
+
+    def _profile(self, size: int) -> Profile:
+        dim, bound = self.dim, envelope(self.nu, self.alpha, self.dim)
+        form = evaluator(
+            lambda shape, v: enveloped_form(*shape, dim, v),
+            (self.nu, self.alpha),
+            size,
+            self.nu.dtype,
+        )
+
+        def profile(square: Array) -> tuple[Array, Array]:
+            v = fast_log(square) - bound.centre
+            return bound.restore(form(v), v)
+
+        return profile
+
+    def _taylor(self) -> tuple[Array, Array]:
+        return taylor_coefficients(self.nu, self.alpha, self.dim)
+
+
+def _log_peak(nu: Array, alpha: Array, dim: int) -> Array:
+    """The log spectrum at zero for unit variance and lengthscale: one over a beta integral."""
+    half = dim / (2 * alpha)
+    constant = dim / 2 * math.log(4 * math.pi) + math.lgamma(dim / 2)
+    beta = log_gamma(half) - log_gamma_ratio(nu / alpha, half)
+    return constant + jnp.log(alpha) - half * jnp.log(2 * nu) - beta

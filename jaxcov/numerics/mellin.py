@@ -1,0 +1,73 @@
+"""Mellin-Barnes integrals, `1/(2 pi i)` times the integral of `F(z) exp(z u)` up a contour.
+
+`F` is sampled once on a few contours, and each `u` takes the one on which the integrand is
+smallest, and so cancels least. The contours are hyperbolas, on which the trapezoid rule converges
+geometrically (Weideman & Trefethen 2007). `F` must be real on the real axis.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxcov.numerics.oscillation import cos_sin
+
+# By bits of precision: the nodes on the upper half of a contour, and log(1 / rounding error).
+_NODES = {32: 48, 64: 96}
+_DIGITS = {32: 14.0, 64: 33.0}
+
+
+class Contours(NamedTuple):
+    """Nodes from each contour's vertex upwards, and their weights `dz / (pi i)`."""
+
+    nodes: Complex[Array, "contours nodes"]
+    weights: Complex[Array, "contours nodes"]
+
+
+def hyperbolas(
+    vertex: Float[Array, " contours"],
+    clearance: Float[Array, " contours"],
+    tilt: Float[np.ndarray, " contours"],
+    height: Float[Array, " contours"],
+) -> Contours:
+    """Contours that cross the real axis at `vertex`, a distance `clearance` from the nearest pole.
+
+    Each leans right by the angle `tilt` from the vertical, and ends at the imaginary part `height`.
+    Nodes are spaced like `clearance` at the vertex, and geometrically beyond.
+    """
+    dtype = vertex.dtype
+    count = _NODES[jnp.finfo(dtype).bits]
+    sin, cos = (np.asarray(f(tilt), dtype)[:, None] for f in (np.sin, np.cos))
+    size = clearance[:, None] / (1 - np.abs(sin))  # Puts the focus on the pole.
+    step = jnp.log1p(2 * height[:, None] / (size * cos)) / (count - 1)
+    growth = jnp.exp(step * np.arange(count, dtype=dtype))
+    cosh, sinh = (growth + 1 / growth) / 2, (growth - 1 / growth) / 2
+    nodes = jax.lax.complex(vertex[:, None] + size * sin * (cosh - 1), size * cos * sinh)
+    scale = size * step * np.where(np.arange(count) == 0, 0.5 / np.pi, 1 / np.pi).astype(dtype)
+    return Contours(nodes, jax.lax.complex(scale * cos * cosh, -scale * sin * sinh))
+
+
+def contour_integral(
+    contours: Contours,
+    log_transform: Complex[Array, "contours nodes"],
+    u: Float[Array, " n"],
+    log_unit: Float[Array, " n"],
+) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
+    """The integral at each `u` in units of `exp(log_unit)`, and which contour gave it.
+
+    `log_transform` is `log F` at the nodes. Derivatives flow through it, `u` and `log_unit`, not
+    through the contours: moving one does not change its integral.
+    """
+    z, weights = jax.lax.stop_gradient(contours)
+    log_size = jax.lax.stop_gradient(log_transform.real)
+    terms = weights * jnp.exp(log_transform - log_size)
+
+    # The error is rounding at the vertex or, if the integrand has not yet decayed, truncation.
+    at_vertex, at_end = (log_size[:, k] + z.real[:, k] * u[:, None] for k in (0, -1))
+    best = jnp.argmin(jnp.maximum(at_vertex, at_end + _DIGITS[jnp.finfo(u.dtype).bits]), axis=1)
+
+    size = jnp.exp(log_size[best] + z.real[best] * u[:, None] - log_unit[:, None])
+    cos, sin = cos_sin(z.imag[best] * u[:, None])
+    return jnp.sum(size * (terms.real[best] * cos - terms.imag[best] * sin), axis=1), best
