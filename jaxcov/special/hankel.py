@@ -1,0 +1,238 @@
+"""The Fourier transform of a radial function, by quadrature.
+
+In `z = wavenumber * r` the nodes are fixed: evenly spaced in `log z` towards 0, which resolves
+cusps and every length scale alike, and evenly spaced in `z` once the Bessel function oscillates.
+A smooth window ends the sum. What the window removes is a smooth function times an oscillation,
+whose integral is exponentially small, so slowly decaying tails cost nothing extra.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array
+
+from jaxcov.numerics.elementwise import as_floats
+from jaxcov.special.radial_wave import host_radial_wave, radial_wave, sphere_area
+
+RadialFunction = Callable[[Array], Array]
+
+# A function analytic within an angle t of the positive axis leaves exp(-2 pi t / step).
+_LOG_STEP = 0.08
+# Four nodes to a period: aliases of the oscillation land three bandwidths away.
+_LINEAR_STEP = 1.5
+# The window erfc((z - centre) / width) / 2 leaks exp(-width^2 / 4), and is flat to 1e-19 at 0.
+_WINDOW_CENTRE = 90.0
+_WINDOW_WIDTH = 14.0
+# The error is about the square of what every other node gives, so this stands for 1e-8.
+_ROUGHNESS_LIMIT = 1e-4
+# Function values held at once: enough to amortise a loop, few enough to stay in cache.
+_BLOCK = 2**16
+
+
+class _Range(NamedTuple):
+    smallest_node: float  # what lies below is summed as a power law
+    smallest_wavenumber: float  # anything smaller counts as zero
+
+
+_RANGES = {32: _Range(1e-14, 1e-8), 64: _Range(1e-30, 1e-17)}
+
+
+def radial_fourier_transform(
+    function: RadialFunction,
+    wavenumber: Any,
+    dim: int,
+    support: Any = None,
+    *,
+    refinement: int = 1,
+) -> Array:
+    """The integral over `R^dim` of `function(|h|) exp(-i w.h)`, at `|w| = wavenumber`.
+
+    The error is below 1e-8 of the transform's peak, and typically 1e-13. The result is
+    differentiable in the wavenumber, the support and whatever `function` closes over.
+
+    Args:
+        function: Acts elementwise on radii, and has its features within a few decades of 1. It
+            must be smooth between 0 and the support, and may have a cusp or an integrable pole
+            at 0 and a power-law tail. If its integral diverges the result at 0 is infinite.
+        wavenumber: Angular wavenumbers, of any shape.
+        dim: The dimension of the space.
+        support: A radius beyond which the function is zero.
+        refinement: Multiplies the number of nodes, for a function with narrow peaks or many
+            oscillations. One that the nodes do not resolve raises `ValueError`, or gives NaN
+            when traced.
+
+    Example:
+        >>> transform = radial_fourier_transform(lambda r: jnp.exp(-r), 2.0, dim=1)
+        >>> print(f"{transform:.12f}")
+        0.400000000000
+    """
+    for name, count in (("dim", dim), ("refinement", refinement)):
+        if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
+            raise ValueError(f"{name} must be a positive integer, got {count!r}.")
+    k, radius = as_floats(wavenumber=wavenumber, support=1.0 if support is None else support)
+    if radius.ndim or not (isinstance(radius, jax.core.Tracer) or 0 < float(radius) < math.inf):
+        raise ValueError(f"support must be one positive, finite radius or None, got {support}.")
+    k = jnp.where(k < 0, -k, k)
+    infinite = jnp.isinf(k)
+    k = jnp.where(infinite, 1, k)
+    if support is None:
+        value = _unbounded(function, k, dim, refinement)
+    else:
+        value = _bounded(function, k, dim, radius, refinement)
+    resolved = _is_resolved(function, dim, None if support is None else radius, k.dtype, refinement)
+    if not isinstance(resolved, jax.core.Tracer) and not resolved:
+        raise ValueError(
+            "The function is not finite, or too rough for the numerical Fourier transform. Give "
+            f"its support if it ends at a finite radius, or a refinement above {refinement}."
+        )
+    return jnp.where(resolved, jnp.where(infinite, 0, sphere_area(dim) * value), jnp.nan)
+
+
+def radial_moment(
+    function: RadialFunction, power: Any, dtype: Any, support: Any = None, refinement: int = 1
+) -> Array:
+    """The integral of `function(r) r^(power - 1)` over `r > 0`; infinite if it diverges."""
+    radii, weights = _logarithmic_rule(support, dtype, refinement)
+    terms = _times_power(function(radii), radii, power) * weights
+    return terms.sum() + _geometric_tail(terms) + _geometric_tail(terms[::-1])
+
+
+def _unbounded(function: RadialFunction, k: Array, dim: int, refinement: int) -> Array:
+    limits = _RANGES[jnp.finfo(k.dtype).bits]
+    nodes = _windowed_rule(limits.smallest_node, refinement)[0].astype(k.dtype)
+
+    def transform(k: Array) -> Array:
+        # The nodes stay put under differentiation; moving them would cancel at small k.
+        fixed = jax.lax.stop_gradient(k)
+        radii = nodes / fixed
+        weights = _wave_weights(dim, refinement, 0, jnp.square(k / fixed))
+        terms = _times_power(function(radii), radii, dim) * weights
+        return terms.sum() + _geometric_tail(terms)
+
+    zero = k < limits.smallest_wavenumber
+    value = _in_blocks(transform, jnp.where(zero, 1, k), len(nodes))
+    total = radial_moment(function, dim, k.dtype, refinement=refinement)
+    # This term only carries the curvature at 0, so a divergent one is left merely huge.
+    radii, weights = _logarithmic_rule(None, k.dtype, refinement)
+    second = jnp.sum(_times_power(function(radii), radii, dim + 2) * weights)
+    offset = jnp.where(zero, k - jax.lax.stop_gradient(k), 0)
+    return jnp.where(
+        zero, total - offset * offset * jax.lax.stop_gradient(second) / (2 * dim), value
+    )
+
+
+def _bounded(function: RadialFunction, k: Array, dim: int, radius: Array, refinement: int) -> Array:
+    """One window at the origin and its mirror image at the edge.
+
+    At small wavenumbers they are stretched to meet, and sum to 1.
+    """
+    smallest = math.sqrt(_RANGES[jnp.finfo(k.dtype).bits].smallest_node)
+    nodes, weights = (a.astype(k.dtype) for a in _windowed_rule(smallest, refinement))
+    span = 2 * _WINDOW_CENTRE * refinement
+
+    def transform(k: Array) -> Array:
+        apart = k * radius > span
+        unit = jnp.where(apart, 1 / jax.lax.stop_gradient(jnp.where(apart, k, 1)), radius / span)
+        steps = nodes * unit
+        radii = jnp.stack([steps, _inside(radius - steps, radius)])
+        terms = function(radii) * radii ** (dim - 1) * radial_wave(dim, k * radii) * steps * weights
+        return terms.sum() + _geometric_tail(terms[0])
+
+    return _in_blocks(transform, k, 2 * len(nodes))
+
+
+def _inside(radii: Array, support: Array) -> Array:
+    """Keep nodes off the edge, where the function may already be zero or have no derivative."""
+    return radii * (1 - 2 * jnp.finfo(support.dtype).eps)
+
+
+@functools.cache
+def _windowed_rule(smallest: float, refinement: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes `z`, and weights for the integral of `g(z) window(z) dz / z`."""
+    step = _LOG_STEP / refinement
+    bend, centre = _LINEAR_STEP / step, _WINDOW_CENTRE * refinement
+    v = np.arange(math.log(smallest / bend), 2 * centre / bend, step)
+    z = bend * np.logaddexp(0, v)
+    v, z = v[z < 2 * centre], z[z < 2 * centre]
+    window = scipy.special.erfc((z - centre) / (_WINDOW_WIDTH * math.sqrt(refinement))) / 2
+    return z, _LINEAR_STEP * scipy.special.expit(v) / z * window
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _wave_weights(dim: int, refinement: int, order: int, stretch: Array) -> Array:
+    """A derivative in `stretch`, at 1, of the weights times `wave_dim(z sqrt(stretch))`."""
+    z, weights = _windowed_rule(_RANGES[jnp.finfo(stretch.dtype).bits].smallest_node, refinement)
+    factor = (-z * z / 2) ** order / math.prod(range(dim, dim + 2 * order, 2))
+    return jnp.asarray(weights * factor * host_radial_wave(dim + 2 * order, z), stretch.dtype)
+
+
+@_wave_weights.defjvp
+def _wave_weights_jvp(
+    dim: int, refinement: int, order: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    slope = _wave_weights(dim, refinement, order + 1, *primals)
+    return _wave_weights(dim, refinement, order, *primals), slope * tangents[0]
+
+
+def _logarithmic_rule(support: Any, dtype: Any, refinement: int) -> tuple[Array, Array]:
+    """Nodes `r`, and weights for the integral of `g(r) dr / r` up to the support."""
+    step = _LOG_STEP / refinement
+    reach = -math.log(_RANGES[jnp.finfo(dtype).bits].smallest_wavenumber)
+    v = np.arange(-reach, reach, step)
+    if support is None:
+        return jnp.asarray(np.exp(v), dtype), jnp.full(len(v), step, dtype)
+    support = jnp.asarray(support, dtype)
+    radii = _inside(support * scipy.special.expit(v).astype(dtype), support)
+    return radii, jnp.asarray(step * scipy.special.expit(-v), dtype)
+
+
+def _times_power(values: Array, radii: Array, power: Any) -> Array:
+    """`values * radii^power`, where the power alone could overflow and the values be zero."""
+    root = jnp.exp(jnp.minimum(power / 2 * jnp.log(radii), 0.45 * math.log(jnp.finfo(radii).max)))
+    return values * root * root
+
+
+def _geometric_tail(terms: Array) -> Array:
+    """The sum of the terms before the first, continued as a power law of the radius."""
+    gap = 32  # The ratio over a long baseline keeps its digits when it is close to 1.
+    eps = jnp.finfo(terms.dtype).eps
+    matters = (jnp.abs(terms[0]) > eps * jnp.abs(terms).max()) & (
+        jnp.sign(terms[0]) == jnp.sign(terms[gap])
+    )
+    first, later = jnp.where(matters, terms[0], 1), jnp.where(matters, terms[gap], 2)
+    rate = (jnp.log(jnp.abs(later)) - jnp.log(jnp.abs(first))) / gap
+    converges = rate > 16 * eps
+    tail = first / jnp.expm1(jnp.where(converges, rate, 1))
+    divergent = jnp.where(first > 0, jnp.inf, -jnp.inf)
+    return jnp.where(matters, jnp.where(converges, tail, divergent), 0)
+
+
+def _is_resolved(
+    function: RadialFunction, dim: int, support: Array | None, dtype: Any, refinement: int
+) -> Array:
+    """Whether the function's samples have little content at the highest frequency they can show."""
+    radii, weights = _logarithmic_rule(support, dtype, refinement)
+    # The taper makes the sum converge whatever the tails, and is flat where the features are.
+    middle = 1 if support is None else jnp.minimum(support, 1)
+    taper = jnp.exp(-jnp.square(jnp.log(radii / middle)) / 16) * (radii / (1 + radii / 30)) ** dim
+    terms = jax.lax.stop_gradient(function(radii) * weights * taper)
+    # Just under the Nyquist frequency, so that no phase of a kink escapes notice.
+    probe = np.exp(0.95j * np.pi * np.arange(len(radii))).astype(jnp.result_type(dtype, 1j))
+    return jnp.abs(jnp.sum(terms * probe)) <= _ROUGHNESS_LIMIT * jnp.abs(terms).sum()
+
+
+def _in_blocks(transform: RadialFunction, k: Array, nodes: int) -> Array:
+    """Map over the wavenumbers, in memory that does not grow with their number times the nodes."""
+    size = max(_BLOCK // nodes, 1)
+    flat = k.ravel()
+    if flat.size <= size:
+        return jax.vmap(transform)(flat).reshape(k.shape)
+    blocks = jnp.pad(flat, (0, -flat.size % size), constant_values=1).reshape(-1, size)
+    values = jax.lax.map(jax.checkpoint(jax.vmap(transform)), blocks)
+    return values.ravel()[: flat.size].reshape(k.shape)
