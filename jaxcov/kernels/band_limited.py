@@ -1,0 +1,62 @@
+"""The fast path of correlations whose spectrum ends abruptly, so that they ring for ever.
+
+In `z = cutoff * r`, a table holds the correlation itself over its first few periods. Beyond them
+the correlation is a cosine and a sine with slowly varying amplitudes, and tables hold those.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.table import evaluator
+from jaxcov.special.radial_wave import half_integer_power
+
+# Below zero the tables' variable is -250 (z / start)^2, whose panels each span less than a period.
+# Above, it is log (z / start)^2, and by 60 the amplitudes have long reached their limits.
+_NEAR_SPAN = 250.0
+_LIMITS = (-_NEAR_SPAN, 60.0)
+
+
+def band_limited_profile(
+    near: Callable[[PyTree, Array], tuple[Array, Array]],
+    envelope: Callable[[PyTree, Array], Array],
+    parameters: PyTree,
+    dim: int,
+    start: float,
+    size: int,
+    dtype: jnp.dtype,
+) -> Callable[[Array], tuple[Array, Array]]:
+    """Map `z^2` to the correlation and to one minus it, set up for about `size` evaluations.
+
+    Args:
+        near: Gives the correlation and `(1 - correlation) / z^2` for `0 < z < start`.
+        envelope: Gives, for `z >= start`, the complex `A(z)` for which the correlation is
+            `Re[exp(i z) A(z)] (start / z)^((dim + 1) / 2)`.
+        parameters: The first argument of both, which must not close over traced values.
+    """
+
+    def both(parameters: PyTree, u: Array) -> tuple[Array, Array]:
+        inside = u < 0
+        value, drop = near(parameters, start * jnp.sqrt(jnp.where(inside, -u, 1) / _NEAR_SPAN))
+        amplitude = envelope(parameters, start * jnp.exp(jnp.where(inside, 0, u) / 2))
+        return jnp.where(inside, value, amplitude.real), jnp.where(inside, drop, amplitude.imag)
+
+    first = evaluator(lambda p, u: both(p, u)[0], parameters, size, dtype, _LIMITS)
+    second = evaluator(lambda p, u: both(p, u)[1], parameters, size, dtype, _LIMITS)
+
+    def profile(square: Array) -> tuple[Array, Array]:
+        ratio = square * (1 / start**2)
+        inside = ratio < 1
+        outer = jnp.where(inside, 1, ratio)
+        # The offset keeps u negative where the square underflows.
+        u = jnp.where(inside, -_NEAR_SPAN * ratio - jnp.finfo(dtype).eps ** 2, fast_log(outer))
+        root = jnp.sqrt(outer)
+        cos, sin = cos_sin(start * root)
+        a, b = first(u), second(u)
+        far = (a * cos - b * sin) * half_integer_power(1 / root, dim + 1)
+        return jnp.where(inside, a, far), jnp.where(inside, b * square, 1 - far)
+
+    return profile

@@ -1,0 +1,130 @@
+"""The Spartan family."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcov.kernels import spartan_cutoff, spartan_forms
+from jaxcov.kernels.band_limited import band_limited_profile
+from jaxcov.kernels.parameters import checked, dimension, parameter
+from jaxcov.kernels.radial import Profile, Radial
+from jaxcov.kernels.spartan_forms import characteristic_polynomial
+from jaxcov.numerics.inputs import as_count
+from jaxcov.numerics.interval import Interval
+from jaxcov.special.radial_wave import far_start, sphere_area
+
+RIGIDITY_RANGE = Interval(-2.0)
+
+
+class Spartan(Radial):
+    """The kernel with spectrum `1 / (1 + rigidity w^2 + w^4)`, for `w <= cutoff` if one is given.
+
+    Here `w` is the wavenumber times `lengthscale`, and `rigidity > -2`. Below rigidity 2 the
+    correlation has negative lobes; at 2 it is a Matérn kernel with `nu = 2 - dim / 2`; far above,
+    the field has two widely separated scales. A cutoff makes it infinitely smooth. `dim` is 1, 2
+    or 3. See Hristopulos, "Radial covariance functions motivated by spatial random field models
+    with local interactions", sections III and IV.
+
+    >>> kernel = Spartan.from_amplitude(eta0=1.0, eta1=5.0, xi=1.0, dim=2)
+    >>> round(float(kernel.covariance(1.0)), 8)
+    0.03159094
+    """
+
+    rigidity: Float[Array, ""] = parameter(RIGIDITY_RANGE, 2.0)
+    dim: int = dimension()
+    cutoff: Float[Array, ""] | None = parameter(default=None)
+
+    def __check_init__(self) -> None:
+        _check_dim(self.dim)
+
+    @classmethod
+    def from_amplitude(cls, eta0: Any, eta1: Any, xi: Any, dim: int, kc: Any = None) -> "Spartan":
+        """The kernel with spectrum `eta0 xi^dim / (1 + eta1 (k xi)^2 + (k xi)^4)` up to `kc`."""
+        eta0, eta1 = checked("eta0", eta0), checked("eta1", eta1, RIGIDITY_RANGE)
+        xi, dim = checked("xi", xi), _check_dim(as_count("dim", dim))
+        cutoff = None if kc is None else checked("kc", kc) * xi
+        variance = eta0 * _unit_variance(eta1, cutoff, dim)
+        return cls(variance=variance, lengthscale=xi, rigidity=eta1, dim=dim, cutoff=cutoff)
+
+    @property
+    def eta0(self) -> Array:
+        """The paper's amplitude coefficient."""
+        return self.variance / _unit_variance(self.rigidity, self.cutoff, self.dim)
+
+    @property
+    def eta1(self) -> Array:
+        """The paper's name for `rigidity`."""
+        return self.rigidity
+
+    @property
+    def xi(self) -> Array:
+        """The paper's name for `lengthscale`."""
+        return self.lengthscale
+
+    @property
+    def kc(self) -> Array | None:
+        """The highest wavenumber, in radians per unit of distance."""
+        return None if self.cutoff is None else self.cutoff / self.lengthscale
+
+    def radial_spectrum(self, w: Array, dim: int) -> Array:
+        inside = True if self.cutoff is None else jnp.abs(w) <= self.cutoff
+        square = jnp.square(jnp.where(inside, w, 0))
+        polynomial = characteristic_polynomial(self.rigidity, square)
+        density = 1 / polynomial
+        if extra := self.dim - dim:
+            # Along the other axes the spectrum is again Spartan, on a scale of its own.
+            scale, cutoff = jnp.sqrt(polynomial), None
+            if self.cutoff is not None:
+                inside &= square < self.cutoff**2
+                cutoff = jnp.sqrt(jnp.where(inside, self.cutoff**2 - square, 1) / scale)
+            rigidity = (self.rigidity + 2 * square) / scale
+            density *= scale ** (extra / 2) * _unit_variance(rigidity, cutoff, extra)
+        return jnp.where(inside, density, 0) / _unit_variance(self.rigidity, self.cutoff, self.dim)
+
+    def _profile(self, size: int) -> Profile:
+        uncut = spartan_forms.profile(self.rigidity, self.dim, size)
+        if self.cutoff is None:
+            return uncut
+        cutoff, dtype = self.cutoff, self.variance.dtype
+        start = far_start(self.dim, jnp.finfo(dtype).bits)
+        near = functools.partial(spartan_cutoff.near, self.dim)
+        envelope = functools.partial(spartan_cutoff.envelope, self.dim, start)
+        shape = (self.rigidity, cutoff)
+        ringing = band_limited_profile(near, envelope, shape, self.dim, start, size, dtype)
+        share = spartan_cutoff.uncut_share(self.rigidity, cutoff, self.dim)
+
+        def profile(square: Array) -> tuple[Array, Array]:
+            scaled = square * cutoff**2
+            correlation, complement = ringing(scaled)
+            poles = jnp.where(scaled * (1 / start**2) < 1, 0, share * uncut(square)[0])
+            return correlation + poles, complement - poles
+
+        return profile
+
+    def _taylor(self) -> tuple[Array | float, ...]:
+        d = self.dim
+        if self.cutoff is None:
+            return (-0.5, math.inf) if d == 1 else (-math.inf,)
+        powers = jnp.array([d, d + 2, d + 4], self.variance.dtype)
+        zeroth, second, fourth = spartan_cutoff.moment(self.rigidity, self.cutoff, powers)
+        return -second / (2 * d * zeroth), fourth / (8 * d * (d + 2) * zeroth)
+
+
+def _check_dim(dim: int) -> int:
+    if dim > 3:
+        raise ValueError(f"Spartan: dim must be 1, 2 or 3, got {dim}; BesselLommel has no limit.")
+    return dim
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _unit_variance(rigidity: Any, cutoff: Any, dim: int) -> Array:
+    """The variance at `eta0 = 1`."""
+    if cutoff is None:
+        mass = spartan_forms.mass(rigidity, dim)
+    else:
+        mass = spartan_cutoff.moment(rigidity, cutoff, dim)
+    return sphere_area(dim) / (2 * math.pi) ** dim * mass

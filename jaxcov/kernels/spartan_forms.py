@@ -1,0 +1,227 @@
+"""The Spartan correlation without a cutoff, smooth in the rigidity through 2.
+
+With `a = sqrt(2 + rigidity) / 2` and `p = sqrt(|rigidity - 2|) / 2`, it mixes two decays at the
+rates `a -+ p` above rigidity 2, and `a -+ i p` below. Where they merge, `p` has no derivative, so
+every formula has a form in `q = (rigidity - 2) / 4` alone.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array
+
+from jaxcov.kernels.radial import Profile
+from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.power_series import power_series
+from jaxcov.numerics.table import evaluator
+
+# cosh(x) and sinh(x) / x in x^2 <= 1, and asinh(x) / x in x^2 <= 0.05, each to 1e-18.
+_COSH = tuple(1 / math.factorial(2 * k) for k in range(10))
+_SINH = tuple(1 / math.factorial(2 * k + 1) for k in range(10))
+_ASINH_RADIUS = 0.05
+_ASINH = tuple(math.comb(2 * k, k) * (-0.25) ** k / (2 * k + 1) for k in range(14))
+
+# In two dimensions, between these rigidities, the two Bessel functions would cancel, and their
+# difference neither oscillates nor has scales far apart. So one table holds it.
+_MERGED = (1.98, 10.0)
+# In u = log (rate r)^2. This covers rigidities up to 1e30, and down to -2 + 1e-16.
+_PLANE_LIMITS = (-188.0, 60.0)
+# Terms of the series at small lags, where the fastest rate times the lag is at most 1.
+_SMALL_LAG_TERMS = 20
+
+
+class Roots(NamedTuple):
+    """`a`, `q` and `p`, with a stand-in for `p` where it is zero."""
+
+    a: Array
+    q: Array
+    p: Array
+
+    @classmethod
+    def of(cls, rigidity: Array) -> "Roots":
+        """The roots at this rigidity."""
+        q = (rigidity - 2) / 4
+        size = jnp.where(q == 0, jnp.finfo(q.dtype).eps ** 2, jnp.abs(q))
+        return cls(jnp.sqrt(2 + rigidity) / 2, q, jnp.sqrt(size))
+
+    @property
+    def fastest(self) -> Array:
+        """The modulus of the larger rate. The smaller is its reciprocal."""
+        return jnp.where(self.q > 0, self.a + self.p, 1)
+
+    @property
+    def angle_ratio(self) -> Array:
+        """`asinh(p) / p` above rigidity 2, and `asin(p) / p` below."""
+        near = jnp.abs(self.q) < _ASINH_RADIUS
+        p = jnp.where(near, 1, self.p)
+        angle = jnp.where(self.q > 0, jnp.log(self.a + p), jnp.arctan2(p, self.a))
+        return jnp.where(near, power_series(_ASINH, jnp.where(near, self.q, 0)), angle / p)
+
+
+def characteristic_polynomial(rigidity: Array, square: Array) -> Array:
+    """`1 + rigidity w^2 + w^4` at `square = w^2`, as a sum of positive terms."""
+    return jnp.square(1 - square) + (rigidity + 2) * square
+
+
+def mass(rigidity: Array, dim: int) -> Array:
+    """The integral of `w^(dim - 1)` over the characteristic polynomial."""
+    roots = Roots.of(rigidity)
+    return roots.angle_ratio / (2 * roots.a) if dim == 2 else math.pi / (4 * roots.a)
+
+
+def profile(rigidity: Array, dim: int, size: int) -> Profile:
+    """The `Profile`, set up for about `size` evaluations."""
+    roots = Roots.of(rigidity)
+    plane = _plane_correlation(rigidity, size) if dim == 2 else None
+    scale = jax.lax.stop_gradient(roots.fastest)
+    small_lag = _plane_series(rigidity, scale) if dim == 2 else _odd_series(roots.a, scale, dim)
+
+    def evaluate(square: Array) -> tuple[Array, Array]:
+        r = jnp.sqrt(square)
+        if plane is not None:
+            correlation = plane(r, fast_log(square))
+        else:
+            even, odd = _damped(roots, r)
+            correlation = even + roots.a * r * odd if dim == 1 else odd
+        small = r * scale < 1
+        x = jnp.where(small, r * scale, 1)
+        drop = jnp.polyval(small_lag[0], x)
+        if plane is not None:
+            drop += jnp.polyval(small_lag[1], x) * fast_log(x)
+        return correlation, jnp.where(small, drop, 1 - correlation)
+
+    return evaluate
+
+
+def _damped(roots: Roots, r: Array) -> tuple[Array, Array]:
+    """`exp(-a r)` times `cosh(p r)` and times `sinh(p r) / (p r)`, circular below rigidity 2."""
+    x = roots.q * r * r
+    near = jnp.abs(x) < 1
+    split = ~near & (roots.q > 0)
+    x, phase = jnp.where(near, x, 0), jnp.where(near, 1, roots.p * r)
+    decay = jnp.exp(-r * jnp.where(split, 1 / roots.fastest, roots.a))
+    fast = jnp.exp(-2 * phase) / 2
+    cos, sin = cos_sin(phase)
+    even = jnp.where(near, power_series(_COSH, x), jnp.where(split, 0.5 + fast, cos))
+    odd = jnp.where(near, power_series(_SINH, x), jnp.where(split, 0.5 - fast, sin) / phase)
+    return decay * even, decay * odd
+
+
+def _plane_correlation(rigidity: Array, size: int) -> Callable[[Array, Array], Array]:
+    """A function of `r` and `u = log r^2`: two tabulated amplitudes, each times a fast factor."""
+    waves, split = rigidity < _MERGED[0], rigidity > _MERGED[1]
+    roots, dtype = _apart(rigidity), rigidity.dtype
+    first = evaluator(_first_amplitude, rigidity, size, dtype, _PLANE_LIMITS)
+    second = evaluator(_second_amplitude, rigidity, size, dtype, _PLANE_LIMITS)
+    shift = 2 * jnp.log(roots.fastest)
+    slow = jnp.where(split, 1 / roots.fastest, jnp.where(waves, roots.a, 0))
+    fast, frequency = jnp.where(split, roots.fastest, roots.a), jnp.where(waves, roots.p, 0)
+    # The amplitudes grow like -u and cancel, so both must stop at one lag: where the sum is 1.
+    floor = math.log(jnp.finfo(dtype).eps) - 5 - shift
+
+    def correlation(r: Array, u: Array) -> Array:
+        u, r = jnp.where(u < floor, floor, u), jnp.where(u < floor, jnp.exp(floor / 2), r)
+        cos, sin = cos_sin(frequency * r)
+        other = second(u + shift) * jnp.exp(-fast * r) * jnp.where(split, -1, sin)
+        return first(u - shift) * jnp.exp(-slow * r) * cos + other
+
+    return correlation
+
+
+def _apart(rigidity: Array) -> Roots:
+    """The roots where the two rates are treated apart, and harmless ones elsewhere."""
+    return Roots.of(jnp.where(_is_merged(rigidity), 0, rigidity))
+
+
+def _is_merged(rigidity: Array) -> Array:
+    return (rigidity >= _MERGED[0]) & (rigidity <= _MERGED[1])
+
+
+def _first_amplitude(rigidity: Array, u: Array) -> Array:
+    bessel = _scaled_bessel(rigidity, u)
+    apart = jnp.where(rigidity > 2, bessel.real, bessel.imag)
+    inside = jnp.where(_is_merged(rigidity), rigidity, 2)
+    return jnp.where(_is_merged(rigidity), _merged(Roots.of(inside), jnp.exp(u / 2)), apart)
+
+
+def _second_amplitude(rigidity: Array, u: Array) -> Array:
+    return _scaled_bessel(rigidity, u).real
+
+
+def _scaled_bessel(rigidity: Array, u: Array) -> Array:
+    """`exp(x) K_0(x)` at `|x| = exp(u / 2)` in the direction of a root, over the normalisation."""
+    roots = _apart(rigidity)
+    angle = roots.p * roots.angle_ratio
+    log_x = u / 2 - 1j * jnp.where(roots.q < 0, angle, 0)
+    return _scaled_k0(log_x) / jnp.where(roots.q < 0, angle, 2 * angle)
+
+
+def _scaled_k0(log_x: Array) -> Array:
+    """`exp(x) K_0(x)` in the right half-plane: DLMF 10.31.2 to modulus 2, then 10.32.8."""
+    near = log_x.real < math.log(2)
+    log_half = jnp.where(near, log_x, 0) - math.log(2)
+    k = np.arange(14)  # The next term is 1 / 14!^2.
+    terms = jnp.exp(2 * log_half[..., None] * k.astype(log_x.real.dtype))
+    weights = scipy.special.factorial(k) ** -2
+    digammas = (weights * scipy.special.digamma(k + 1)).astype(log_x.dtype)
+    series = jnp.sum(terms * (digammas - weights.astype(log_x.dtype) * log_half[..., None]), -1)
+    # The branch points are at least sqrt(2) from the axis, so this step leaves exp(-37).
+    step = 0.24
+    t = (step * (np.arange(26) + 0.5)).astype(log_x.real.dtype)
+    x = jnp.exp(jnp.where(near, 1, log_x))[..., None]
+    integral = 2 * step * jnp.sum(np.exp(-t * t) / jnp.sqrt(t * t + 2 * x), axis=-1)
+    return jnp.where(near, series * jnp.exp(2 * jnp.exp(log_half)), integral)
+
+
+def _merged(roots: Roots, r: Array) -> Array:
+    """The correlation in the plane, as the integral of the one in space along a line."""
+    # Below this lag it is 1 to rounding. The nodes reach 40 e-folds of the slowest decay, 0.32.
+    r = jnp.where(r < 1e-9, 1e-9, r)
+    nodes = 112
+    step = jax.lax.stop_gradient(jnp.arccosh(1 + 125 / jnp.minimum(r, 1e3)) / nodes)
+    distance = r[..., None] * jnp.cosh(step[..., None] * (jnp.arange(nodes, dtype=r.dtype) + 0.5))
+    return step * jnp.sum(distance * _damped(roots, distance)[1], axis=-1) / roots.angle_ratio
+
+
+def _odd_series(a: Array, scale: Array, dim: int) -> tuple[Array, ...]:
+    """One minus the correlation in powers of `scale * r`, highest first, for `dim` 1 or 3.
+
+    The correlation, times `r` in three dimensions, solves `y'' + 2 a y' + y = 0`.
+    """
+
+    def step(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        following = -(2 * a / scale * (k + 1) * pair[1] + pair[0] / scale**2) / ((k + 1) * (k + 2))
+        return (pair[1], following), following
+
+    one, zero = jnp.ones_like(a), jnp.zeros_like(a)
+    powers = jnp.arange(_SMALL_LAG_TERMS, dtype=a.dtype)
+    _, series = jax.lax.scan(step, (one, zero) if dim == 1 else (zero, one), powers)
+    return (jnp.pad(-series[::-1], (0, 2 if dim == 1 else 1)),)
+
+
+def _plane_series(rigidity: Array, scale: Array) -> tuple[Array, ...]:
+    """One minus the correlation in powers of `x = scale * r`, and the same times `log x`.
+
+    The series of `K_0`, differenced between the two roots, has Chebyshev polynomials `T_k` and
+    `U_(k-1)` of half the rigidity for coefficients.
+    """
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        following = (rigidity * pair[1] - pair[0] / scale**2) / scale**2
+        return (pair[1], following), pair[1]
+
+    one = jnp.ones_like(rigidity)
+    start = (jnp.stack([one, 0 * one]), jnp.stack([rigidity / 2, one]) / scale**2)
+    k = np.arange(1, _SMALL_LAG_TERMS // 2 + 1)
+    first_kind, second_kind = jax.lax.scan(step, start, length=len(k))[1].T
+    weights = (-(4.0**-k) / scipy.special.factorial(k) ** 2).astype(rigidity.dtype)
+    logarithmic = weights * second_kind / mass(rigidity, 2)
+    offset = jnp.log(2 * scale) + scipy.special.digamma(k + 1).astype(rigidity.dtype)
+    in_squares = (weights * first_kind - logarithmic * offset, logarithmic)
+    return tuple(jnp.zeros(2 * len(k) + 1, one.dtype).at[-1 - 2 * k].set(c) for c in in_squares)
