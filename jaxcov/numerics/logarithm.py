@@ -1,6 +1,7 @@
 """A logarithm that vectorises."""
 
 import math
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +9,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-# The series below runs in z^2 <= 0.0295, so 10 terms reach 2e-17.
-_TERMS = 10
+from jaxcov.numerics.power_series import power_series
+
+# The [n/n] Pade approximant of log(1 + f) errs by 0.087^(2n) for 1 + f within a factor sqrt(2) of 1.
+_DEGREE = 8
+_DENOMINATOR = [
+    Fraction(math.comb(_DEGREE, k) ** 2, math.comb(2 * _DEGREE, k)) for k in range(_DEGREE + 1)
+]
+_NUMERATOR_OVER_F = [
+    sum(_DENOMINATOR[k - j] * Fraction((-1) ** j, j + 1) for j in range(k + 1))
+    for k in range(_DEGREE)
+]
 
 
 @jax.custom_jvp
 def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`log(x)` to two units in the last place, for positive, normal, finite `x` only.
+    """`log(x)` to a few units in the last place, for positive, normal, finite `x` only.
 
     XLA's float64 logarithm calls the C library once per element on a CPU, which stops the loop
     round it from vectorising and costs more than a whole table look-up.
@@ -24,12 +34,12 @@ def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     mantissa_bits = jnp.finfo(x.dtype).nmant
     exponent = (bits - int(np.sqrt(0.5).view(np.int64))) >> mantissa_bits
-    mantissa = lax.bitcast_convert_type(bits - (exponent << mantissa_bits), x.dtype)
-    z = (mantissa - 1) / (mantissa + 1)  # log(mantissa) = 2 artanh(z)
-    series = jnp.zeros_like(z)
-    for k in reversed(range(_TERMS)):
-        series = series * (z * z) + 2 / (2 * k + 1)
-    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + z * series
+    f = lax.bitcast_convert_type(bits - (exponent << mantissa_bits), x.dtype) - 1
+    top = f * power_series(tuple(map(float, _NUMERATOR_OVER_F)), f)
+    bottom = power_series(tuple(map(float, _DENOMINATOR)), f)
+    # Ending on the division makes XLA store the result, where it would otherwise recompute the
+    # polynomials for each use.
+    return (exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) * bottom + top) / bottom
 
 
 fast_log.defjvps(lambda step, _, x: step / x)
