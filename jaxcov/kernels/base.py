@@ -14,13 +14,13 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov.kernels.parameters import Parametrised, is_valid, with_dtype
 from jaxcov.numerics.blocked import PairFunction, cross_matrix, hermitian_matrix
-from jaxcov.numerics.grid import Grid
 from jaxcov.numerics.inputs import (
     AnyArray,
     as_count,
     as_points,
     far_centre,
     is_traced,
+    rank,
     working_dtype,
 )
 
@@ -185,13 +185,13 @@ class Kernel(Parametrised):
         vectors = as_points(name, value)
         self.check_points(vectors)
         result = function(self, vectors.astype(working_dtype(vectors)))
-        return result[0] if _rank(value) == 0 else result
+        return result[0] if rank(value) == 0 else result
 
     def _at_frequencies(self, function: Callable[..., Array], omega: Any, dim: int | None) -> Array:
         self._require(self.intrinsic, "A spectrum", "stationary", "call it on points")
         vectors = as_points("omega", omega)
         dim = None if dim is None else as_count("dim", dim)
-        if _rank(omega) < 2:
+        if rank(omega) < 2:
             dim = dim or self._default_dim or 1
             if dim > 1:
                 fix = f"give omega as vectors of shape (M, {dim})"
@@ -200,7 +200,7 @@ class Kernel(Parametrised):
         elif dim not in (None, vectors.shape[1]):
             raise ValueError(f"dim is {dim} but omega has shape {vectors.shape}; omit dim.")
         result = self._at_vectors(function, "omega", vectors)
-        return result[0] if _rank(omega) == 0 else result
+        return result[0] if rank(omega) == 0 else result
 
 
 def total(values: Iterable[Any]) -> Any:
@@ -211,13 +211,6 @@ def total(values: Iterable[Any]) -> Any:
 def pair_shape(x1: Array, x2: Array) -> tuple[int, ...]:
     """The shape of one number per pair of broadcastable points."""
     return jnp.broadcast_shapes(x1.shape[:-1], x2.shape[:-1])
-
-
-def _rank(value: Any) -> int:
-    """The number of axes of valid input, which may be a `Grid` or a list of traced values."""
-    if isinstance(value, list | tuple):
-        return 1 + _rank(value[0])
-    return 2 if isinstance(value, Grid) else np.ndim(value)
 
 
 def _guarded(kernel: Kernel, function: Callable[..., Array]) -> Callable[..., Array]:

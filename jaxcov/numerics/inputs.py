@@ -70,6 +70,13 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def rank(value: Any) -> int:
+    """The number of axes of valid input, which may be a `Grid` or a list of traced values."""
+    if isinstance(value, list | tuple):
+        return 1 + rank(value[0])
+    return 2 if isinstance(value, Grid) else np.ndim(value)
+
+
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """The real dtype in which JAX computes with `arrays`."""
     promoted = np.result_type(*(array.dtype for array in arrays))

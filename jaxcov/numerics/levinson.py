@@ -1,0 +1,156 @@
+"""Hermitian positive definite Toeplitz matrices in O(n^2) time and O(n) memory."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+# Loops have fixed shapes, so the recursion runs in stages on growing arrays. Four stages do 5/8 of
+# the work of one, and short series are not worth the extra compilation.
+_STAGES = 4
+_SHORTEST_STAGE = 256
+
+
+class ToeplitzMatrix(eqx.Module):
+    """A factorised matrix `T[i, j] = column[i - j]`.
+
+    One Durbin recursion gives the first column of the inverse, and the Gohberg-Semencul formula
+    turns that into solves by FFT. Derivatives of any order come from more solves, never from
+    differentiating the recursion. Results are NaN if the matrix is not positive definite.
+    """
+
+    column: Inexact[Array, " n"]
+    _inverse_column: Inexact[Array, " n"]
+    _log_determinant: Float[Array, ""]
+
+    def __init__(self, column: Inexact[Array, " n"]) -> None:
+        self.column = column
+        self._inverse_column, self._log_determinant = _durbin(lax.stop_gradient(column))
+
+    def log_determinant(self) -> Float[Array, ""]:
+        """`log det T`."""
+        return _log_determinant(self)
+
+    def solve(self, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
+        """`inv(T) @ columns`."""
+        dtype = jnp.result_type(self.column, columns)
+        column, first = self.column.astype(dtype), self._inverse_column.astype(dtype)
+
+        @jax.jit
+        def refined(rows: Array) -> Array:
+            # The formula subtracts two large terms; one correction restores what that loses.
+            guess = _apply_inverse(first, rows)
+            return guess + _apply_inverse(first, rows - _multiply(lax.stop_gradient(column), guess))
+
+        return lax.custom_linear_solve(
+            functools.partial(_multiply, column),
+            columns.T.astype(dtype),
+            solve=lambda _, rows: refined(rows),
+            transpose_solve=lambda _, rows: refined(rows.conj()).conj(),
+        ).T
+
+    def inverse_diagonal(self) -> Float[Array, " n"]:
+        """The diagonal of `inv(T)`."""
+        first = _inverse_column(self)
+        added, removed = jnp.abs(_generators(first)) ** 2
+        return jnp.cumsum(added - removed) / first[0].real
+
+
+def _durbin(column: Array) -> tuple[Array, Array]:
+    """The first column of the inverse, and the log-determinant."""
+    size = len(column)
+    stages = min(_STAGES, max(size // _SHORTEST_STAGE, 1))
+    filter_, variance, done = jnp.ones(1, column.dtype), column[0].real, 1
+    variances = [variance[None]]
+    for stage in range(1, stages + 1):
+        length = size * stage // stages
+        backwards = jnp.pad(column[:length][::-1], (0, length))
+        (filter_, variance), history = lax.scan(
+            functools.partial(_durbin_step, backwards),
+            (jnp.pad(filter_, (0, length - done)), variance),
+            np.arange(done, length, dtype=np.int32),
+        )
+        variances.append(history)
+        done = length
+    # A variance that is not positive makes the logarithm, and through it the column, NaN.
+    log_determinant = jnp.sum(jnp.log(jnp.concatenate(variances)))
+    return jnp.where(jnp.isfinite(log_determinant), filter_ / variance, jnp.nan), log_determinant
+
+
+def _durbin_step(
+    backwards: Array, state: tuple[Array, Array], order: Array
+) -> tuple[tuple[Array, Array], Array]:
+    """Raise the prediction-error filter to `order`; also gives the error's variance."""
+    filter_, variance = state
+    length = len(filter_)
+
+    def window(padded: Array) -> Array:
+        return lax.dynamic_slice_in_dim(
+            padded, length - 1 - order, length, allow_negative_indices=False
+        )
+
+    reflection = -jnp.vdot(filter_.conj(), window(backwards), precision="highest") / variance
+    mirrored = window(jnp.pad(filter_[::-1].conj(), (0, length)))
+    variance = variance * (1 - jnp.abs(reflection)) * (1 + jnp.abs(reflection))
+    return (filter_ + reflection * mirrored, variance), variance
+
+
+def _forward(values: Array) -> Array:
+    """The transform of the last axis, padded so that products are linear convolutions."""
+    transform = jnp.fft.fft if jnp.iscomplexobj(values) else jnp.fft.rfft
+    return transform(values, _padded_length(values.shape[-1]))
+
+
+def _backward(transformed: Array, like: Array) -> Array:
+    transform = jnp.fft.ifft if jnp.iscomplexobj(like) else jnp.fft.irfft
+    return transform(transformed, _padded_length(like.shape[-1]))[..., : like.shape[-1]]
+
+
+def _padded_length(size: int) -> int:
+    return scipy.fft.next_fast_len(2 * size, real=True)
+
+
+def _multiply(column: Array, rows: Array) -> Array:
+    return _backward((2 * _forward(column).real - column[0].real) * _forward(rows), rows)
+
+
+def _generators(first: Array) -> Inexact[Array, "2 n"]:
+    """`x` and `z` in `inv(T) = (L(x) L(x)' - L(z) L(z)') / x[0]`, with `L` lower Toeplitz."""
+    return jnp.stack([first, jnp.pad(first[:0:-1].conj(), (1, 0))])
+
+
+def _apply_inverse(first: Array, rows: Inexact[Array, "k n"]) -> Inexact[Array, "k n"]:
+    # Scaled to start at 1, so that products stay in range whatever the data's units.
+    generators = _forward(_generators(first / first[0].real))[:, None]
+    added, removed = generators * _forward(_backward(generators.conj() * _forward(rows), rows))
+    return _backward(added - removed, rows) * first[0].real
+
+
+def _inverse_column(matrix: ToeplitzMatrix) -> Array:
+    """The first column of the inverse, with its derivatives."""
+    return matrix.solve(jnp.eye(len(matrix.column), 1, dtype=matrix.column.dtype))[:, 0]
+
+
+@jax.custom_jvp
+def _log_determinant(matrix: ToeplitzMatrix) -> Array:
+    return matrix._log_determinant
+
+
+@_log_determinant.defjvp
+def _log_determinant_jvp(
+    primals: tuple[ToeplitzMatrix], steps: tuple[ToeplitzMatrix]
+) -> tuple[Array, Array]:
+    # tr(inv(T) dT) needs only the sums along the diagonals of the inverse.
+    (matrix,), (step,) = primals, steps
+    first = _inverse_column(matrix)
+    generators = _generators(first / first[0].real)
+    weights = jnp.arange(len(first), 0, -1).astype(first.real.dtype)
+    added, removed = _forward(weights * generators) * _forward(generators).conj()
+    sums = _backward(added - removed, first) * first[0].real
+    both_sides = sums.conj().at[1:].multiply(2)
+    return _log_determinant(matrix), jnp.sum(both_sides * step.column).real

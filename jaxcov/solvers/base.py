@@ -1,0 +1,148 @@
+"""The interface between processes and the linear algebra that serves them."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+
+from jaxcov.kernels.base import Kernel
+from jaxcov.numerics.cholesky import matmul
+from jaxcov.numerics.grid import Grid
+
+
+class Covariance(eqx.Module):
+    """The matrix `K = kernel(points) + diag(noise)`, unevaluated. Its rows run site by site.
+
+    `noise` has shape `(1, 1)`, `(1, outputs)` or `(sites, outputs)`, with one output for a scalar
+    kernel. `grid` is the layout of the points, if they have one.
+    """
+
+    kernel: Kernel
+    points: Float[Array, "sites d"]
+    noise: Float[Array, "#sites #outputs"]
+    grid: Grid | None = eqx.field(static=True)
+    complex_valued: bool = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(self.points) * (self.kernel.outputs or 1)
+
+    @property
+    def noise_by_row(self) -> Float[Array, " n"]:
+        """The noise variance of each row."""
+        return jnp.broadcast_to(self.noise, (len(self.points), self.kernel.outputs or 1)).ravel()
+
+
+class Data(NamedTuple):
+    """Columns to be weighed by `inv(K)`: a trend's design `F`, and replicates `Y` of the data.
+
+    Rows that are not `observed` hold zeros, and must be left out of `K`. None means all are.
+    """
+
+    design: Inexact[Array, "n p"]
+    values: Inexact[Array, "n r"]
+    observed: Bool[Array, " n"] | None
+
+    @property
+    def columns(self) -> Inexact[Array, "n p+r"]:
+        """`F` and `Y` side by side."""
+        return jnp.concatenate([self.design, self.values], axis=1)
+
+    @property
+    def count(self) -> Float[Array, ""]:
+        """The number of observed rows."""
+        rows = len(self.values) if self.observed is None else jnp.sum(self.observed)
+        return jnp.asarray(rows, self.values.real.dtype)
+
+
+class Terms(NamedTuple):
+    """All that a likelihood needs of `K`, exactly or approximately."""
+
+    count: Float[Array, ""]
+    """The number of observations that the other terms account for."""
+    log_determinant: Float[Array, ""]
+    information: Inexact[Array, "p p"]
+    """`F' inv(K) F`"""
+    cross: Inexact[Array, "p r"]
+    """`F' inv(K) Y`"""
+    quadratic: Float[Array, " r"]
+    """The diagonal of `Y' inv(K) Y`."""
+
+    @classmethod
+    def of(cls, count: Array, log_determinant: Array, left: Array, right: Array, p: int) -> "Terms":
+        """The terms from any two matrices with `left' right = [F Y]' inv(K) [F Y]`."""
+        products = matmul(left[:, :p].conj().T, right)
+        quadratic = jnp.sum((left[:, p:].conj() * right[:, p:]).real, axis=0)
+        return cls(count, log_determinant, products[:, :p], products[:, p:], quadratic)
+
+
+class Predictor(eqx.Module):
+    """Simple kriging of every column of some `Data`. The process adds the mean and the trend."""
+
+    terms: eqx.AbstractVar[Terms]
+
+    @abc.abstractmethod
+    def predict(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
+        """Each column's prediction `(rows, p + r)`, and the error variance `(rows,)`."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, points: Array, draws: int) -> tuple[Array, Array]:
+        """Each column's prediction `(rows, p + r)`, and joint draws of the error `(rows, draws)`."""
+
+    @abc.abstractmethod
+    def precision(self) -> tuple[Inexact[Array, "n p+r"], Float[Array, " n"]]:
+        """`inv(K) [F Y]` and the diagonal of `inv(K)`, for leave-one-out."""
+
+
+class Solver(eqx.Module):
+    """A way to do linear algebra with a `Covariance`. Numerical failure is NaN."""
+
+    exact: ClassVar[bool] = True
+    needs_grid: ClassVar[bool] = False
+    handles_missing: ClassVar[bool] = True
+
+    def prepared(self, covariance: Covariance) -> "Solver":
+        """The solver, set up for a new process; an error if it cannot serve that process.
+
+        Concrete points and parameters arrive as NumPy arrays.
+        """
+        return self
+
+    @abc.abstractmethod
+    def terms(self, covariance: Covariance, data: Data) -> Terms:
+        """The terms of the likelihood, differentiable in the covariance and the data."""
+
+    @abc.abstractmethod
+    def predictor(self, covariance: Covariance, data: Data) -> Predictor:
+        """Factorise once for any number of predictions."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
+        """Centred Gaussian draws with covariance `K`, of shape `(n, draws)`."""
+
+    def adapted(self, covariance: Covariance) -> "Solver | None":
+        """A better approximation for a fitted, concrete covariance, if there is one."""
+        return None
+
+    def score_covariance(
+        self, covariance_at: Callable[[Array], Covariance], position: Array, data: Data
+    ) -> Float[Array, "q q"] | None:
+        """The covariance of one replicate's log-likelihood gradient in `position`.
+
+        None says that it equals the information, as it does for a true likelihood. Otherwise
+        standard errors take the sandwich form.
+        """
+        return None
+
+
+def white_noise(key: PRNGKeyArray, shape: tuple[int, ...], covariance: Covariance) -> Array:
+    """Independent unit-variance Gaussians: proper complex ones if the process is complex."""
+    dtype = covariance.points.dtype
+    return jax.random.normal(
+        key, shape, jnp.result_type(dtype, 1j) if covariance.complex_valued else dtype
+    )

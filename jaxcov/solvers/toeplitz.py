@@ -1,0 +1,60 @@
+"""The exact solver for evenly sampled series."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcov.numerics.levinson import ToeplitzMatrix
+from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
+from jaxcov.solvers.dense import Dense
+from jaxcov.solvers.exact import ExactPredictor
+
+
+class Toeplitz(Solver):
+    """Durbin's recursion: O(N^2) time and O(N) memory, gradient included.
+
+    It needs a stationary scalar kernel on a 1-D grid, one noise variance and no missing values.
+    """
+
+    needs_grid: ClassVar[bool] = True
+    handles_missing: ClassVar[bool] = False
+
+    @staticmethod
+    def obstacle(covariance: Covariance) -> str | None:
+        """Why the covariance is not a Toeplitz matrix, or None if it is one."""
+        if covariance.grid is None or covariance.grid.ndim > 1:
+            return f"sites on a 1-D Grid, got {covariance.grid or 'scattered points'}"
+        if not covariance.kernel.stationary or covariance.kernel.outputs is not None:
+            return f"a stationary scalar kernel, got {covariance.kernel!r}"
+        if covariance.noise.size > 1:
+            return "one noise variance, got one per site"
+        return None
+
+    def prepared(self, covariance: Covariance) -> Solver:
+        if obstacle := self.obstacle(covariance):
+            raise ValueError(f"The Toeplitz solver needs {obstacle}; use solver=Dense().")
+        return self
+
+    def terms(self, covariance: Covariance, data: Data) -> Terms:
+        return self.predictor(covariance, data).terms
+
+    def predictor(self, covariance: Covariance, data: Data) -> Predictor:
+        assert covariance.grid is not None
+        dtype = covariance.points.dtype
+        lags = covariance.grid.spacing[0] * jnp.arange(covariance.size, dtype=dtype)
+        column = covariance.kernel.covariance(lags).at[0].add(covariance.noise[0, 0])
+        return ExactPredictor(covariance, _Factorisation(column), data)
+
+    def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
+        return Dense().sample(key, covariance, draws)
+
+
+class _Factorisation(ToeplitzMatrix):
+    def halves(self, columns: Array) -> tuple[Array, Array]:
+        return columns, self.solve(columns)
+
+
+def fastest_exact(covariance: Covariance, has_missing: bool = False) -> Solver:
+    """`Toeplitz` where it applies, else `Dense`."""
+    return Dense() if has_missing or Toeplitz.obstacle(covariance) else Toeplitz()
