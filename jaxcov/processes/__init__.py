@@ -1,0 +1,1 @@
+"""Random fields as NumPyro distributions, with conditioning and prediction."""

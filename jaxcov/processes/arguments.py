@@ -1,0 +1,172 @@
+"""Checks on what users pass to a process."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from jaxcov.kernels.base import Kernel
+from jaxcov.numerics.inputs import (
+    AnyArray,
+    as_finite,
+    as_observations,
+    as_points,
+    refuse_entries,
+    working_dtype,
+)
+from jaxcov.numerics.sites import Sites, as_regular_grid
+from jaxcov.processes.model import Model
+from jaxcov.processes.trend import Trend, check_independent
+from jaxcov.solvers.base import Solver
+from jaxcov.solvers.dense import Dense
+from jaxcov.solvers.toeplitz import fastest_exact
+
+
+class Observations(NamedTuple):
+    """Checked data: flattened replicates, their leading shape, and `Model.likelihood`'s `gaps`."""
+
+    values: Inexact[Array, "r n"]
+    batch_shape: tuple[int, ...]
+    gaps: str
+
+
+def build_model(
+    model_class: type[Model],
+    kernel: Kernel,
+    X: Any,
+    noise: Any,
+    mean: Any,
+    trend: Any,
+    solver: Solver | None,
+    complex_valued: bool,
+    **parameters: Any,
+) -> Model:
+    """The model of a process, from the arguments of its constructor."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a jaxcov kernel such as Matern(nu=1.5), got {kernel!r}.")
+    if not (solver is None or isinstance(solver, Solver)):
+        raise TypeError(f"solver must be None or a solver such as Dense(), got {solver!r}.")
+    if solver is not None and solver.needs_grid:
+        X = as_regular_grid(X, f"The {type(solver).__name__} solver")
+    kernel.check_points(as_points("X", X))
+    sites = Sites.of(X, centre=kernel.stationary)
+    complex_valued = bool(complex_valued) or kernel.complex_valued
+    noise, site_noise = _split_noise(noise, sites.shape, kernel.outputs)
+    mean = as_finite("mean", mean, allow_complex=complex_valued)
+    model = model_class(
+        kernel=kernel,
+        noise=noise,
+        site_noise=site_noise,
+        mean=by_site_and_output("mean", mean, sites.shape, kernel.outputs),
+        sites=sites,
+        trend=Trend.of(trend, sites),
+        solver=Dense(),
+        complex_valued=complex_valued,
+        solver_is_default=solver is None,
+        **parameters,
+    )
+    _refuse_exact_repeats(model)
+    return with_solver(model, solver or fastest_exact(model.covariance))
+
+
+def with_solver(model: Model, solver: Solver) -> Model:
+    """The same model, served by another solver."""
+    return eqx.tree_at(lambda model: model.solver, model, solver.prepared(model.covariance))
+
+
+def observe(model: Model, y: Any, name: str = "y") -> tuple[Model, Observations]:
+    """Check `y`. A default solver that cannot honour its gaps gives way to one that can."""
+    values, event = as_observations(name, y, allow_complex=True), model.event_shape
+    if values.dtype.kind == "c" and not model.complex_valued:
+        raise TypeError(f"{name} is complex; build the process with complex_valued=True.")
+    lead = values.ndim - len(event)
+    if lead < 0 or values.shape[lead:] != event or values.size == 0:
+        raise ValueError(
+            f"{name} has shape {values.shape}, but the process has shape {event}; give one value "
+            "per site (and output), with any replicates on leading axes."
+        )
+    # A Grid, like a Python number, has no precision of its own.
+    dtype = working_dtype(values) if model.sites.grid else working_dtype(values, model.sites.points)
+    dtype = np.result_type(dtype, np.complex64) if model.complex_valued else dtype
+    flat = values.reshape(-1, np.prod(event, dtype=int)).astype(dtype)
+    gaps = _gaps(flat)
+    if gaps in ("shared", "separate"):
+        model = _honouring_gaps(model, name, np.isnan(flat))
+    return model, Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
+
+
+def by_site_and_output(
+    name: str, values: AnyArray, shape: tuple[int, ...], outputs: int | None
+) -> AnyArray:
+    """One value, one per output or one per site and output, as `(#sites, #outputs)`."""
+    each = () if outputs is None else (outputs,)
+    if values.shape in ((), each):
+        return values.reshape(1, -1)
+    if values.shape != shape + each:
+        per_output = f", one per output {each}," if each else ""
+        raise ValueError(
+            f"{name} must be one number{per_output} or one per site {shape + each}; "
+            f"got shape {values.shape}."
+        )
+    return values.reshape(-1, outputs or 1)
+
+
+def as_variances(name: str, value: Any) -> AnyArray:
+    """Finite numbers, refused if concrete and negative."""
+    variances = as_finite(name, value)
+    if isinstance(variances, np.ndarray):
+        refuse_entries(name, variances, variances < 0, "lie in [0, inf)", "it is a variance")
+    return variances
+
+
+def _split_noise(noise: Any, shape: tuple[int, ...], outputs: int | None) -> tuple[Any, Any]:
+    """The noise as a parameter, or else as known values per site."""
+    if noise is None:
+        return None, None
+    variances = as_variances("noise", noise)
+    table = by_site_and_output("noise", variances, shape, outputs)
+    return (variances, None) if variances.shape in ((), (outputs,)) else (None, table)
+
+
+def _refuse_exact_repeats(model: Model) -> None:
+    points, noise = model.sites.points, model.covariance.noise
+    if model.sites.grid or not (isinstance(points, np.ndarray) and isinstance(noise, np.ndarray)):
+        return
+    exact = np.flatnonzero(np.broadcast_to((noise == 0).any(axis=1), len(points)))
+    order = exact[np.lexsort(points[exact].T)]
+    repeats = np.flatnonzero((points[order[1:]] == points[order[:-1]]).all(axis=1))
+    if repeats.size:
+        first, second = order[repeats[0] : repeats[0] + 2]
+        raise ValueError(
+            f"X has {repeats.size} repeated site(s), such as rows {first} and {second} at "
+            f"{(points[first] + model.sites.origin).tolist()}. Without noise their covariance is "
+            "singular; give a positive noise, or average the duplicates."
+        )
+
+
+def _gaps(values: AnyArray) -> str:
+    if not isinstance(values, np.ndarray):
+        return "unknown"
+    missing = np.isnan(values)
+    return (
+        "none" if not missing.any() else "shared" if (missing == missing[0]).all() else "separate"
+    )
+
+
+def _honouring_gaps(model: Model, name: str, missing: np.ndarray) -> Model:
+    basis, outputs = model.trend.basis, model.kernel.outputs or 1
+    if isinstance(basis, np.ndarray):
+        by_output = (
+            missing.reshape(len(missing), -1, outputs).swapaxes(1, 2).reshape(-1, len(basis))
+        )
+        for gaps in by_output if basis.size else ():
+            check_independent(basis[~gaps], f"observed values of {name}")
+    if model.solver.handles_missing:
+        return model
+    if model.solver_is_default:
+        return with_solver(model, Dense())
+    raise ValueError(
+        f"{name} has {missing.sum()} missing (NaN) value(s), which the "
+        f"{type(model.solver).__name__} solver cannot honour; use Dense, Vecchia or Whittle."
+    )

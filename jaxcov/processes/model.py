@@ -1,0 +1,179 @@
+"""The mathematics of a process: its parts, and its likelihood from a solver's terms."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.parameters import Parametrised, is_valid, known, parameter, with_dtype
+from jaxcov.numerics import cholesky
+from jaxcov.numerics.cholesky import matmul
+from jaxcov.numerics.interval import NON_NEGATIVE
+from jaxcov.numerics.sites import Sites
+from jaxcov.processes.trend import Trend, per_output
+from jaxcov.solvers.base import Covariance, Data, Solver, Terms
+
+
+class Regression(NamedTuple):
+    """Generalised least squares for the trend, from a solver's `Terms`."""
+
+    factor: Inexact[Array, "p p"]
+    """The Cholesky factor of the coefficients' information."""
+    weights: Inexact[Array, "p r"]
+    residual: Float[Array, " r"]
+    """The quadratic form of what the trend leaves."""
+
+    @classmethod
+    def of(cls, terms: Terms) -> "Regression":
+        if terms.cross.size == 0:
+            return cls(terms.information, terms.cross, terms.quadratic)
+        factor = jnp.linalg.cholesky(terms.information)
+        weights = cholesky.solve(factor, terms.cross)
+        explained = jnp.sum((terms.cross.conj() * weights).real, axis=0)
+        return cls(factor, weights, terms.quadratic - explained)
+
+
+class Likelihood(NamedTuple):
+    """For each replicate: the log-likelihood, and the whitened data's squared norm and length."""
+
+    value: Float[Array, " r"]
+    squared_norm: Float[Array, " r"]
+    dimension: Float[Array, " r"]
+
+
+class Model(Parametrised):
+    """Everything that defines a process, as one pytree whose paths are the parameters' names.
+
+    The field is Gaussian given a random factor on its covariance. Here that factor is 1; an
+    elliptical process overrides the three methods that describe it.
+    """
+
+    kernel: Kernel
+    noise: Float[Array, "*m"] | None = parameter(NON_NEGATIVE, None, unit="variance", ndim=(0, 1))
+    site_noise: Float[Array, "sites outputs"] | None = known(kw_only=True, repr=False)
+    mean: Inexact[Array, "#sites #outputs"] = known(kw_only=True, repr=False)
+    sites: Sites = known(kw_only=True, repr=False)
+    trend: Trend = known(kw_only=True, repr=False)
+    solver: Solver = known(kw_only=True, repr=False)
+    complex_valued: bool = eqx.field(static=True, kw_only=True, repr=False)
+    solver_is_default: bool = eqx.field(static=True, kw_only=True, repr=False)
+
+    def log_generator(self, squared_norm: Array, dimension: Array) -> Array:
+        """The log-density of `dimension` real, white coordinates with this squared norm."""
+        return -(dimension * math.log(2 * math.pi) + squared_norm) / 2
+
+    def expected_factor(self, squared_norm: Array, dimension: Array) -> Array:
+        """The mean of the random factor given such coordinates."""
+        return jnp.ones_like(squared_norm)
+
+    def draw_factor(
+        self, key: PRNGKeyArray, shape: tuple[int, ...], given: tuple[Array, Array] | None = None
+    ) -> Array | float:
+        """Draws of the random factor, `given` a squared norm and a dimension or else a priori."""
+        return 1.0
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one realisation."""
+        return self.sites.shape + self.kernel._block_shape[:1]
+
+    @property
+    def real_parts(self) -> int:
+        """How many real numbers one value is."""
+        return 2 if self.complex_valued else 1
+
+    @property
+    def covariance(self) -> Covariance:
+        """The covariance of the observations, for a solver."""
+        if self.site_noise is not None:
+            noise: Any = self.site_noise
+        else:
+            noise = (
+                0 * self.sites.points[:1, :1] if self.noise is None else self.noise.reshape(1, -1)
+            )
+        sites = self.sites
+        return Covariance(self.kernel, sites.points, noise, sites.grid, self.complex_valued)
+
+    def cast(self, dtype: DTypeLike) -> "Model":
+        """The model in the precision of `dtype`, real or complex."""
+        model = with_dtype(self, jnp.finfo(dtype).dtype)
+        if jnp.iscomplexobj(self.mean):
+            mean = jnp.asarray(self.mean, jnp.result_type(dtype, 1j))
+            model = eqx.tree_at(lambda model: model.mean, model, mean)
+        return model
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether every parameter, and any known noise, is in range."""
+        return is_valid(self) & jnp.all(self.covariance.noise >= 0)
+
+    def flat_mean(self) -> Inexact[Array, "n 1"]:
+        """The known mean of each row."""
+        shape = (len(self.sites.points), self.kernel.outputs or 1)
+        return jnp.broadcast_to(self.mean, shape).reshape(-1, 1)
+
+    def data(self, values: Inexact[Array, "r n"], masked: bool) -> tuple[Data, Array]:
+        """Replicates that share their gaps, made ready for a solver.
+
+        The ordinary least-squares trend is taken out first, so that a large one does not cancel
+        in the quadratic form. Its weights are the second result.
+        """
+        design = per_output(self.trend.basis, self.kernel.outputs or 1).astype(values.dtype)
+        residuals, observed = values.T - self.flat_mean(), None
+        if masked:
+            observed = ~jnp.isnan(values[0])
+            design, residuals = (jnp.where(observed[:, None], x, 0) for x in (design, residuals))
+        weights = matmul(design.T, residuals)
+        if design.size:
+            weights = lax.stop_gradient(jnp.linalg.solve(matmul(design.T, design), weights))
+            residuals = residuals - matmul(design, weights)
+        return Data(design, residuals, observed), weights
+
+    def likelihood(self, values: Inexact[Array, "r n"], gaps: str, restricted: bool) -> Likelihood:
+        """The likelihood of each replicate, with `-inf` for any numerical failure.
+
+        Args:
+            values: The flattened replicates.
+            gaps: Where NaN may be: `"none"`, `"shared"` by all replicates, `"separate"`, or
+                `"unknown"` until run time.
+            restricted: Whether the trend is integrated out, rather than set to its best value.
+        """
+        model = self.cast(values.dtype)
+        if not self.solver.handles_missing:
+            gaps = "none"
+
+        def shared(values: Array) -> Likelihood:
+            return model._likelihood(model.data(values, gaps != "none")[0], restricted)
+
+        def separate(values: Array) -> Likelihood:
+            return jax.tree.map(jnp.ravel, lax.map(jax.checkpoint(shared), values[:, None]))
+
+        if gaps in ("none", "shared") or len(values) == 1:
+            return shared(values)
+        if gaps == "separate":
+            return separate(values)
+        missing = jnp.isnan(values)
+        return lax.cond(jnp.all(missing == missing[0]), shared, separate, values)
+
+    def _likelihood(self, data: Data, restricted: bool) -> Likelihood:
+        terms = self.solver.terms(self.covariance, data)
+        regression = Regression.of(terms)
+        count, log_determinant = terms.count, terms.log_determinant
+        if restricted and data.design.size:
+            basis_volume = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.trend.mixing))))
+            log_determinant += cholesky.log_determinant(regression.factor)
+            log_determinant += 2 * (self.kernel.outputs or 1) * basis_volume
+            count -= data.design.shape[1]
+        # Each part of a proper complex value has half its variance.
+        parts = self.real_parts
+        squared_norm = parts * regression.residual
+        dimension = jnp.broadcast_to(parts * count, squared_norm.shape)
+        value = self.log_generator(squared_norm, dimension)
+        value -= parts * (log_determinant - count * math.log(parts)) / 2
+        usable = jnp.isfinite(value) & self.is_valid()
+        return Likelihood(jnp.where(usable, value, -jnp.inf), squared_norm, dimension)
