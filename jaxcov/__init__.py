@@ -1,6 +1,20 @@
 """Covariance functions and spectra as fast, differentiable JAX kernels."""
 
-from jaxcov import kernels, special
+from jaxcov import datasets, kernels, solvers, special
+from jaxcov.inference.mle import fit
+from jaxcov.inference.result import Fit
 from jaxcov.numerics.grid import Grid
+from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.process import GaussianProcess
 
-__all__ = ["Grid", "kernels", "special"]
+__all__ = [
+    "Conditioned",
+    "Fit",
+    "GaussianProcess",
+    "Grid",
+    "datasets",
+    "fit",
+    "kernels",
+    "solvers",
+    "special",
+]

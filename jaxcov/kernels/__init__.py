@@ -2,6 +2,7 @@
 
 from jaxcov.kernels.algebra import Product, Scaled, Sum
 from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.bessel_lommel import BesselLommel
 from jaxcov.kernels.classical import (
     Exponential,
     GeneralizedCauchy,
@@ -11,18 +12,29 @@ from jaxcov.kernels.classical import (
 )
 from jaxcov.kernels.compact import Spherical, Wendland
 from jaxcov.kernels.elementary import Constant, Linear, Periodic, White
+from jaxcov.kernels.fractional import FractionalBrownian, FractionalGaussianNoise
 from jaxcov.kernels.geometry import OnAxes, OnSphere, Rotated, Warped
+from jaxcov.kernels.matern import Matern
+from jaxcov.kernels.mittag_leffler import MittagLeffler
 from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Radial
+from jaxcov.kernels.spartan import Spartan
+from jaxcov.kernels.whittle_matern import GeneralizedWhittleMatern
 from jaxcov.numerics.interval import Interval
 
 __all__ = [
+    "BesselLommel",
     "Constant",
     "Exponential",
+    "FractionalBrownian",
+    "FractionalGaussianNoise",
     "GeneralizedCauchy",
+    "GeneralizedWhittleMatern",
     "Interval",
     "Kernel",
     "Linear",
+    "Matern",
+    "MittagLeffler",
     "OnAxes",
     "OnSphere",
     "Periodic",
@@ -32,6 +44,7 @@ __all__ = [
     "RationalQuadratic",
     "Rotated",
     "Scaled",
+    "Spartan",
     "Spherical",
     "SquaredExponential",
     "Sum",

@@ -1,0 +1,1 @@
+"""Finding parameters: maximum likelihood and posterior sampling."""

@@ -1,0 +1,108 @@
+"""L-BFGS as a coroutine: it yields each position, and is sent the objective there.
+
+The caller owns the compiled objective. So one compilation serves line searches and curvature,
+Ctrl-C works between evaluations, and many searches can share each vectorised call.
+"""
+
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+import optax
+
+Result = TypeVar("Result")
+
+
+class Point(NamedTuple):
+    """The objective at a position. An invalid position has an infinite value."""
+
+    position: np.ndarray
+    value: float
+    gradient: np.ndarray
+    scale: float = 1.0
+    """The factor on the whole covariance that would suit the data best."""
+    scale_gain: float = 0.0
+    """How much that factor would lower the value."""
+
+
+Search = Generator[np.ndarray, Point, Result]
+
+# More pairs than a covariance model has parameters, so that this is nearly full BFGS.
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+# Coordinates are logarithms. Longer steps land on the plateaus of a vanishing lengthscale or noise.
+_LONGEST_STEP = 2.0
+# A parameter that has moved by a factor exp(40) is running away.
+_LONGEST_JOURNEY = 40.0
+# The usual Wolfe constants (Nocedal & Wright 2006, section 3.1).
+_DECREASE, _CURVATURE = 1e-4, 0.9
+# Trials at least halve the bracket, and usually cut it tenfold.
+_TRIALS = 12
+
+
+def descend(
+    point: Point, iterations: int, tolerance: float, noise: float, basis: np.ndarray | None = None
+) -> Search[tuple[Point, int]]:
+    """Minimise from a finite `point`; gives the last point and the number of iterations.
+
+    Args:
+        point: The start.
+        iterations: The most to take.
+        tolerance: The predicted further decrease at which to stop.
+        noise: The rounding error of the objective.
+        basis: Columns along which the curvature is about 1, if they are known.
+    """
+    start, state, stalls = point.position, None, 0
+    travelled = np.zeros(len(start) if basis is None else basis.shape[1])
+    for iteration in range(iterations):
+        gradient = point.gradient if basis is None else point.gradient @ basis
+        fresh = state is None
+        scaled, state = _update(gradient, _initial(travelled) if fresh else state, travelled)
+        step = -gradient if fresh and basis is not None else -np.asarray(scaled, float)
+        direction = step if basis is None else basis @ step
+        slope = gradient @ step
+        if fresh and not slope < 0:
+            return point, iteration
+        if 0 <= -slope / 2 < tolerance and (basis is not None or not fresh):
+            return point, iteration
+        length, new = (yield from line_search(point, direction, noise)) if slope < 0 else (0, point)
+        if not (new.gradient - point.gradient) @ direction > 0:
+            state = None  # Without positive curvature the pair would spoil the estimate.
+        stalls = stalls + 1 if point.value - new.value <= noise else 0
+        point, travelled = new, travelled + length * step
+        ran_away = np.abs(point.position - start).max() > _LONGEST_JOURNEY
+        if (fresh and length == 0) or stalls == 3 or ran_away:
+            return point, iteration + 1
+    return point, iterations
+
+
+def line_search(start: Point, direction: np.ndarray, noise: float) -> Search[tuple[float, Point]]:
+    """A step that meets the weak Wolfe conditions, or failing that the best one found."""
+    slope, longest = start.gradient @ direction, _LONGEST_STEP / np.abs(direction).max()
+    low, best, high, high_value = 0.0, start, np.inf, np.inf
+    length = min(1.0, longest)
+    for _ in range(_TRIALS):
+        trial = yield start.position + length * direction
+        trial_slope = trial.gradient @ direction
+        decreased = trial.value <= start.value + _DECREASE * length * slope
+        # Where rounding hides the decrease, the slopes still show it (Hager & Zhang 2005).
+        hidden = trial.value <= start.value + noise and trial_slope <= -_CURVATURE * slope
+        if decreased or hidden:
+            low, best = length, trial
+            if trial_slope >= _CURVATURE * slope or length >= longest:
+                break
+        else:
+            high, high_value = length, trial.value
+        if np.isinf(high):
+            length = min(4 * length, longest)
+        elif low > 0 and np.isinf(high_value):
+            break  # Creeping up to an invalid region gains little.
+        else:
+            drop = -(best.gradient @ direction) * (high - low)
+            vertex = drop / (2 * max(high_value - best.value + drop, np.finfo(float).tiny))
+            length = low + (high - low) * min(max(vertex, 0.1), 0.5)
+    return low, best
+
+
+_initial: Any = jax.jit(_LBFGS.init)
+_update: Any = jax.jit(_LBFGS.update)

@@ -1,0 +1,111 @@
+"""Maximum likelihood."""
+
+import functools
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcov.inference.problem import Outcome, Plan, Problem, evaluate
+from jaxcov.inference.report import progress_bar
+from jaxcov.inference.result import Fit, summarise
+from jaxcov.numerics.inputs import is_traced
+from jaxcov.processes.arguments import observe, with_solver
+from jaxcov.processes.process import Process
+
+
+def fit(
+    gp: Process,
+    y: Any,
+    fixed: Iterable[str] | str = (),
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    method: str = "ml",
+    *,
+    max_iterations: int = 500,
+    progress: bool | None = None,
+) -> Fit:
+    """Maximise the likelihood of `y` over the parameters of `gp`, by L-BFGS with exact gradients.
+
+    The values in `gp` compete with starts scaled to the data, so defaults do in any units. Of the
+    variances in a product of kernels only one is fitted.
+
+    Args:
+        gp: The process. It is not changed.
+        y: The data. Leading axes hold independent replicates; NaN is "not observed".
+        fixed: The names of parameters that keep their values.
+        bounds: `(lower, upper)` by name, with None for an open side.
+        method: `"ml"`, or `"reml"` to integrate out the trend's coefficients.
+        max_iterations: The most L-BFGS iterations from one start.
+        progress: Whether to show a progress bar. By default it appears after five seconds.
+
+    >>> import jaxcov as jc
+    >>> y = jc.datasets.irish_wind_anomalies("RPT")[:200]
+    >>> result = fit(jc.GaussianProcess(jc.kernels.Exponential(), jc.Grid(200)), y)
+    >>> result.message, list(result.params)
+    ('Converged.', ['kernel.variance', 'kernel.lengthscale'])
+    """
+    check_concrete("fit", gp, y)
+    model, data = observe(gp._model, y)
+    values = in_best_precision(data.values)
+    if np.isnan(values).all():
+        raise ValueError("y holds no observed value: every entry is NaN.")
+    problem = Problem(model, data.gaps, fixed, bounds, method, max_iterations)
+    shaped = values.reshape(data.batch_shape + gp.event_shape)
+    with progress_bar(progress, desc="fit", unit=" evaluations") as bar:
+        result = summarise(gp, shaped, problem, _run(problem, problem.plan(values), values, bar))
+        model = result.model._model
+        better = model.solver.adapted(model.covariance) if np.isfinite(result.aic) else None
+        if better is None:
+            return result
+        problem = Problem(
+            with_solver(model, better), data.gaps, fixed, bounds, method, max_iterations
+        )
+        outcome = _run(problem, problem.plan(values, from_given=True), values, bar)
+        outcome = outcome._replace(evaluations=outcome.evaluations + result.evaluations)
+        return summarise(gp, shaped, problem, outcome)
+
+
+def check_concrete(caller: str, gp: Process, y: Any) -> None:
+    """Refuse what is not a process, and calls from inside a JAX transformation."""
+    if not isinstance(gp, Process):
+        raise TypeError(f"gp must be a process such as GaussianProcess(kernel, X), got {gp!r}.")
+    if is_traced((gp, y)):
+        raise TypeError(
+            f"{caller} steers its search from Python, so it cannot run under jit, vmap or grad; "
+            "use fit_many for a batch, or differentiate gp.log_prob in a loop of your own."
+        )
+
+
+def in_best_precision(values: Any) -> np.ndarray:
+    """The data in float64 if JAX allows it; else in float32, with a warning the first time."""
+    dtype = jax.dtypes.canonicalize_dtype(np.promote_types(values.dtype, float))
+    if np.finfo(dtype).bits < 64:
+        _warn_of_float32()
+    return np.asarray(values, dtype)
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "Fitting in float32, where estimates have few digits and smooth kernels turn singular. "
+        'For float64, call jax.config.update("jax_enable_x64", True) at start-up.',
+        stacklevel=4,
+    )
+
+
+def _run(problem: Problem, plan: Plan, values: np.ndarray, bar: Any) -> Outcome:
+    # Moved to the device once. Arrays that a solver has already placed stay where they are.
+    model, on_device = jax.tree.map(jax.numpy.asarray, (problem.model, values))
+    flat, best = next(plan), np.inf
+    while True:
+        with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
+            result = np.asarray(evaluate(problem.objective, model, on_device, flat))
+        best = min(best, result[0])
+        bar.set_postfix_str(f"log-likelihood {-best:.4f}", refresh=False)
+        bar.update()
+        try:
+            flat = plan.send(result)
+        except StopIteration as stop:
+            return stop.value

@@ -1,0 +1,208 @@
+"""A maximum-likelihood problem: its compiled objective, and the plan for solving it."""
+
+import functools
+from collections.abc import Generator, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxcov.inference.coordinates import Coordinates, unflatten
+from jaxcov.inference.lbfgs import Point, Search
+from jaxcov.inference.names import resolve, resolve_keys
+from jaxcov.inference.optimum import Optimum, Settings, optimise
+from jaxcov.inference.starts import Starts, Values
+from jaxcov.inference.structure import scaling
+from jaxcov.kernels.parameters import named_parameters, with_parameters
+from jaxcov.numerics.inputs import as_count
+from jaxcov.processes.model import Model
+
+
+class Objective(NamedTuple):
+    """The static description of a negative log-likelihood, which keys its compilation."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    gaps: str
+    restricted: bool
+
+    def model_at(self, model: Model, flat: Any) -> Model:
+        """`model` with its free parameters set from a flat vector."""
+        return with_parameters(model, unflatten(dict(self.shapes), flat))
+
+    def __call__(
+        self, model: Model, values: Inexact[Array, "r n"], flat: Float[Array, " q"]
+    ) -> Float[Array, " 3+q"]:
+        """The value, the whitened data's squared norm and length, and the gradient."""
+
+        def loss(flat: Array) -> tuple[Array, tuple[Array, Array]]:
+            result = self.model_at(model, flat).likelihood(values, self.gaps, self.restricted)
+            return -result.value.sum(), (result.squared_norm.sum(), result.dimension.sum())
+
+        (value, whitened), gradient = jax.value_and_grad(loss, has_aux=True)(flat)
+        return jnp.concatenate([jnp.stack([value, *whitened]), gradient])
+
+
+evaluate = jax.jit(Objective.__call__, static_argnums=0)
+
+
+class Outcome(NamedTuple):
+    """The end of the search on one data set."""
+
+    coordinates: Coordinates
+    optimum: Optimum
+    evaluations: int
+
+
+Plan = Generator[np.ndarray, np.ndarray, Outcome]
+"""Yields flat parameters, and is sent what the `Objective` gives there."""
+
+
+class Problem:
+    """A model with its free parameters and bounds, ready to be fitted to any data of its shape."""
+
+    def __init__(
+        self, model: Model, gaps: str, fixed: Any, bounds: Any, method: str, max_iterations: int
+    ) -> None:
+        if method not in ("ml", "reml"):
+            raise ValueError(f"method must be 'ml' or 'reml', got {method!r}.")
+        self.model, self.method = model, method
+        self.iterations = as_count("max_iterations", max_iterations)
+        self.parameters = named_parameters(model)
+        held = _held(fixed, list(self.parameters))
+        self.bounds = _bounds({} if bounds is None else bounds, self.parameters, held)
+        free = [name for name in self.parameters if name not in held]
+        redundant = set(scaling(model.kernel, free).redundant) - set(self.bounds)
+        self.free = [name for name in free if name not in redundant]
+        self.starts = Starts(model, self.parameters, self.free)
+        shapes = tuple((name, np.shape(self.parameters[name].value)) for name in self.free)
+        self.objective = Objective(shapes, gaps, method == "reml")
+
+    def plan(self, values: np.ndarray, *, from_given: bool = False) -> Plan:
+        """Fit flattened replicates. `from_given` trusts the model's own values as the start."""
+        residuals = self.starts.residuals(values)
+        seen = ~np.isnan(residuals)
+        squares = np.sum(np.abs(residuals) ** 2, axis=(0, 1), where=seen)
+        variances = squares / np.maximum(seen.sum(axis=(0, 1)), 1)
+        # Removing a trend leaves a few roundings of the data's size.
+        rounding = (16 * np.finfo(values.dtype).eps) ** 2 * np.nansum(np.abs(values) ** 2.0)
+        degenerate = bool(self.starts.scales) and not squares.sum() > rounding
+        variances = np.where(variances > 0, variances, 1.0)
+        units = self.starts.units(variances)
+        coordinates = Coordinates.of(self.parameters, self.free, self.bounds, units)
+        settings = Settings.of(values.dtype, int(seen.sum()), self.iterations)
+        ladder = [] if from_given else list(self.starts.ladder(residuals, variances))
+        if degenerate or not seen.any():
+            reason = _DEGENERATE if seen.any() else "y holds no observed value"
+            search = _give_up(coordinates.position(self.starts.given), reason)
+        else:
+            search = self._search(coordinates, settings, ladder)
+        return _in_parameters(search, coordinates)
+
+    def _search(
+        self, coordinates: Coordinates, settings: Settings, ladder: list[Values]
+    ) -> Search[Optimum]:
+        starts, scalable = [self.starts.given, *ladder], self.starts.scalable and bool(ladder)
+        points = []
+        for start in starts:
+            points.append((yield coordinates.position(start)))
+        scores = [point.value - scalable * point.scale_gain for point in points]
+        ranked = [int(i) for i in np.argsort(scores, kind="stable") if np.isfinite(scores[i])]
+        if not ranked:
+            return _failed(points[0], _NO_START)
+        # With several lengthscales or frequencies there are several optima. Then the user's start,
+        # which may hold knowledge, is always followed, and so are the two best of the others.
+        rugged = len(self.starts.geometry) > 1 and settings.count <= _MOST_VALUES_FOR_RESTARTS
+        chosen = ranked[:2] + [0] * (rugged and 0 in ranked[2:])
+        results: list[Optimum] = []
+        for index in chosen:
+            point = points[index]
+            if scalable:
+                moved = yield coordinates.position(self.starts.rescaled(starts[index], point.scale))
+                point = moved if moved.value < point.value else point
+            results.append((yield from optimise(point, coordinates, settings)))
+            stuck = results[-1].failure or results[-1].flat
+            if not rugged and not (stuck and settings.count <= _MOST_VALUES_FOR_RESTARTS):
+                break
+        # Among optima of equal height, one that converged is preferred.
+        return min(
+            results, key=lambda r: r.point.value + settings.acceptable * bool(r.failure or r.flat)
+        )
+
+
+# Beyond this many values a second search is dear, and the best start is rarely misleading.
+_MOST_VALUES_FOR_RESTARTS = 10_000
+_DEGENERATE = (
+    "the data are degenerate: they do not vary round the mean or trend (constant data, or no more "
+    "values than coefficients), so the likelihood grows without limit as the variance runs to 0"
+)
+_NO_START = (
+    "the likelihood is not finite at any start, because the covariance matrix is singular or not "
+    "positive definite; add noise, or start from a rougher kernel"
+)
+
+
+def _failed(point: Point, reason: str) -> Optimum:
+    return Optimum(point, np.full((len(point.position),) * 2, np.nan), [], [], reason)
+
+
+def _give_up(position: np.ndarray, reason: str) -> Search[Optimum]:
+    return _failed((yield position), reason)
+
+
+def _in_parameters(search: Search[Optimum], coordinates: Coordinates) -> Plan:
+    """Translate between a search's coordinates and the objective's parameters."""
+    position, evaluations = next(search), 0
+    while True:
+        flat, slopes = coordinates.values(position)
+        result = np.asarray((yield flat), float)
+        evaluations += 1
+        value, squared_norm, dimension = result[:3]
+        if not np.isfinite(result).all():
+            point = Point(position, np.inf, np.zeros_like(position))
+        else:
+            scale = squared_norm / dimension if min(squared_norm, dimension) > 0 else 1.0
+            gain = dimension * (scale - 1 - np.log(scale)) / 2
+            point = Point(position, value, coordinates.pull_back(slopes, result[3:]), scale, gain)
+        try:
+            position = search.send(point)
+        except StopIteration as stop:
+            return Outcome(coordinates, stop.value, evaluations)
+
+
+def _held(fixed: Any, names: list[str]) -> set[str]:
+    """The full names in `fixed`. The path of a part of the model stands for all within it."""
+    if isinstance(fixed, Mapping) or not isinstance(fixed, Iterable | None):
+        raise TypeError(
+            f"fixed must list parameter names, got {fixed!r}; give their values to the kernel."
+        )
+    paths = dict.fromkeys(n.rsplit(".", k)[0] for n in names for k in range(n.count(".") + 1))
+    find = functools.partial(resolve, argument="In fixed, the name")
+    held = set()
+    for name in [fixed] if isinstance(fixed, str) else () if fixed is None else fixed:
+        is_part = any(f".{path}".endswith(f".{name}") for path in paths if path not in names)
+        path = find(name, paths if is_part else names)
+        held |= {n for n in names if f"{n}.".startswith(f"{path}.")}
+    return held
+
+
+def _bounds(bounds: Any, names: Iterable[str], held: set[str]) -> dict[str, tuple[Any, Any]]:
+    checked = {}
+    for name, pair in resolve_keys(bounds, list(names), "bounds").items():
+        try:
+            low, high = pair  # type: ignore[misc]
+            low = np.asarray(-np.inf if low is None else low, float)
+            high = np.asarray(np.inf if high is None else high, float)
+            ordered = np.all(low < high)
+        except (TypeError, ValueError):
+            ordered = np.False_
+        if not ordered:
+            raise ValueError(
+                f"bounds[{name!r}] must be (lower, upper) with lower < upper, or None for an open "
+                f"side; got {pair!r}."
+            )
+        if name in held:
+            raise ValueError(f"{name} is both in fixed and in bounds; remove it from one.")
+        checked[name] = (low, high)
+    return checked

@@ -1,0 +1,199 @@
+"""What a maximum-likelihood fit gives."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcov.inference.coordinates import unflatten
+from jaxcov.inference.names import ByName
+from jaxcov.inference.problem import Objective, Outcome, Problem
+from jaxcov.inference.report import format_table
+from jaxcov.kernels.parameters import named_parameters
+from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.model import Model
+from jaxcov.processes.process import Process
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit`.
+
+    Attributes:
+        model: The process at the estimates.
+        y: The data.
+        params: Every parameter, by full name or unique ending.
+        stderr: The standard error of each free parameter, from the observed information. It is
+            NaN at a limit of the range, and where the data do not determine the parameter.
+        covariance: The covariance of the estimates, in the order of `stderr`, flattened.
+        log_likelihood: The maximum; the restricted one if `method` is `"reml"`.
+        converged: Whether the curvature confirms a maximum, which may lie on a closed limit.
+        message: What happened, naming any parameter at a limit or undetermined.
+        at_limit: The names of the parameters at a limit of their range or bounds.
+        method: `"ml"` or `"reml"`.
+        num_parameters: The number of free real parameters, trend coefficients included.
+        evaluations: How many times the likelihood and its gradient were computed.
+    """
+
+    model: Process
+    y: np.ndarray
+    params: ByName
+    stderr: ByName
+    covariance: Float[np.ndarray, "q q"]
+    log_likelihood: float
+    converged: bool
+    message: str
+    at_limit: tuple[str, ...]
+    method: str
+    num_parameters: int
+    evaluations: int
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, `2 num_parameters - 2 log_likelihood`; lower is better."""
+        return 2 * self.num_parameters - 2 * self.log_likelihood
+
+    @functools.cached_property
+    def conditioned(self) -> Conditioned:
+        """The fitted process given the data: for conditional draws and leave-one-out."""
+        with jax.ensure_compile_time_eval():  # A first use under jit must not cache tracers.
+            return self.model.condition(self.y)
+
+    def predict(self, X_new: Any, *args: Any, **options: Any) -> tuple[Array, Array]:
+        """The mean and variance at new sites; see `Conditioned.predict`."""
+        return self.conditioned.predict(X_new, *args, **options)
+
+    @property
+    def coefficients(self) -> Array:
+        """The trend's coefficients, by generalised least squares."""
+        return self.conditioned.coefficients
+
+    @property
+    def coefficient_stderr(self) -> Array:
+        """Their standard errors, taking the fitted covariance as known."""
+        return self.conditioned.coefficient_stderr
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The factorisation is large, and is recomputed on demand.
+        return {name: value for name, value in vars(self).items() if name != "conditioned"}
+
+    def __repr__(self) -> str:
+        rows = [("parameter", "estimate", "std. error")]
+        for name, value in self.params.items():
+            if np.size(value) > _MOST_ENTRIES_SHOWN:
+                rows.append((name, f"array {np.shape(value)}", ""))
+                continue
+            for index in np.ndindex(np.shape(value)):
+                label = f"{name}{list(index)}" if index else name
+                if label in self.at_limit or name not in self.stderr.keys():  # noqa: SIM118
+                    error = "at limit" if label in self.at_limit else "fixed"
+                else:
+                    error = f"{self.stderr[name][index]:.3g}"
+                rows.append((label, f"{value[index]:.6g}", error))
+        title = f"{type(self.model).__name__} fitted by {self.method.upper()}"
+        return "\n".join(
+            [
+                f"{title} with the {type(self.model.solver).__name__} solver",
+                format_table(rows + self._trend_rows()),
+                f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}",
+                self.message,
+            ]
+        )
+
+    def _trend_rows(self) -> list[tuple[str, str, str]]:
+        single = self.y.shape == self.model.event_shape
+        if not (single and self.model._model.trend.basis.size and np.isfinite(self.log_likelihood)):
+            return []
+        values, errors = np.asarray(self.coefficients), np.asarray(self.coefficient_stderr)
+        return [
+            (f"trend{list(index)}", f"{values[index]:.6g}", f"{errors[index]:.3g}")
+            for index in np.ndindex(values.shape)
+        ]
+
+
+# Larger arrays, such as a network's weights, print as their shape.
+_MOST_ENTRIES_SHOWN = 16
+
+
+def summarise(process: Process, y: np.ndarray, problem: Problem, outcome: Outcome) -> Fit:
+    """The `Fit` that an outcome amounts to."""
+    coordinates, optimum = outcome.coordinates, outcome.optimum
+    flat, slopes = coordinates.values(optimum.point.position)
+    model = problem.objective.model_at(problem.model, flat)
+    # Row i holds the slopes of parameter i in the coordinates.
+    jacobian = coordinates.pull_back(slopes, np.eye(len(flat)))
+    covariance = jacobian @ optimum.covariance @ jacobian.T
+    replicates = y.reshape(-1, model.covariance.size)
+    if not model.solver.exact and flat.size and np.isfinite(covariance).all():
+        scores = _score_covariance(problem.objective, model, replicates, flat)
+        if scores is not None:
+            covariance = covariance @ (len(replicates) * np.asarray(scores, float)) @ covariance
+    at_limit, flat_axes = _vanished(problem, outcome, flat)
+    unknown = at_limit + flat_axes
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    stderr = unflatten(coordinates.shapes, np.sqrt(np.maximum(np.diag(covariance), 0)))
+    coefficients = model.trend.basis.shape[1] * (model.kernel.outputs or 1) * model.real_parts
+    labels = coordinates.labels
+    return Fit(
+        model=process._with_model(model),
+        y=y,
+        params=ByName({n: np.array(p.value)[()] for n, p in named_parameters(model).items()}),
+        stderr=ByName({name: error[()] for name, error in stderr.items()}),
+        covariance=covariance,
+        log_likelihood=-float(optimum.point.value),
+        converged=not (optimum.failure or flat_axes),
+        message=_message(
+            optimum.failure,
+            [
+                f"{labels[i]} ran to its limit, {flat[i] * (i in optimum.at_limit):.6g}"
+                for i in at_limit
+            ],
+            [f"{labels[i]} ({flat[i]:.3g})" for i in flat_axes],
+        ),
+        at_limit=tuple(labels[i] for i in at_limit),
+        method=problem.method,
+        num_parameters=len(flat) + coefficients * len(replicates),
+        evaluations=outcome.evaluations,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _score_covariance(
+    objective: Objective, model: Model, values: Array, flat: Array
+) -> Array | None:
+    model = model.cast(values.dtype)
+    data, _ = model.data(values[:1], objective.gaps != "none")
+    flat = flat.astype(model.sites.points.dtype)
+    return model.solver.score_covariance(
+        lambda x: objective.model_at(model, x).covariance, flat, data
+    )
+
+
+def _vanished(problem: Problem, outcome: Outcome, flat: np.ndarray) -> tuple[list[int], list[int]]:
+    """The coordinates at a limit, and the undetermined ones.
+
+    Zero is outside a variance's range, but a term whose variance has gone there is a sound answer.
+    """
+    optimum, shapes = outcome.optimum, outcome.coordinates.shapes
+    names = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
+    vanished = [
+        i
+        for i in optimum.flat
+        if problem.parameters[names[i]].declaration.unit == "variance"
+        and flat[i] < 1e-5 * outcome.coordinates.axes[i].unit  # Of the data's variance.
+    ]
+    return optimum.at_limit + vanished, [i for i in optimum.flat if i not in vanished]
+
+
+def _message(failure: str | None, limits: list[str], undetermined: list[str]) -> str:
+    notes = [failure] if failure else []
+    if undetermined:
+        notes.append(
+            f"the likelihood is flat along {', '.join(undetermined)}, so there is no single "
+            "maximum: these run to a limit or trade off against each other; fix or bound one"
+        )
+    verdict = "Not converged" if notes else "Converged"
+    return f"{verdict}: {'; '.join(notes + limits)}." if notes or limits else f"{verdict}."
