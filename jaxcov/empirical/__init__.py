@@ -1,0 +1,1 @@
+"""Estimates from data alone: variograms, spectra, dispersion and prediction scores."""
