@@ -1,0 +1,88 @@
+"""Gram matrices of 2000 scattered points in the plane."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.harness import Row, check_agreement, time_call, time_jax
+from jaxcov import kernels
+
+SIZE = 2000
+POINTS = np.random.default_rng(0).uniform(0, 10, (SIZE, 2))
+
+
+def gram(kernel, points):
+    return kernel(points)
+
+
+def closed_form(lengthscale, points):
+    square = sum((points[:, None, i] - points[None, :, i]) ** 2 for i in range(2))
+    x = jnp.sqrt(3 * square) / lengthscale
+    return (1 + x) * jnp.exp(-x)
+
+
+def matern():
+    from sklearn.gaussian_process.kernels import Matern
+
+    ours = time_jax(gram, kernels.Matern(nu=1.3), POINTS)
+    theirs = time_call(lambda: Matern(nu=1.3)(POINTS))
+    check_agreement(ours.result, theirs.result, 1e-10)
+    yield Row("Matérn Gram, N = 2000", ours, "scikit-learn", theirs, 25)
+
+    ours, theirs = (
+        time_jax(gram, kernels.Matern(nu=1.5), POINTS),
+        time_jax(closed_form, 1.0, POINTS),
+    )
+    check_agreement(ours.result, theirs.result, 1e-10)
+    yield Row("Matérn Gram, N = 2000", ours, "closed-form Matérn-3/2 in JAX", theirs, 1 / 2)
+
+
+def gradients():
+    from sklearn.gaussian_process.kernels import Matern
+
+    def gram_and_gradients(kernel, points, weights):
+        matrix, pull_back = jax.vjp(lambda kernel: kernel(points), kernel)
+        return matrix, pull_back(weights)[0]
+
+    weights = np.random.default_rng(1).uniform(size=(SIZE, SIZE))
+    ours = time_jax(gram_and_gradients, kernels.Matern(nu=1.3), POINTS, weights)
+    theirs = time_call(lambda: Matern(nu=1.3)(POINTS, eval_gradient=True))
+    # scikit-learn takes forward differences with a step of 1e-10, which leave about five digits.
+    check_agreement(ours.result[1].lengthscale, np.sum(weights * theirs.result[1][..., 0]), 1e-4)
+    yield Row("Gram and all gradients", ours, "scikit-learn, without `nu`", theirs, 30)
+
+
+def families():
+    monotone = [
+        kernels.Shkarofsky(nu=1.3, core=0.5),
+        kernels.MittagLeffler(alpha=0.6, beta=1.4, power=1.5),
+        kernels.Spartan(rigidity=5.0, dim=2),
+        kernels.Exponential(),
+        kernels.SquaredExponential(),
+        kernels.PoweredExponential(power=1.5),
+        kernels.RationalQuadratic(),
+        kernels.GeneralizedCauchy(),
+        kernels.Spherical(),
+        kernels.Wendland(),
+    ]
+    oscillating = [
+        kernels.Spartan(rigidity=-1.0, dim=2),
+        kernels.Spartan(rigidity=1.0, dim=2, cutoff=3.0),
+        kernels.BesselLommel(rigidity=1.0, cutoff=3.0, dim=2),
+        kernels.Periodic(),
+    ]
+    whittle_matern = kernels.GeneralizedWhittleMatern(nu=1.3, alpha=0.7, dim=2)
+    cases = [(whittle_matern, 1.5, POINTS)]
+    cases += [(kernel, 2, POINTS) for kernel in monotone]
+    cases += [(kernels.FractionalGaussianNoise(hurst=0.75), 2, POINTS[:, :1])]
+    cases += [(kernel, 4, POINTS) for kernel in oscillating]
+    cases += [(kernels.OscillatoryMatern(nu=1.3, spin=2.0), 4, POINTS[:, :1])]
+    for kernel, slower, points in cases:
+        reference = time_jax(gram, kernels.Matern(nu=1.3), points, seconds=1)
+        name = repr(kernel).replace("variance=1, ", "").replace("lengthscale=1, ", "")
+        name = name.replace("lengthscale=1", "")
+        ours = time_jax(gram, kernel, points, seconds=1)
+        yield Row(f"`{name}` Gram, N = 2000", ours, "our Matérn", reference, 1 / slower)
+
+
+CASES = [matern, gradients, families]

@@ -1,0 +1,85 @@
+"""Timing, and the rows that benchmarks report.
+
+A benchmark module lists its functions in `CASES`. Each yields `Row`s, and runs in a process of its
+own, in float64.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Timing(NamedTuple):
+    seconds: float
+    compile_seconds: float | None = None
+    """None where compilation is part of `seconds`, or there is none."""
+    megabytes: float | None = None
+    result: Any = None
+
+
+class Row(NamedTuple):
+    work: str
+    ours: Timing
+    peer: str | None = None
+    theirs: Timing | None = None
+    speedup: float | None = None
+    """The target: the least ratio of the peer's time to ours. 0.5 means "within 2 times"."""
+    within_seconds: float | None = None
+    """The target of a row without a peer."""
+    note: str = ""
+
+
+def time_call(function, *, seconds=2.0, repeats=3):
+    """The shortest of at least `repeats` calls, repeated for about `seconds`."""
+    times = []
+    while len(times) < repeats or sum(times) < seconds:
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return Timing(min(times), result=result)
+
+
+def time_jax(function, *arguments, **options):
+    """Steady time with traced arguments; memory is what XLA reserves for results and scratch."""
+    import jax
+
+    arguments = jax.device_put(arguments)
+    start = time.perf_counter()
+    compiled = jax.jit(function).lower(*arguments).compile()
+    compile_seconds = time.perf_counter() - start
+    memory = compiled.memory_analysis()
+    steady = time_call(lambda: jax.block_until_ready(compiled(*arguments)), **options)
+    megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
+    return steady._replace(compile_seconds=compile_seconds, megabytes=megabytes)
+
+
+def time_once(function):
+    """One call, compilation included; memory is the peak of the whole process so far."""
+    return time_call(function, seconds=0, repeats=1)._replace(megabytes=peak_megabytes())
+
+
+def time_script(source, python=sys.executable):
+    """Run Python source in a fresh process, start-up included. Its last line of output is JSON."""
+    report = "\nimport resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    command = [python, "-c", source + report]
+    timing = time_once(lambda: subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    *_, result, peak = timing.result.splitlines()
+    return timing._replace(megabytes=_megabytes(int(peak)), result=json.loads(result))
+
+
+def peak_megabytes():
+    return _megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def check_agreement(ours, theirs, rtol, atol=0.0):
+    """A speed-up counts only if both sides computed the same thing."""
+    np.testing.assert_allclose(np.asarray(ours), np.asarray(theirs), rtol=rtol, atol=atol)
+
+
+def _megabytes(maxrss):
+    return maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
