@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov.numerics.inputs import AnyArray, as_finite
+from jaxcov.numerics.design import check_independent, design_matrix, namespace
+from jaxcov.numerics.inputs import AnyArray
 from jaxcov.numerics.sites import Sites
-
-_NAMED = ("constant", "linear")
 
 
 class Trend(eqx.Module):
@@ -30,14 +29,12 @@ class Trend(eqx.Module):
         count = len(sites.points)
         if trend is None:
             return cls(np.zeros((count, 0)), np.zeros((0, 0)), "none")  # type: ignore[arg-type]
-        if isinstance(trend, str) and trend not in _NAMED:
-            raise ValueError(f"trend must be 'constant', 'linear' or a matrix, got {trend!r}.")
         kind = trend if isinstance(trend, str) else "matrix"
-        design = _rows(kind, trend, sites.points, sites.shape)
+        design = design_matrix(trend, sites.points, sites.shape)
         if isinstance(design, np.ndarray):
             design = design.astype(float)
             check_independent(design, "sites")
-        basis, mixing = _namespace(design).linalg.qr(design)
+        basis, mixing = namespace(design).linalg.qr(design)
         return cls(basis * count**0.5, mixing / count**0.5, kind)
 
     def basis_at(self, points: AnyArray, shape: tuple[int, ...], trend: Any) -> AnyArray:
@@ -52,14 +49,14 @@ class Trend(eqx.Module):
             )
         if self.kind == "none":
             return np.zeros((len(points), 0))
-        design = _rows(self.kind, trend, points, shape)
+        design = design_matrix(trend if self.kind == "matrix" else self.kind, points, shape)
         if design.shape[1] != len(self.mixing):
             raise ValueError(f"trend must have {len(self.mixing)} columns, got {design.shape}.")
-        return _namespace(design, self.mixing).linalg.solve(self.mixing.T, design.T).T
+        return namespace(design, self.mixing).linalg.solve(self.mixing.T, design.T).T
 
     def to_coefficients(self, origin: Float[Array, " d"]) -> Float[Array, "p p"]:
         """The matrix that takes weights of the basis to coefficients of the user's design."""
-        xp = _namespace(self.mixing, origin)
+        xp = namespace(self.mixing, origin)
         matrix = xp.linalg.inv(self.mixing)
         if self.kind != "linear":
             return matrix
@@ -72,33 +69,5 @@ def per_output(basis: Float[Array, "sites p"], outputs: int) -> Inexact[Array, "
     return blocks.reshape(len(basis) * outputs, basis.shape[1] * outputs)
 
 
-def check_independent(design: np.ndarray, rows: str) -> None:
-    """Refuse a design whose coefficients these rows do not determine."""
-    norms = np.linalg.norm(design, axis=0)
-    found = np.linalg.matrix_rank(design / np.where(norms > 0, norms, 1)) if design.size else 0
-    if found < design.shape[1]:
-        raise ValueError(
-            f"trend has {design.shape[1]} coefficients, but the {len(design)} {rows} determine "
-            f"only {found}; drop dependent columns or add data."
-        )
-
-
-def _rows(kind: str, trend: Any, points: AnyArray, shape: tuple[int, ...]) -> AnyArray:
-    count = len(points)
-    if kind == "constant":
-        return np.ones((count, 1))
-    if kind == "linear":
-        return _namespace(points).concatenate([np.ones((count, 1)), points], axis=1)
-    design = as_finite("trend", trend)
-    if design.size == 0 or not {design.shape, design.shape[:-1]} & {shape, (count,)}:
-        raise ValueError(f"trend must have shape ({count}, p), a row a site; got {design.shape}.")
-    return design.reshape(count, -1)
-
-
 def _names(trend: Any, kind: str) -> bool:
     return isinstance(trend, str) and trend == kind
-
-
-def _namespace(*arrays: Any) -> Any:
-    """NumPy for concrete arrays, whose float64 resolves what JAX's default float32 would not."""
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp

@@ -1,0 +1,128 @@
+"""Sums over pairs of sites by distance, a tile at a time."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+from scipy.spatial import KDTree
+
+from jaxcov.numerics.inputs import AnyArray
+
+# Sites in a tile. The arrays for two tiles stay in cache, and distant tiles are skipped.
+_TILE = 128
+# Up to here comparing with every edge vectorises, and beats a binary search.
+_FEW_EDGES = 128
+
+
+class Sector(NamedTuple):
+    """The lags within an angle of a line, and within a distance of it."""
+
+    direction: Float[Array, " d"]
+    tolerance: Float[Array, ""]
+    bandwidth: Float[Array, ""]
+
+
+class Sums(NamedTuple):
+    """Totals in each bin, for each pair of outputs in the upper triangle."""
+
+    count: Float[Array, "bins entries"]
+    distance: Float[Array, "bins entries"]
+    increments: Float[Array, "bins entries"]
+
+
+def binned_sums(
+    points: Float[AnyArray, "n d"],
+    values: Inexact[AnyArray, "n m"],
+    edges: Float[AnyArray, " bins+1"],
+    slack: float | Array,
+    sector: Sector | None,
+    robust: bool,
+    max_pairs: float,
+) -> Sums:
+    """Sum products of increments, or if `robust` their fourth roots, over each unordered pair.
+
+    A pair within `slack` of a bin's upper edge, or of the sector, counts as inside.
+    """
+    count, size = len(points), min(len(points), _TILE)
+    concrete = isinstance(points, np.ndarray)
+    order = KDTree(points, _TILE // 4).indices if concrete else np.arange(count)
+    tiles = np.pad(order, (0, -count % size), mode="edge").reshape(-1, size)
+    padding = np.arange(tiles.size).reshape(*tiles.shape, 1) >= count
+    if concrete and isinstance(edges, np.ndarray):
+        near = _near_tiles(points[tiles], float(edges[-1] + slack), max_pairs)  # type: ignore[arg-type]
+    else:
+        near = _near_tiles(np.zeros((*tiles.shape, 1)), math.inf, max_pairs)
+    return _sums(points[tiles], values[tiles], padding, near, edges, slack, sector, robust)
+
+
+def _near_tiles(tiles: np.ndarray, reach: float, max_pairs: float) -> np.ndarray:
+    """The pairs of tiles whose bounding boxes come within `reach`."""
+    low, high = tiles.min(axis=1), tiles.max(axis=1)
+    found, pairs = [], 0.0
+    for first in range(len(tiles)):
+        gaps = np.maximum(low[first:] - high[first], low[first] - high[first:]).clip(0)
+        second = first + np.flatnonzero(np.einsum("ij,ij->i", gaps, gaps) <= reach**2)
+        found.append(np.stack([np.full_like(second, first), second], axis=1))
+        pairs += (len(second) - 0.5) * tiles.shape[1] ** 2
+        if pairs > max_pairs:
+            raise ValueError(
+                f"The variogram would visit more than max_pairs={max_pairs:.3g} pairs of sites; "
+                "use a random subset of them or a shorter max_lag, or raise max_pairs."
+            )
+    return np.concatenate(found).astype(np.int32)
+
+
+@functools.partial(jax.jit, static_argnames="robust")
+def _sums(
+    points: Float[Array, "tiles size d"],
+    values: Inexact[Array, "tiles size m"],
+    padding: Array,
+    near: Array,
+    edges: Array,
+    slack: Array,
+    sector: Sector | None,
+    robust: bool,
+) -> Sums:
+    size, bins = points.shape[1], len(edges) - 1
+    seen = ~jnp.isnan(values) & ~padding
+    values = jnp.where(seen, values, 0)
+    rows, columns = np.triu_indices(values.shape[2])
+    method = "compare_all" if bins < _FEW_EDGES else "scan"
+
+    def add(total: Array, pair: Array) -> tuple[Array, None]:
+        a, b = pair
+        lags = [x[a][:, None] - x[b] for x in jnp.moveaxis(points, -1, 0)]
+        distance = _root(sum(lag * lag for lag in lags))
+        counted = (a < b) | (jnp.arange(size)[:, None] < jnp.arange(size))
+        if sector is not None:
+            counted &= _within(sector, lags, slack)
+        index = jnp.where(counted, jnp.searchsorted(edges + slack, distance, method=method), 0)
+        both, steps = seen[a][:, None] & seen[b], values[a][:, None] - values[b]
+        used = both[..., rows] & both[..., columns]
+        products = (steps[..., rows] * steps[..., columns].conj()).real
+        terms = (1, distance[..., None], _root(_root(products)) if robust else products)
+        stacked = jnp.concatenate([jnp.where(used, t, 0).astype(total.dtype) for t in terms], -1)
+        return total + jnp.zeros_like(total).at[index].add(stacked, mode="promise_in_bounds"), None
+
+    # The first and the last row collect the pairs that fall in no bin.
+    empty = jnp.zeros((bins + 2, 3 * len(rows)), points.dtype)
+    total, _ = lax.scan(jax.checkpoint(add, prevent_cse=False), empty, near)
+    return Sums(*jnp.split(total[1:-1], 3, axis=1))
+
+
+def _within(sector: Sector, lags: list[Array], slack: Array) -> Array:
+    axes = list(zip(lags, sector.direction, strict=True))
+    along = sum(lag * unit for lag, unit in axes)
+    across = _root(sum(jnp.square(lag - along * unit) for lag, unit in axes))
+    outside = across * jnp.cos(sector.tolerance) - jnp.abs(along) * jnp.sin(sector.tolerance)
+    return (outside <= slack) & (across <= sector.bandwidth + slack)
+
+
+def _root(square: Array | int) -> Array:
+    """The square root, with a finite derivative at zero."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
