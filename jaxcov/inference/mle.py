@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -11,8 +11,9 @@ import numpy as np
 from jaxcov.inference.problem import Outcome, Plan, Problem, evaluate
 from jaxcov.inference.report import progress_bar
 from jaxcov.inference.result import Fit, summarise
-from jaxcov.numerics.inputs import is_traced
-from jaxcov.processes.arguments import observe, with_solver
+from jaxcov.numerics.inputs import as_numbers, is_traced
+from jaxcov.processes.arguments import Observations, observe, with_solver
+from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process
 
 
@@ -47,10 +48,9 @@ def fit(
     ('Converged.', ['kernel.variance', 'kernel.lengthscale'])
     """
     check_concrete("fit", gp, y)
-    model, data = observe(gp._model, y)
+    model, data = observe_some(gp._model, y)
     values = in_best_precision(data.values)
-    if np.isnan(values).all():
-        raise ValueError("y holds no observed value: every entry is NaN.")
+    fixed = list(fixed) if isinstance(fixed, Iterator) else fixed
     problem = Problem(model, data.gaps, fixed, bounds, method, max_iterations)
     shaped = values.reshape(data.batch_shape + gp.event_shape)
     with progress_bar(progress, desc="fit", unit=" evaluations") as bar:
@@ -76,6 +76,14 @@ def check_concrete(caller: str, gp: Process, y: Any) -> None:
             f"{caller} steers its search from Python, so it cannot run under jit, vmap or grad; "
             "use fit_many for a batch, or differentiate gp.log_prob in a loop of your own."
         )
+
+
+def observe_some(model: Model, y: Any) -> tuple[Model, Observations]:
+    """Check concrete data, of which something must have been observed."""
+    values = as_numbers("y", y, allow_complex=True)
+    if values.size and np.isnan(values).all():
+        raise ValueError("y holds no observed value: every entry is NaN.")
+    return observe(model, values)
 
 
 def in_best_precision(values: Any) -> np.ndarray:

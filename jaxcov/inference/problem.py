@@ -93,9 +93,8 @@ class Problem:
         coordinates = Coordinates.of(self.parameters, self.free, self.bounds, units)
         settings = Settings.of(values.dtype, int(seen.sum()), self.iterations)
         ladder = [] if from_given else list(self.starts.ladder(residuals, variances))
-        if degenerate or not seen.any():
-            reason = _DEGENERATE if seen.any() else "y holds no observed value"
-            search = _give_up(coordinates.position(self.starts.given), reason)
+        if degenerate:
+            search = _give_up(coordinates.position(self.starts.given), _DEGENERATE)
         else:
             search = self._search(coordinates, settings, ladder)
         return _in_parameters(search, coordinates)

@@ -12,7 +12,7 @@ from jaxcov.inference.coordinates import unflatten
 from jaxcov.inference.names import ByName
 from jaxcov.inference.problem import Objective, Outcome, Problem
 from jaxcov.inference.report import format_table
-from jaxcov.kernels.parameters import named_parameters
+from jaxcov.kernels.parameters import named_parameters, with_parameters
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process
@@ -157,6 +157,28 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, outcome: Outcom
         method=problem.method,
         num_parameters=len(flat) + coefficients * len(replicates),
         evaluations=outcome.evaluations,
+    )
+
+
+def failed_fit(process: Process, y: np.ndarray, problem: Problem, reason: str) -> Fit:
+    """The `Fit` of data that could not be used: NaN for everything that would be estimated."""
+    unknown = {name: np.full(shape, np.nan)[()] for name, shape in problem.objective.shapes}
+    size = sum(map(np.size, unknown.values()))
+    return Fit(
+        model=process._with_model(with_parameters(problem.model, unknown)),
+        y=y,
+        params=ByName(
+            {name: np.array(p.value)[()] for name, p in problem.parameters.items()} | unknown
+        ),
+        stderr=ByName(unknown),
+        covariance=np.full((size, size), np.nan),
+        log_likelihood=np.nan,
+        converged=False,
+        message=f"Not converged: {reason}",
+        at_limit=(),
+        method=problem.method,
+        num_parameters=size,
+        evaluations=0,
     )
 
 
