@@ -1,6 +1,6 @@
 """Estimates from data alone: variograms, spectra, dispersion and prediction scores."""
 
-from jaxcov.empirical.scoring import Scores
+from jaxcov.empirical.scoring import Scores, scores
 from jaxcov.empirical.variograms import Variogram, variogram
 
-__all__ = ["Scores", "Variogram", "variogram"]
+__all__ = ["Scores", "Variogram", "scores", "variogram"]
