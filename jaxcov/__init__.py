@@ -1,6 +1,6 @@
 """Covariance functions and spectra as fast, differentiable JAX kernels."""
 
-from jaxcov import datasets, kernels, solvers, special
+from jaxcov import datasets, empirical, kernels, solvers, special
 from jaxcov.inference.mle import fit
 from jaxcov.inference.result import Fit
 from jaxcov.numerics.grid import Grid
@@ -13,6 +13,7 @@ __all__ = [
     "GaussianProcess",
     "Grid",
     "datasets",
+    "empirical",
     "fit",
     "kernels",
     "solvers",
