@@ -1,6 +1,7 @@
 """Covariance functions and spectra as fast, differentiable JAX kernels."""
 
 from jaxcov import datasets, empirical, kernels, solvers, special
+from jaxcov.inference.many import Fits, fit_many
 from jaxcov.inference.mle import fit
 from jaxcov.inference.result import Fit
 from jaxcov.numerics.grid import Grid
@@ -10,11 +11,13 @@ from jaxcov.processes.process import GaussianProcess
 __all__ = [
     "Conditioned",
     "Fit",
+    "Fits",
     "GaussianProcess",
     "Grid",
     "datasets",
     "empirical",
     "fit",
+    "fit_many",
     "kernels",
     "solvers",
     "special",
