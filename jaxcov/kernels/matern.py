@@ -75,9 +75,7 @@ class Matern(Radial):
         return 1 / self.range
 
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
-        half = dim / 2
-        constant = half * jnp.log(2 * math.pi / self.nu) + log_gamma_ratio(self.nu, half)
-        return constant - (self.nu + half) * jnp.log1p(w * w / (2 * self.nu))
+        return matern_log_spectrum(self.nu, w, dim)
 
     def _smooth_form(self, u: Array) -> Array:
         return matern_logit(self.nu, u)
@@ -94,3 +92,10 @@ def matern_taylor(nu: Array) -> tuple[Array, Array]:
     first = nu / jnp.where(nu > 1, nu - 1, 1)
     second = first * nu / jnp.where(nu > 2, nu - 2, 1)
     return jnp.where(nu > 1, -first / 2, -jnp.inf), jnp.where(nu > 2, second / 8, jnp.inf)
+
+
+def matern_log_spectrum(nu: Array, w: Array, dim: int) -> Array:
+    """The log spectrum for unit variance and lengthscale."""
+    half = dim / 2
+    constant = half * jnp.log(2 * math.pi / nu) + log_gamma_ratio(nu, jnp.full_like(nu, half))
+    return constant - (nu + half) * jnp.log1p(w * w / (2 * nu))

@@ -1,6 +1,8 @@
 """Lim & Teo's generalization of the Matérn family, with a power-law tail."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -9,14 +11,22 @@ from jaxtyping import Array, Float
 from jaxcov.kernels.matern import SMOOTHNESS_RANGE
 from jaxcov.kernels.parameters import checked, dimension, parameter
 from jaxcov.kernels.radial import Profile, Radial
+from jaxcov.numerics.blocked import map_blocks
 from jaxcov.numerics.inputs import as_count
 from jaxcov.numerics.interval import Interval
 from jaxcov.numerics.logarithm import fast_log
 from jaxcov.numerics.table import evaluator
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
-from jaxcov.special.whittle_matern import envelope, enveloped_form, taylor_coefficients
+from jaxcov.special.whittle_matern import (
+    HIGHEST_TABULATED_DIM,
+    envelope,
+    enveloped_form,
+    taylor_coefficients,
+)
 
 _ALPHA_RANGE = Interval(0.1, 1.0, "[]")
+# Without a table each distance takes a row of 96 terms; this many rows fill the cache.
+_BLOCK = 2048
 
 
 class GeneralizedWhittleMatern(Radial):
@@ -25,7 +35,8 @@ class GeneralizedWhittleMatern(Radial):
     Here `w` is `lengthscale` times the wavenumber. `nu`, from 0.05 to 1000, is the smoothness, as
     in `Matern`. `alpha`, from 0.1 to 1, sets the tail: the covariance falls as
     `r^-(dim + 2 alpha)`, except at `alpha = 1`, where the kernel is `Matern`. Valid up to
-    dimension `dim`. See Lim & Teo (2009), J. Phys. A 42, 105202.
+    dimension `dim`. Above `dim = 8` it is not tabulated, and about a hundred times slower.
+    See Lim & Teo (2009), J. Phys. A 42, 105202.
 
     >>> kernel = GeneralizedWhittleMatern.from_spde(alpha=0.7, gamma=2.5, lam=1.5, dim=2)
     >>> round(float(kernel.covariance(1.0)), 12), round(float(kernel.nu), 12)
@@ -65,7 +76,7 @@ class GeneralizedWhittleMatern(Radial):
 
     @property
     def amplitude(self) -> Float[Array, ""]:
-        """The `amplitude` of `from_spde`, for the geometric mean if there are several lengthscales."""
+        """The `amplitude` of `from_spde`; several lengthscales enter by their geometric mean."""
         log_volume = self.dim * jnp.mean(jnp.log(self.lengthscale))
         log_peak = jnp.log(self.variance) + log_volume + _log_peak(self.nu, self.alpha, self.dim)
         return jnp.exp(log_peak / 2 + self.gamma * jnp.mean(jnp.log(self.lam)))
@@ -85,13 +96,18 @@ class GeneralizedWhittleMatern(Radial):
         return jnp.exp(self.log_radial_spectrum(w, dim))
 
     def _profile(self, size: int) -> Profile:
-        dim, bound = self.dim, envelope(self.nu, self.alpha, self.dim)
-        form = evaluator(
-            lambda shape, v: enveloped_form(*shape, dim, v),
-            (self.nu, self.alpha),
-            size,
-            self.nu.dtype,
-        )
+        dim, shape = self.dim, (self.nu, self.alpha)
+        bound = envelope(*shape, dim)
+
+        def integral(shape: tuple[Array, Array], v: Array) -> Array:
+            return enveloped_form(*shape, dim, v)
+
+        def untabulated(v: Array) -> Array:
+            return map_blocks(partial(integral, shape), v.ravel(), _BLOCK).reshape(v.shape)
+
+        form: Callable[[Array], Array] = untabulated
+        if dim <= HIGHEST_TABULATED_DIM:
+            form = evaluator(integral, shape, size, self.nu.dtype)
 
         def profile(square: Array) -> tuple[Array, Array]:
             v = fast_log(square) - bound.centre

@@ -68,6 +68,16 @@ def contour_integral(
     at_vertex, at_end = (log_size[:, k] + z.real[:, k] * u[:, None] for k in (0, -1))
     best = jnp.argmin(jnp.maximum(at_vertex, at_end + _DIGITS[jnp.finfo(u.dtype).bits]), axis=1)
 
-    size = jnp.exp(log_size[best] + z.real[best] * u[:, None] - log_unit[:, None])
-    cos, sin = cos_sin(z.imag[best] * u[:, None])
-    return jnp.sum(size * (terms.real[best] * cos - terms.imag[best] * sin), axis=1), best
+    # Products with a one-hot matrix vectorise where gathers would not. They also leave the costly
+    # exponentials free of the parameters, so each derivative in one is only two more products.
+    chosen = jax.nn.one_hot(best, len(z), dtype=u.dtype)
+    scaled = chosen * u[:, None]
+    exponent = _product(jnp.hstack([chosen, scaled]), jnp.vstack([log_size, z.real]))
+    size = jnp.exp(exponent - log_unit[:, None])
+    cos, sin = cos_sin(_product(scaled, z.imag))
+    sums = _product(size * cos, terms.real.T) - _product(size * sin, terms.imag.T)
+    return jnp.sum(chosen * sums, axis=1), best
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")

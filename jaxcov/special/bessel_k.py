@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -60,29 +61,34 @@ def _bessel_k(nu: Array, x: Array, *, scaled: bool, log: bool) -> Array:
     # Unlike `abs`, this keeps the second derivative at order zero.
     order = jnp.where(jnp.isfinite(nu), jnp.where(nu < 0, -nu, nu), 0)
     argument = jnp.where((x > 0) & (x < jnp.inf), x, 1)
-    value = _log_kve_by_size(order, argument) - (0 if scaled else argument)
+    value = log_kve_of_order(order, x.size)(argument) - (0 if scaled else argument)
     edge = jnp.where(x == 0, jnp.inf, jnp.where(jnp.isfinite(nu) & (x > 0), -jnp.inf, jnp.nan))
     value = jnp.where(regular, value, edge)
     return value if log else jnp.exp(value)
 
 
-def _log_kve_by_size(nu: Array, x: Array) -> Array:
-    shape = jnp.broadcast_shapes(nu.shape, x.shape)
-    if nu.size == 1 and x.size >= _TABLE_FROM:
-        return _tabulated_log_kve(nu.reshape(()), x).reshape(shape)
-    rows = [jnp.broadcast_to(array, shape).ravel() for array in (nu, x)]
-    return map_blocks(lambda block: _log_kve(*block), rows, _BLOCK).reshape(shape)
+def log_kve_of_order(nu: Array, size: int) -> Callable[[Array], Array]:
+    """`log kve(nu, x)` as a function of finite `x > 0`, set up for about `size` arguments.
 
-
-def _tabulated_log_kve(nu: Array, x: Array) -> Array:
-    # The function bends near x = nu, so that is where the table's finest panels go.
-    centre = jnp.log1p(jax.lax.stop_gradient(nu))
+    The order must be finite and not negative.
+    """
+    if nu.size != 1 or size < _TABLE_FROM:
+        return functools.partial(_blocked_log_kve, nu)
 
     def at_nodes(parameters: tuple[Array, Array], u: Array) -> Array:
         nu, centre = parameters
         return _log_kve_of_log(nu, u + centre)
 
-    return tabulate(at_nodes, (nu, centre), x.dtype)(fast_log(x) - centre)
+    # The function bends near x = nu, so that is where the table's finest panels go.
+    centre = jnp.log1p(jax.lax.stop_gradient(nu))
+    table = tabulate(at_nodes, (nu.reshape(()), centre.reshape(())), nu.dtype)
+    return lambda x: table(fast_log(x) - centre)
+
+
+def _blocked_log_kve(nu: Array, x: Array) -> Array:
+    shape = jnp.broadcast_shapes(nu.shape, x.shape)
+    rows = [jnp.broadcast_to(array, shape).ravel() for array in (nu, x)]
+    return map_blocks(lambda block: _log_kve(*block), rows, _BLOCK).reshape(shape)
 
 
 @pointwise_derivatives

@@ -22,7 +22,10 @@ from jaxcov.special.gamma import log_gamma_ratio
 
 # Distances from the centre at which the envelope bends. All are edges of a table's panels, so what
 # is tabulated stays smooth within each. The last is the end of the table.
-_KNOTS = (0.0, 2.0, 4.0, 8.0, 12.0, 28.0, 60.0, 124.0, 764.0)
+_KNOTS = (0.0, 2.0, 4.0, 8.0, 12.0, 20.0, 28.0, 44.0, 60.0, 124.0, 764.0)
+
+# In higher dimensions the tail can fall by too many powers of ten within one panel of a table.
+HIGHEST_TABULATED_DIM = 8
 
 # Far from the centre a contour must pass within a few times 1 / |u| of the first pole, and lean
 # towards it so that exp(z u) decays. Three such contours a side cover all floats. Their distances,
@@ -82,13 +85,13 @@ def envelope(nu: Array, alpha: Array, dim: int) -> Envelope:
     """The envelope of `enveloped_form`. It cancels in the end, so it carries no derivative."""
     nu, alpha = jax.lax.stop_gradient((nu, alpha))
     centre, contours, log_moments = _sampled(nu, alpha, dim)
-    return _envelope(centre, contours, log_moments)
+    return _envelope(centre, contours, log_moments, dim)
 
 
 def enveloped_form(nu: Array, alpha: Array, dim: int, v: Float[Array, " n"]) -> Float[Array, " n"]:
     """`1 - rho` for `v < 0` and `rho` beyond, over their envelope, at `u = centre + v`."""
     centre, contours, log_moments = _sampled(nu, alpha, dim)
-    log_unit = _envelope(centre, contours, jax.lax.stop_gradient(log_moments))(v)
+    log_unit = _envelope(centre, contours, jax.lax.stop_gradient(log_moments), dim)(v)
     over_pole = Contours(contours.nodes, -contours.weights / contours.nodes)
     integral, best = contour_integral(over_pole, log_moments, v, log_unit)
     past_pole, below = contours.nodes.real[best, 0] > 0, v < 0
@@ -132,16 +135,14 @@ def _contours(nu: Array, alpha: Array, dim: int) -> Contours:
         np.arange(3) < 2, spacing, jnp.sqrt(spacing * right_pole)
     )
 
-    # In between, saddles have widths like the square root of their distance from the left pole.
-    lines = 1 + math.isqrt(dim)
-    first, last = jnp.sqrt(2.25 * alpha), jnp.sqrt(2 * alpha - left_pole)
-    fractions = (np.arange(1, lines + 1) / (lines + 1.5)).astype(nu.dtype)
-    line_gaps = (first + (last - first) * fractions) ** 2 - 2 * alpha
+    # In between are vertical lines. A saddle is as wide as the square root of its distance from
+    # the nearer pole, so they crowd towards both ends.
+    lines = round(2 * math.sqrt(dim))
+    fractions = np.sin(np.pi / 2 * (np.arange(lines) + 1.5) / (lines + 1.5)) ** 2
+    between = (left_pole + left_gaps[-1]) * fractions.astype(nu.dtype)
 
     middle = 0.55 * right_pole[None]
-    vertex = jnp.concatenate(
-        [left_pole + left_gaps, right_pole - right_gaps, middle, left_pole + line_gaps]
-    )
+    vertex = jnp.concatenate([left_pole + left_gaps, right_pole - right_gaps, middle, between])
     clearance = jnp.minimum(
         jnp.abs(vertex), jnp.where(vertex < 0, vertex - left_pole, right_pole - vertex)
     )
@@ -154,8 +155,10 @@ def _contours(nu: Array, alpha: Array, dim: int) -> Contours:
     return hyperbolas(vertex, clearance, tilt, height)
 
 
-def _envelope(centre: Array, contours: Contours, log_moments: Array) -> Envelope:
+def _envelope(centre: Array, contours: Contours, log_moments: Array, dim: int) -> Envelope:
     """Chernoff's bound from the contours' vertices, interpolated between the knots."""
+    if dim > HIGHEST_TABULATED_DIM:
+        return Envelope(centre, jnp.zeros((2, len(_KNOTS) - 1), centre.dtype))
     vertex, log_size = contours.nodes.real[:, 0], log_moments.real[:, 0]
     v = np.outer((-1, 1), _KNOTS[1:]).astype(vertex.dtype)[..., None]
     bounds = jnp.where(vertex * v < 0, log_size + vertex * v, 0)
