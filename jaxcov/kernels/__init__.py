@@ -18,6 +18,7 @@ from jaxcov.kernels.matern import Matern
 from jaxcov.kernels.mittag_leffler import MittagLeffler
 from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Radial
+from jaxcov.kernels.shkarofsky import Shkarofsky
 from jaxcov.kernels.spartan import Spartan
 from jaxcov.kernels.whittle_matern import GeneralizedWhittleMatern
 from jaxcov.numerics.interval import Interval
@@ -44,6 +45,7 @@ __all__ = [
     "RationalQuadratic",
     "Rotated",
     "Scaled",
+    "Shkarofsky",
     "Spartan",
     "Spherical",
     "SquaredExponential",
