@@ -7,11 +7,14 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.cholesky import matmul
 from jaxcov.numerics.grid import Grid
+from jaxcov.numerics.inputs import AnyArray
 
 
 class Covariance(eqx.Module):
@@ -31,6 +34,12 @@ class Covariance(eqx.Module):
     def size(self) -> int:
         """The number of rows."""
         return len(self.points) * (self.kernel.outputs or 1)
+
+    @property
+    def dtype(self) -> DTypeLike:
+        """The type of the process's values."""
+        real = self.points.dtype
+        return jnp.promote_types(real, jnp.complex64) if self.complex_valued else real
 
     @property
     def noise_by_row(self) -> Float[Array, " n"]:
@@ -86,13 +95,26 @@ class Predictor(eqx.Module):
 
     terms: eqx.AbstractVar[Terms]
 
+    def prepared(self, points: AnyArray) -> "Predictor":
+        """The predictor, set up outside `jit` for these new points: NumPy arrays if concrete."""
+        return self
+
     @abc.abstractmethod
-    def predict(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
+    def predict(self, points: Float[Array, "m d"], mesh: Mesh | None = None) -> tuple[Array, Array]:
         """Each column's prediction `(rows, p + r)`, and the error variance `(rows,)`."""
+
+    def predict_blocks(
+        self, points: Float[Array, "m k d"], weights: Float[Array, "m k"], mesh: Mesh | None = None
+    ) -> tuple[Array, Array]:
+        """Like `predict`, for the weighted average over each row of points."""
+        raise ValueError(
+            "This solver has no block kriging; take the mean and variance of draws from "
+            "sample(..., block=), or use the Dense solver."
+        )
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, points: Array, draws: int) -> tuple[Array, Array]:
-        """Each column's prediction `(rows, p + r)`, and joint draws of the error `(rows, draws)`."""
+        """The predictions of `predict`, and joint draws of their error `(rows, draws)`."""
 
     @abc.abstractmethod
     def precision(self) -> tuple[Inexact[Array, "n p+r"], Float[Array, " n"]]:
@@ -129,6 +151,10 @@ class Solver(eqx.Module):
         """A better approximation for a fitted, concrete covariance, if there is one."""
         return None
 
+    def comparable(self, other: "Solver") -> bool:
+        """Whether a difference between the two solvers' likelihoods is due to the models alone."""
+        return (self.exact and other.exact) or bool(eqx.tree_equal(self, other))
+
     def score_covariance(
         self, covariance_at: Callable[[Array], Covariance], position: Array, data: Data
     ) -> Float[Array, "q q"] | None:
@@ -142,7 +168,4 @@ class Solver(eqx.Module):
 
 def white_noise(key: PRNGKeyArray, shape: tuple[int, ...], covariance: Covariance) -> Array:
     """Independent unit-variance Gaussians: proper complex ones if the process is complex."""
-    dtype = covariance.points.dtype
-    return jax.random.normal(
-        key, shape, jnp.result_type(dtype, 1j) if covariance.complex_valued else dtype
-    )
+    return jax.random.normal(key, shape, covariance.dtype)

@@ -9,12 +9,37 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from jaxcov.numerics import cholesky
 from jaxcov.numerics.cholesky import matmul
+from jaxcov.numerics.memory import as_bytes, require_memory
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms, white_noise
-from jaxcov.solvers.exact import ExactPredictor
+from jaxcov.solvers.exact import DRAW_COPIES, ExactPredictor
+
+# The peak of XLA's buffers, in matrices, is 2.0 for a likelihood and 2.2 with its gradient.
+_FACTOR_COPIES = 2.5
 
 
 class Dense(Solver):
-    """Cholesky factorisation: O(N^3) time and O(N^2) memory, with an analytic gradient."""
+    """Cholesky factorisation: O(N^3) time and O(N^2) memory, with an analytic gradient.
+
+    It takes 2.5 matrices of N^2 numbers, and a joint draw takes 5. A process that would exceed
+    the limit is refused when it is built, and a draw when it is asked for.
+
+    Args:
+        memory_limit: In bytes, or `math.inf` for none. By default it is the environment variable
+            `JAXCOV_MEMORY_LIMIT`, or else three quarters of the device's memory.
+    """
+
+    memory_limit: float | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.memory_limit is not None:
+            as_bytes("memory_limit", self.memory_limit)
+
+    def prepared(self, covariance: Covariance) -> Solver:
+        advice = "use solver=Vecchia(X)" + (
+            ", or Whittle() on this grid" if covariance.grid else ""
+        )
+        self._require("The Dense solver", covariance, _FACTOR_COPIES, advice)
+        return self
 
     def terms(self, covariance: Covariance, data: Data) -> Terms:
         matrix = _matrix(covariance, data.observed)
@@ -22,12 +47,18 @@ class Dense(Solver):
 
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
         factor = cholesky.cholesky(_matrix(covariance, data.observed))
-        return ExactPredictor(covariance, _Cholesky(factor), data)
+        return ExactPredictor(covariance, _Cholesky(factor), data, self.memory_limit)
 
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
+        advice = "draw with jaxcov.simulate, or use solver=Vecchia(X)"
+        self._require("An exact draw", covariance, DRAW_COPIES, advice)
         matrix = _matrix(covariance, None)
         root = cholesky.square_root(matrix, jnp.diagonal(matrix).real.max())
         return matmul(root, white_noise(key, (covariance.size, draws), covariance))
+
+    def _require(self, task: str, covariance: Covariance, copies: float, advice: str) -> None:
+        shape = (covariance.size, covariance.size)
+        require_memory(task, shape, covariance.dtype, copies, advice, self.memory_limit)
 
 
 class _Cholesky(eqx.Module):

@@ -1,0 +1,71 @@
+"""Refusing dense matrices that cannot fit, before anything is allocated."""
+
+import contextlib
+import functools
+import math
+import numbers
+import os
+import pathlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+_VARIABLE = "JAXCOV_MEMORY_LIMIT"
+# What JAX reserves of an accelerator's memory by default. The same share is left to a CPU.
+_SHARE = 0.75
+# Assumed where the system does not tell, as on Windows.
+_TYPICAL_MEMORY = 16e9
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def as_bytes(name: str, value: Any) -> float:
+    """A positive number of bytes, which may be infinite."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise ValueError(f"{name} must be a positive number of bytes such as 8e9, got {value!r}.")
+    return float(value)
+
+
+def memory_limit() -> float:
+    """The bytes in `JAXCOV_MEMORY_LIMIT`, or else three quarters of the device's memory."""
+    setting: Any = os.environ.get(_VARIABLE)
+    if not setting:
+        return _device_limit()
+    with contextlib.suppress(ValueError):
+        setting = float(setting)
+    return as_bytes(_VARIABLE, setting)
+
+
+def require_memory(
+    task: str,
+    shape: tuple[int, int],
+    dtype: DTypeLike,
+    copies: float,
+    advice: str,
+    limit: float | None = None,
+) -> None:
+    """Refuse a `task` that holds `copies` matrices of this shape, if they exceed the limit."""
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    needed = copies * math.prod(shape) * dtype.itemsize
+    setting = _VARIABLE if limit is None else "memory_limit"
+    limit = memory_limit() if limit is None else limit
+    if needed > limit:
+        raise ValueError(
+            f"{task} needs about {needed / 1e9:.4g} GB of memory for {dtype} matrices of shape "
+            f"{shape}, over the limit of {limit / 1e9:.4g} GB; {advice}. To try anyway, set "
+            f"{'the environment variable ' * (setting == _VARIABLE)}{setting} to more bytes."
+        )
+
+
+@functools.cache
+def _device_limit() -> float:
+    if reserved := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return float(reserved)
+    sizes = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # No container, or no limit on it.
+            sizes.append(int(pathlib.Path(path).read_text()))
+    return _SHARE * min(sizes, default=_TYPICAL_MEMORY)
