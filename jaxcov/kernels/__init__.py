@@ -16,6 +16,7 @@ from jaxcov.kernels.fractional import FractionalBrownian, FractionalGaussianNois
 from jaxcov.kernels.geometry import OnAxes, OnSphere, Rotated, Warped
 from jaxcov.kernels.matern import Matern
 from jaxcov.kernels.mittag_leffler import MittagLeffler
+from jaxcov.kernels.nonstationary import LimTeoNonstationary, NonstationaryMatern
 from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Radial
 from jaxcov.kernels.shkarofsky import Shkarofsky
@@ -33,9 +34,11 @@ __all__ = [
     "GeneralizedWhittleMatern",
     "Interval",
     "Kernel",
+    "LimTeoNonstationary",
     "Linear",
     "Matern",
     "MittagLeffler",
+    "NonstationaryMatern",
     "OnAxes",
     "OnSphere",
     "Periodic",
