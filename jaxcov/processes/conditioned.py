@@ -145,4 +145,6 @@ class Conditioned(eqx.Module):
         return columns.T.reshape(*self._batch_shape, len(self._model.trend.mixing), *each)
 
     def _prepared(self, targets: Targets) -> kriging.State:
-        return self._state._replace(predictor=self._state.predictor.prepared(targets.points))
+        model, predictor = self._model, self._state.predictor
+        predictor = predictor.prepared(targets.points, model.solver, model.covariance)
+        return self._state._replace(predictor=predictor)

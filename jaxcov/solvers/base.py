@@ -95,8 +95,11 @@ class Predictor(eqx.Module):
 
     terms: eqx.AbstractVar[Terms]
 
-    def prepared(self, points: AnyArray) -> "Predictor":
-        """The predictor, set up outside `jit` for these new points: NumPy arrays if concrete."""
+    def prepared(self, points: AnyArray, solver: "Solver", covariance: Covariance) -> "Predictor":
+        """The predictor, set up outside `jit` for these new points: NumPy arrays if concrete.
+
+        `solver` and `covariance` are the process's own, which stay concrete when data are traced.
+        """
         return self
 
     @abc.abstractmethod
