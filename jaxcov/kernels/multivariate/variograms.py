@@ -1,0 +1,169 @@
+"""Scalar variograms, and the base of the models that are built on one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.classical import POWER_RANGE
+from jaxcov.kernels.multivariate.base import Entrywise, check_scalar, symmetric
+from jaxcov.kernels.parameters import parameter
+from jaxcov.kernels.stationary import norm, squared_distance
+from jaxcov.numerics.blocked import PairFunction
+from jaxcov.numerics.inputs import AnyArray
+from jaxcov.numerics.logarithm import fast_log
+from jaxcov.special.hankel import radial_fourier_transform
+
+
+class PowerVariogram(Kernel):
+    """The variogram `r^power`, with `r` the distance over `lengthscale` and `0 < power <= 2`.
+
+    As a covariance it is that of the fractional Brownian field which is zero at the origin.
+
+    >>> round(float(PowerVariogram(power=0.5, lengthscale=2.0).variogram(8.0)), 12)
+    2.0
+    """
+
+    power: Float[Array, ""] = parameter(POWER_RANGE, 1.0, kw_only=False)
+    lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="length", ndim=(0, 1))
+
+    @property
+    def intrinsic(self) -> bool:
+        return True
+
+    @property
+    def isotropic(self) -> bool:
+        return jnp.ndim(self.lengthscale) == 0
+
+    @property
+    def _default_dim(self) -> int | None:
+        return None if self.isotropic else len(self.lengthscale)
+
+    def check_points(self, points: AnyArray) -> None:
+        check_geometry(self, self.lengthscale, points)
+
+    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return points / self.lengthscale
+
+    def _pairwise(self, size: int) -> PairFunction:
+        variogram = self._pairwise_variogram(size)
+        return lambda x1, x2: variogram(x1, 0 * x1) + variogram(x2, 0 * x2) - variogram(x1, x2)
+
+    def _pairwise_variogram(self, size: int) -> PairFunction:
+        return lambda x1, x2: power_of(squared_distance(x1, x2, self.lengthscale), self.power / 2)
+
+
+class OnVariogram(Entrywise):
+    """A model whose separation is the variogram of the scalar kernel `structure`."""
+
+    structure: Kernel
+
+    @property
+    def stationary(self) -> bool:
+        return self.structure.intrinsic
+
+    @property
+    def isotropic(self) -> bool:
+        return self.structure.isotropic
+
+    @property
+    def _default_dim(self) -> int | None:
+        return self.structure._default_dim
+
+    def check_points(self, points: AnyArray) -> None:
+        self.structure.check_points(points)
+
+    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
+        return self.structure.metric_coordinates(points)
+
+    def _separation(self, size: int) -> PairFunction:
+        return self.structure._pairwise_variogram(size)
+
+    def _spectrum(self, omega: Array) -> Array:
+        if not isinstance(self.structure, PowerVariogram):
+            raise ValueError(
+                f"{type(self).__name__} has a spectral density only if its structure is a "
+                f"PowerVariogram, got {self.structure!r}."
+            )
+        return power_spectrum(self, self.structure.power, self.structure.lengthscale, omega)
+
+
+class OnLengthscale(Entrywise):
+    """A stationary model of the lag over `lengthscale`, which may be one per axis."""
+
+    lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="length", ndim=(0, 1))
+
+    @property
+    def stationary(self) -> bool:
+        return True
+
+    @property
+    def isotropic(self) -> bool:
+        return jnp.ndim(self.lengthscale) == 0
+
+    @property
+    def max_dim(self) -> int | None:
+        """The highest dimension in which the kernel is positive definite; None for any."""
+        return getattr(self, "dim", None)
+
+    @property
+    def _default_dim(self) -> int | None:
+        return len(self.lengthscale) if jnp.ndim(self.lengthscale) else self.max_dim
+
+    def check_points(self, points: AnyArray) -> None:
+        check_geometry(self, self.lengthscale, points)
+
+    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return points / self.lengthscale
+
+
+def as_structure(structure: Any) -> Kernel:
+    """The kernel whose variogram a model takes."""
+    if getattr(structure, "__name__", None) == "variogram":
+        raise TypeError("structure must be the kernel itself: pass k, not k.variogram.")
+    return check_scalar("structure", structure)
+
+
+def check_geometry(kernel: Kernel, lengthscale: Array, points: AnyArray) -> None:
+    """Refuse points above the kernel's `dim`, or with other axes than its lengthscales."""
+    name, dim, highest = type(kernel).__name__, points.shape[1], getattr(kernel, "dim", None)
+    found = f"the points have dimension {dim} (shape {points.shape})"
+    if highest is not None and dim > highest:
+        raise ValueError(
+            f"This {name} is valid up to dimension {highest}, but {found}; build it with dim={dim}."
+        )
+    if jnp.shape(lengthscale) not in ((), (dim,)):
+        raise ValueError(
+            f"{name}: lengthscale has {len(lengthscale)} entries, but {found}; give one "
+            "lengthscale, or one per axis."
+        )
+
+
+def power_of(base: Array, exponent: Array) -> Array:
+    """`base^exponent` for `base >= 0` and `exponent <= 1`.
+
+    At zero the slope is 1 if the exponent is. Otherwise it is infinite, and a large number stands
+    for it, so that the gradient in coinciding points stays zero.
+    """
+    positive = base > 0
+    slope = jnp.where(exponent == 1, 1, float(jnp.finfo(base.dtype).eps) ** -2).astype(base.dtype)
+    away = jnp.exp(exponent * fast_log(jnp.where(positive, base, 1)))
+    return jnp.where(positive, away, slope * jnp.where(positive, 0, base))
+
+
+def power_spectrum(kernel: Entrywise, power: Array, lengthscale: Array, omega: Array) -> Array:
+    """The spectra of a model whose separation is `r^power`, by Hankel transforms."""
+    dim, wavenumber = omega.shape[1], norm(omega * lengthscale)
+    # The quadrature takes many nodes for each wavenumber, so tables always pay.
+    profiles = kernel._profiles(2**31)
+
+    def transform(entry: Array) -> Array:
+        return radial_fourier_transform(
+            lambda r: profiles(power_of(r * r, power / 2))[0][entry], wavenumber, dim
+        )
+
+    spectra = jax.vmap(transform)(jnp.arange(kernel.outputs * (kernel.outputs + 1) // 2))
+    volume = jnp.prod(jnp.broadcast_to(lengthscale, (dim,)))
+    return volume * kernel._sills() * symmetric(spectra, kernel.outputs)
