@@ -17,6 +17,7 @@ from jaxcov.kernels.geometry import OnAxes, OnSphere, Rotated, Warped
 from jaxcov.kernels.matern import Matern
 from jaxcov.kernels.mittag_leffler import MittagLeffler
 from jaxcov.kernels.nonstationary import LimTeoNonstationary, NonstationaryMatern
+from jaxcov.kernels.oscillatory import FrequencyShifted, OscillatoryMatern
 from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Radial
 from jaxcov.kernels.shkarofsky import Shkarofsky
@@ -30,6 +31,7 @@ __all__ = [
     "Exponential",
     "FractionalBrownian",
     "FractionalGaussianNoise",
+    "FrequencyShifted",
     "GeneralizedCauchy",
     "GeneralizedWhittleMatern",
     "Interval",
@@ -41,6 +43,7 @@ __all__ = [
     "NonstationaryMatern",
     "OnAxes",
     "OnSphere",
+    "OscillatoryMatern",
     "Periodic",
     "PoweredExponential",
     "Product",
