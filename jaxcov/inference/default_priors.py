@@ -1,0 +1,152 @@
+"""Weakly informative priors in the units of the data."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution
+from numpyro.distributions.transforms import AffineTransform, PowerTransform
+
+from jaxcov.inference.mle import check_concrete
+from jaxcov.inference.names import ByName
+from jaxcov.inference.problem import _held
+from jaxcov.inference.starts import Starts
+from jaxcov.inference.structure import _children, scaling
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.matern import Matern
+from jaxcov.kernels.parameters import Parameter, checked, named_parameters
+from jaxcov.numerics.inputs import as_count
+from jaxcov.numerics.interval import Interval
+from jaxcov.processes.arguments import observe
+from jaxcov.processes.process import Process
+
+_TAIL = 0.05
+# A range no wider than this gets a uniform prior. That of a smoothness spans four decades.
+_NARROW = 10.0
+
+
+def pc_prior(
+    lengthscale: tuple[float, float], sigma: tuple[float, float], dim: int
+) -> dict[str, Distribution]:
+    """The penalised-complexity priors for the `lengthscale` and `variance` of a Matérn kernel.
+
+    They shrink towards a constant field: `lengthscale^(-dim / 2)` and the standard deviation are
+    independent and exponential. The range of Fuglstad, Simpson, Lindgren & Rue (2019), and of
+    R-INLA, is twice `lengthscale` for every `nu`.
+
+    Args:
+        lengthscale: `(value, p)`, where the lengthscale is below `value` with probability `p`.
+        sigma: `(value, p)`, where the standard deviation is above `value` with probability `p`.
+        dim: The dimension of the sites, at most 3.
+
+    >>> priors = pc_prior(lengthscale=(0.1, 0.05), sigma=(3.0, 0.01), dim=2)
+    >>> [round(float(priors[name].cdf(x)), 6) for name, x in (("lengthscale", 0.1), ("variance", 9))]
+    [0.05, 0.99]
+    """
+    if as_count("dim", dim) > 3:
+        raise ValueError(f"dim must be 1, 2 or 3, where this prior exists; got {dim}.")
+    return {
+        "variance": _pc_variance(*_tail("sigma", sigma)),
+        "lengthscale": _pc_lengthscale(*_tail("lengthscale", lengthscale), dim),
+    }
+
+
+def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByName:
+    """The priors of `priors="default"`, by full name. They follow the units of `X` and `y`.
+
+    A variance or noise has the prior of `pc_prior`, with a 5% chance that the standard deviation
+    exceeds three times the data's. So has a Matérn lengthscale, with a 5% chance of lying below
+    half the spacing of the sites. Other lengths are log-normal between spacing and extent, shape
+    parameters uniform on a narrow range and log-normal on a wide one.
+
+    Args:
+        gp: The process. Of the variances in a product of kernels only one gets a prior.
+        y: The data, of which only the spread is used.
+        fixed: The names of parameters to leave out.
+    """
+    check_concrete("default_priors", gp, y)
+    model, data = observe(gp._model, y)
+    parameters = named_parameters(model)
+    held = _held(fixed, list(parameters))
+    free = [name for name in parameters if name not in held]
+    redundant = scaling(model.kernel, free).redundant
+    starts = Starts(model, parameters, [name for name in free if name not in redundant])
+    variances = spread(starts, np.asarray(data.values))[1]
+    if starts.scales and not np.all(variances > 0):
+        raise ValueError("y does not vary round the mean or trend, so it gives priors no scale.")
+    units = starts.units(variances)
+    for names, unit_variance in starts.terms:
+        units |= {name: units[name] / unit_variance ** starts._power(name) for name in names}
+    materns = {f"{path}.lengthscale" for path in _materns(model.kernel, "kernel")}
+    priors = ByName()
+    for name, value in starts.given.items():
+        unit = parameters[name].declaration.unit
+        if name in starts.lengths:
+            spacing, extent = starts.lengths[name]
+            dim = starts.geometry[name].points.shape[1]
+            if name in materns and value.ndim == 0 and dim <= 3:
+                priors[name] = _pc_lengthscale(spacing / 2, _TAIL, dim)
+            elif parameters[name].declaration.range.lower < 0:
+                priors[name] = dist.Normal(0.0, extent if unit == "length" else 1 / spacing)
+            else:
+                # Spacing and extent lie a little less than two deviations from the centre.
+                priors[name] = dist.LogNormal(
+                    np.log(units[name]), np.log(extent / spacing) / 4 + 0.5
+                )
+        elif name in units and unit == "variance":
+            priors[name] = _pc_variance(3 * np.sqrt(units[name]), _TAIL)
+        elif name in units:
+            priors[name] = dist.Normal(0.0, 1.5 * units[name])  # The same tail at three times.
+        else:
+            priors[name] = _dimensionless(name, parameters[name])
+    return priors
+
+
+def spread(starts: Starts, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals of flattened replicates, and the variance of each output."""
+    residuals = starts.residuals(values)
+    seen = ~np.isnan(residuals)
+    squares = np.sum(np.abs(residuals) ** 2, axis=(0, 1), where=seen)
+    # Removing a trend leaves a few roundings of the data's size.
+    rounding = (16 * np.finfo(values.dtype).eps) ** 2 * np.nansum(np.abs(values) ** 2.0)
+    return residuals, (squares.sum() > rounding) * squares / np.maximum(seen.sum(axis=(0, 1)), 1)
+
+
+def _dimensionless(name: str, parameter: Parameter) -> Distribution:
+    valid, ending = parameter.declaration.range, name.rpartition(".")[2]
+    if ending == "angle":  # Half a turn is every direction.
+        return dist.Uniform(parameter.value - math.pi / 2, parameter.value + math.pi / 2)
+    if name == "df":  # Juárez & Steel (2010): mean 20, with room for heavy tails.
+        return dist.Gamma(2.0, 0.1)
+    if valid.upper - valid.lower <= _NARROW:
+        return dist.Uniform(valid.lower, valid.upper)
+    if math.isinf(valid.lower):
+        return dist.Normal(0.0, 1.0)
+    if 0 <= valid.lower < 0.5:
+        return dist.LogNormal(0.0, 1.0)
+    excess = AffineTransform(valid.lower, abs(valid.lower), domain=dist.constraints.positive)
+    return dist.TransformedDistribution(dist.LogNormal(0.0, 1.0), excess)
+
+
+def _materns(kernel: Kernel, path: str) -> Iterable[str]:
+    if isinstance(kernel, Matern):
+        yield path
+    for name, child in _children(kernel):
+        yield from _materns(child, f"{path}.{name}")
+
+
+def _pc_variance(sigma: Any, probability: float) -> Distribution:
+    return dist.Weibull((sigma / math.log(probability)) ** 2, 0.5)
+
+
+def _pc_lengthscale(value: Any, probability: float, dim: int) -> Distribution:
+    rate = -math.log(probability) * value ** (dim / 2)
+    return dist.TransformedDistribution(dist.Exponential(rate), PowerTransform(-2 / dim))
+
+
+def _tail(name: str, pair: Any) -> tuple[Any, float]:
+    if np.shape(pair) != (2,):
+        raise ValueError(f"{name} must be a pair (value, probability), got {pair!r}.")
+    return checked(f"{name}[0]", pair[0]), float(checked(f"{name}[1]", pair[1], Interval(0.0, 1.0)))

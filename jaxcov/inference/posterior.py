@@ -1,0 +1,195 @@
+"""What sampling a posterior gives."""
+
+import dataclasses
+import importlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from numpyro.infer import MCMC
+
+from jaxcov.inference.diagnostics import mixing, problems
+from jaxcov.inference.names import ByName
+from jaxcov.inference.report import format_table, progress_bar
+from jaxcov.inference.result import _MOST_ENTRIES_SHOWN
+from jaxcov.inference.unconstrained import parameters_of, with_values
+from jaxcov.numerics.inputs import as_count
+from jaxcov.processes.pointwise import leave_one_out_log_density
+from jaxcov.processes.process import Process
+
+# NumPyro's names for what a sampler records, and ArviZ's.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "num_steps": "n_steps",
+    "accept_prob": "acceptance_rate",
+    "adapt_state.step_size": "step_size",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """The result of `sample_posterior`.
+
+    Attributes:
+        model: The process, with each sampled parameter at its posterior median.
+        y: The data.
+        priors: The prior of each sampled parameter, before its restriction to the range.
+        samples: The draws of all chains on one leading axis, by full name or unique ending.
+        r_hat: Split R-hat of each parameter's ranks; 1 for chains that agree.
+        ess: The effective sample size of each parameter's ranks.
+        warnings: The signs of trouble, in words.
+        mcmc: The chains as a `numpyro.infer.MCMC`.
+    """
+
+    model: Process
+    y: np.ndarray
+    priors: ByName
+    samples: ByName
+    r_hat: ByName
+    ess: ByName
+    warnings: tuple[str, ...]
+    mcmc: MCMC
+
+    @classmethod
+    def of(cls, gp: Process, y: np.ndarray, priors: ByName, mcmc: MCMC, depth: int) -> "Posterior":
+        """The summary of finished chains."""
+        chains, fields = mcmc.get_samples(True), mcmc.get_extra_fields(True)
+        samples = ByName({name: np.concatenate(chains[name]) for name in priors})
+        diagnostics = {name: mixing(chains[name]) for name in priors}
+        r_hat, ess = (ByName({n: pair[i] for n, pair in diagnostics.items()}) for i in (0, 1))
+        medians = {name: np.asarray(np.median(draws, axis=0)) for name, draws in samples.items()}
+        messages = tuple(problems(r_hat, ess, fields, depth))
+        return cls(with_values(gp, medians), y, priors, samples, r_hat, ess, messages, mcmc)
+
+    def models(self, num_draws: int | None = None) -> Iterator[Process]:
+        """The process at each draw, or at up to `num_draws` evenly spaced ones."""
+        indices = self._indices(num_draws)
+        with progress_bar(None, total=len(indices), unit=" draws") as bar:
+            for index in indices:
+                yield self._model_at(index)
+                bar.update()
+
+    def predict(
+        self, X_new: Any, *args: Any, num_draws: int | None = None, **options: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance at new sites, with the uncertainty of the parameters.
+
+        Each draw costs one factorisation, and memory does not grow with their number. `num_draws`
+        thins them. The other arguments are those of `Conditioned.predict`.
+        """
+        return _mixture(
+            (*gp.condition(self.y).predict(X_new, *args, **options), 0.0)
+            for gp in self.models(num_draws)
+        )
+
+    def sample(
+        self, key: PRNGKeyArray, X_new: Any, sample_shape: Any = (), *args: Any, **options: Any
+    ) -> np.ndarray:
+        """Joint draws of the field at new sites, each under a random draw of the parameters.
+
+        The other arguments are those of `Conditioned.sample`.
+        """
+        shape = tuple(as_count("sample_shape", n) for n in np.atleast_1d(sample_shape).tolist())
+        index_key, *keys = jax.random.split(key, 1 + np.prod(shape, dtype=int))
+        indices = np.asarray(jax.random.randint(index_key, (len(keys),), 0, self._count))
+        fields = [
+            np.asarray(self._model_at(i).condition(self.y).sample(key, X_new, (), *args, **options))
+            for i, key in zip(indices, keys, strict=True)
+        ]
+        return np.reshape(fields, shape + fields[0].shape)
+
+    def leave_one_out(self, num_draws: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each observation given all the others; NaN where there is none.
+
+        The draws are reweighted to take the observation out of the parameters' posterior too.
+        """
+        conditioned = (gp.condition(self.y) for gp in self.models(num_draws))
+        return _mixture((*c.leave_one_out(), -leave_one_out_log_density(c)) for c in conditioned)
+
+    def to_arviz(self, log_likelihood: bool = True) -> Any:
+        """The chains for ArviZ, which can save them to netCDF. It needs `jaxcov[arviz]`.
+
+        The group `log_likelihood` holds the density of each observation given all the others, at
+        each draw, which is what `arviz.loo` needs for correlated data (Bürkner, Gabry & Vehtari
+        2021). That costs one factorisation a draw. If `y` has gaps, its observed values are
+        flattened.
+        """
+        try:
+            arviz = importlib.import_module("arviz")
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ: pip install 'jaxcov[arviz]'.") from None
+        fields, seen = self.mcmc.get_extra_fields(True), ~np.isnan(self.y)
+        layout, kept = fields["diverging"].shape, ... if seen.all() else seen
+        y = self.y[kept]
+        groups = {
+            "posterior": {n: x.reshape(layout + x.shape[1:]) for n, x in self.samples.items()},
+            "sample_stats": {theirs: fields[ours] for ours, theirs in _STATISTICS.items()},
+            # netCDF has no complex numbers.
+            "observed_data": {"y": y} if np.isrealobj(y) else {"y": y.real, "y_imag": y.imag},
+        }
+        groups["sample_stats"]["lp"] = -fields["potential_energy"]
+        if log_likelihood:
+            densities = [self._log_densities(gp)[kept] for gp in self.models()]
+            groups["log_likelihood"] = {"y": np.reshape(densities, layout + y.shape)}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups)
+        return arviz.from_dict(groups)
+
+    def __repr__(self) -> str:
+        rows = [("parameter", "mean", "std. dev.", "5%", "median", "95%", "ESS", "R-hat")]
+        for name, (value, _) in parameters_of(self.model).items():
+            if np.size(value) > _MOST_ENTRIES_SHOWN:
+                rows.append((name, f"array {np.shape(value)}", *[""] * 6))
+                continue
+            for index in np.ndindex(np.shape(value)):
+                label = f"{name}{list(index)}" if index else name
+                if name not in self.samples.keys():  # noqa: SIM118
+                    rows.append((label, f"{np.asarray(value)[index]:.4g}", "fixed", *[""] * 5))
+                    continue
+                draws = self.samples[name][:, *index]
+                summary = (draws.mean(), draws.std(), *np.quantile(draws, [0.05, 0.5, 0.95]))
+                checks = (f"{self.ess[name][index]:.0f}", f"{self.r_hat[name][index]:.3f}")
+                rows.append((label, *(f"{x:.4g}" for x in summary), *checks))
+        title = (
+            f"{type(self.model).__name__} with the {type(self.model.solver).__name__} solver: "
+            f"{self.mcmc.num_chains} chain(s) of {self.mcmc.num_samples} draws"
+        )
+        verdict = self.warnings or ("No divergences; R-hat and effective sample sizes are good.",)
+        return "\n".join([title, format_table(rows), *verdict])
+
+    @property
+    def _count(self) -> int:
+        return len(next(iter(self.samples.values())))
+
+    def _indices(self, num_draws: int | None) -> np.ndarray:
+        wanted = self._count if num_draws is None else as_count("num_draws", num_draws)
+        return np.linspace(0, self._count, min(wanted, self._count), endpoint=False, dtype=int)
+
+    def _model_at(self, index: int) -> Process:
+        values = {name: draws[index, ...] for name, draws in self.samples.items()}
+        return with_values(self.model, values)
+
+    def _log_densities(self, gp: Process) -> np.ndarray:
+        replicates = self.y.reshape(-1, *gp.event_shape)
+        gaps = np.isnan(replicates)
+        groups = [replicates] if (gaps == gaps[0]).all() else replicates[:, None]
+        densities = [leave_one_out_log_density(gp.condition(group)) for group in groups]
+        return np.concatenate(densities).reshape(self.y.shape)
+
+
+def _mixture(components: Iterable[tuple[Any, Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of a mixture, in one pass over means, variances and log-weights."""
+    mean: Any = 0.0
+    variance: Any = 0.0
+    log_total: Any = -np.inf
+    for component in components:
+        new_mean, new_variance, log_weight = map(np.asarray, component)
+        with np.errstate(invalid="ignore"):  # NaN marks a gap.
+            log_total = np.logaddexp(log_total, log_weight)
+        share, step = np.exp(log_weight - log_total), new_mean - mean
+        mean = mean + share * step
+        variance = (1 - share) * (variance + share * np.abs(step) ** 2) + share * new_variance
+    return mean.astype(new_mean.dtype), variance.astype(new_variance.dtype)

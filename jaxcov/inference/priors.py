@@ -1,0 +1,164 @@
+"""Priors by name, as NumPyro sample sites."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array
+from numpyro.distributions import Delta, Distribution, Independent
+
+from jaxcov.inference.names import resolve_keys
+from jaxcov.inference.restricted import Restricted, bounds_of, is_builtin
+from jaxcov.inference.unconstrained import (
+    floor_of,
+    larger,
+    limits,
+    parameters_of,
+    smaller,
+    with_values,
+)
+from jaxcov.kernels.parameters import Parameter, check_value
+from jaxcov.numerics.inputs import as_numbers, is_traced
+from jaxcov.processes.process import Process
+
+Tree = TypeVar("Tree")
+
+
+def sample_parameters(model: Tree, priors: Mapping[str, Any]) -> Tree:
+    """Inside a NumPyro model: a kernel or process with its parameters drawn from named priors.
+
+    Each prior becomes a sample site that has the parameter's full name, and is restricted to the
+    parameter's range. Use `numpyro.handlers.scope` to keep the sites of two kernels apart. Inside
+    a plate a process becomes a batch of processes, and a kernel a stack for `jax.vmap`.
+
+    Args:
+        model: A kernel, a process, or a pytree that holds kernels.
+        priors: By full name or unique ending, a NumPyro distribution, or else a value such as one
+            shared with another kernel. Other parameters keep their values.
+
+    >>> from jaxcov.kernels import Exponential
+    >>> priors = {"lengthscale": numpyro.distributions.LogNormal(), "variance": 2.0}
+    >>> with numpyro.handlers.substitute(data={"lengthscale": 0.5}):
+    ...     sample_parameters(Exponential(), priors)
+    Exponential(variance=2, lengthscale=0.5)
+    """
+    parameters = parameters_of(model)
+    shapes = {name: np.shape(parameter.value) for name, parameter in parameters.items()}
+    random, values = {}, {}
+    for name, prior in resolve_keys(priors, list(parameters), "priors").items():
+        if isinstance(prior, Distribution):
+            random[name] = prior
+            continue
+        label, declaration = f"priors[{name!r}]", parameters[name].declaration
+        check_value(label, prior, declaration._replace(ndim=None))
+        value = as_numbers(label, prior)
+        shape = _leading_shape(label, value.shape, shapes[name]) + shapes[name]
+        values[name] = (jnp if is_traced(value) else np).broadcast_to(value, shape)
+        parameters[name] = Parameter(values[name], declaration)
+    values |= Priors.of(parameters, random).walk(numpyro.sample)
+    leading = {name: np.shape(v)[: np.ndim(v) - len(shapes[name])] for name, v in values.items()}
+    batch = np.broadcast_shapes(*leading.values())
+    if batch:
+        model = jax.tree.map(lambda leaf: _stacked(leaf, batch), model)
+        values = {name: jnp.broadcast_to(v, batch + shapes[name]) for name, v in values.items()}
+    return with_values(model, values)
+
+
+class Priors(eqx.Module):
+    """Priors that have the shapes and ranges of their parameters, in the parameters' order."""
+
+    distributions: tuple[Any, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    floors: tuple[str, ...] = eqx.field(static=True)
+    """For each, the name of an earlier one that it must not fall below, or an empty string."""
+    ranks: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, parameters: Mapping[str, Parameter], priors: Mapping[str, Any]) -> "Priors":
+        """From priors by full name."""
+        names = tuple(name for name in parameters if name in priors)
+        priors = {name: _shaped(name, priors[name], parameters[name]) for name in names}
+        floors = tuple(f if (f := floor_of(parameters, name)) in priors else "" for name in names)
+        distributions = []
+        for name, floor in zip(names, floors, strict=True):
+            lower, upper = limits(parameters, name, priors)
+            for other in (n for n, f in zip(names, floors, strict=True) if f == name):
+                upper = smaller(upper, (bounds_of(priors[other]) or (None, None))[1])
+            prior = _restricted(name, priors[name], lower, upper, always=bool(floor))
+            distributions.append(prior if is_builtin(prior) else _Constant(prior))
+        ranks = tuple(np.ndim(parameters[name].value) for name in names)
+        return cls(tuple(distributions), names, floors, ranks)
+
+    def walk(self, choose: Callable[[str, Distribution], Any]) -> dict[str, Array]:
+        """The value that `choose` gives each name and prior, given the values before it."""
+        values: dict[str, Array] = {}
+        for name, prior, floor, rank in zip(
+            self.names, self.distributions, self.floors, self.ranks, strict=True
+        ):
+            prior = prior.value if isinstance(prior, _Constant) else prior
+            prior = prior.above(values[floor]) if floor else prior
+            values[name] = choose(name, prior.to_event(rank - prior.event_dim))
+        return values
+
+
+@jax.tree_util.register_static
+class _Constant:
+    """Hides a value from JAX, which then compiles anew for each."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _shaped(name: str, prior: Any, parameter: Parameter) -> Distribution:
+    """A continuous prior whose last axes are the parameter's."""
+    label, shape = f"priors[{name!r}]", np.shape(parameter.value)
+    is_density = isinstance(prior, Distribution) and not isinstance(prior, Delta | Process)
+    if not is_density or prior.support.is_discrete:
+        raise TypeError(
+            f"{label} must be a continuous NumPyro distribution such as LogNormal(0, 1), got "
+            f"{prior!r}; to hold a parameter fixed, leave it out."
+        )
+    while isinstance(prior, Independent):
+        prior = prior.base_dist
+    whole = _leading_shape(label, prior.shape(), shape) + shape
+    if prior.event_dim and prior.event_shape != shape[-prior.event_dim :]:
+        raise ValueError(f"{label} has events of shape {prior.event_shape}; {name} has {shape}.")
+    return prior.expand(whole[: len(whole) - prior.event_dim])
+
+
+def _leading_shape(label: str, given: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes of `given` before those that broadcast to the parameter's `shape`."""
+    if any(size not in (1, own) for size, own in zip(given[::-1], shape[::-1], strict=False)):
+        raise ValueError(f"{label} has shape {given}, but the parameter has shape {shape}.")
+    return given[: max(len(given) - len(shape), 0)]
+
+
+def _restricted(
+    name: str, prior: Distribution, lower: Any, upper: Any, always: bool
+) -> Distribution:
+    """`prior` itself if its support lies within the limits, else its restriction to them."""
+    own = bounds_of(prior)
+    if own is None:  # A simplex, say. The likelihood is zero wherever it leaves the range.
+        return prior
+    low, high = larger(lower, own[0]), smaller(upper, own[1])
+    if is_traced((low, high)):
+        return Restricted.of(prior, low, high)
+    if low is not None and high is not None and not np.all(low < high):
+        raise ValueError(
+            f"priors[{name!r}] lies in {_shown(*own)}, but {name} must lie in "
+            f"{_shown(lower, upper)}; choose a prior that overlaps that range."
+        )
+    within = np.all(low == own[0]) and np.all(high == own[1])
+    return prior if within and not always else Restricted.of(prior, low, high)
+
+
+def _shown(lower: Any, upper: Any) -> str:
+    return f"({'-inf' if lower is None else lower}, {'inf' if upper is None else upper})"
+
+
+def _stacked(leaf: Any, batch: tuple[int, ...]) -> Any:
+    return jnp.broadcast_to(leaf, batch + np.shape(leaf)) if eqx.is_array_like(leaf) else leaf

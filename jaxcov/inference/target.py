@@ -1,0 +1,197 @@
+"""The posterior density in unconstrained coordinates, and its mode."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Inexact
+from numpyro.distributions import Distribution
+from numpyro.distributions.transforms import biject_to
+
+from jaxcov.inference.default_priors import spread
+from jaxcov.inference.lbfgs import Point, Search, descend
+from jaxcov.inference.optimum import MOST_COORDINATES_FOR_CURVATURE, Settings, _hessian
+from jaxcov.inference.priors import Priors
+from jaxcov.inference.problem import Objective, evaluate
+from jaxcov.inference.starts import Starts
+from jaxcov.kernels.parameters import named_parameters
+from jaxcov.processes.model import Model
+
+Result = TypeVar("Result")
+
+# A gain of 1e-3 puts the start a twentieth of a standard deviation from the mode.
+_TOLERANCE, _ITERATIONS = 1e-3, 100
+# Coordinates are logarithms: no first guess of a standard deviation exceeds 3.
+_LEAST_CURVATURE = 0.1
+# The first guess of the variance where there is no curvature.
+_BLIND_VARIANCE = 0.01
+
+
+class Target(eqx.Module):
+    """Minus the log-posterior, as a function of NumPyro's unconstrained site values."""
+
+    model: Model
+    values: Inexact[Array, "r n"]
+    priors: Priors
+    objective: Objective = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, values: np.ndarray, gaps: str, priors: Priors) -> "Target":
+        """The target for flattened replicates, with its arrays moved to the device once."""
+        parameters = named_parameters(model)
+        shapes = tuple((name, np.shape(parameters[name].value)) for name in priors.names)
+        # Without a trend this is the objective of `fit`, whose trace and compilation it shares.
+        objective = Objective(shapes, gaps, model.trend.basis.size > 0)
+        return cls(*jax.tree.map(jnp.asarray, (model, values, priors)), objective)  # type: ignore[call-arg]
+
+    def constrained(self, sites: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+        """The parameters, and the log-density of their prior in these coordinates."""
+        terms = []
+
+        def choose(name: str, prior: Distribution) -> Array:
+            transform = biject_to(prior.support)
+            value = transform(sites[name])
+            terms.append(jnp.sum(transform.log_abs_det_jacobian(sites[name], value)))
+            terms.append(jnp.sum(prior.log_prob(value)))
+            return value
+
+        return self.priors.walk(choose), jnp.sum(jnp.stack(terms))
+
+    def energy(
+        self, sites: dict[str, Array], likelihood: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The value, which has a first derivative, and the flat parameters.
+
+        `likelihood` is what the `Objective` gives at those parameters, if it is known.
+        """
+        values, log_prior = self.constrained(sites)
+        flat = jnp.concatenate([jnp.ravel(value) for value in values.values()])
+        held = lax.stop_gradient(flat)
+        if likelihood is None:
+            likelihood = evaluate(self.objective, self.model, self.values, held)
+        return likelihood[0] + likelihood[3:] @ (flat - held) - log_prior, flat
+
+
+class Mode(NamedTuple):
+    """The highest point found, in the order of `ravel_pytree`."""
+
+    point: Point
+    covariance: Float[np.ndarray, "q q"]
+    """The inverse curvature, or a blind guess."""
+    curved: bool
+    """Whether the curvature was measured, and is that of a maximum."""
+    unravel: Callable[[Any], dict[str, Array]]
+    probe: Callable[[np.ndarray], Point]
+    """The energy and its gradient at any position."""
+
+
+def find_mode(target: Target, model: Model, values: np.ndarray) -> Mode:
+    """Descend from the best of the model's own values, the priors' centres and the data's scales."""
+    starts = Starts(model, named_parameters(model), list(target.priors.names))
+    residuals, variances = spread(starts, values)
+    variances = np.where(variances > 0, variances, 1.0)
+    guesses = [starts.given, _centres(target.priors, starts.given)]
+    guesses += list(starts.ladder(residuals, variances))
+    with jax.debug_nans(False):  # A guess may lie outside its prior's support.
+        sites = [_unconstrained(target.priors, guess) for guess in guesses]
+    unravel = ravel_pytree(sites[0])[1]
+    # A logarithm removes a parameter's unit. An unbounded one is divided by its natural size.
+    units = starts.units(variances)
+    unbounded = {n for n, p in starts.parameters.items() if np.isinf(p.declaration.range.lower)}
+    scale = _flat(
+        {
+            name: np.broadcast_to(units.get(name, 1.0) if name in unbounded else 1.0, site.shape)
+            for name, site in sites[0].items()
+        }
+    )
+    probe = functools.partial(_probe, target, unravel)
+
+    def scaled(position: np.ndarray) -> Point:
+        point = probe(position * scale)
+        return Point(position, point.value, point.gradient * scale)
+
+    points = [scaled(position) for position in np.unique(list(map(_flat, sites)), axis=0) / scale]
+    best = min(points, key=lambda point: point.value)
+    if not np.isfinite(best.value):
+        raise ValueError(
+            "The posterior density is zero at every start, because the covariance matrix is "
+            "singular or not positive definite there; add noise, or start from a rougher kernel."
+        )
+    settings = Settings.of(values.dtype, values.size, _ITERATIONS)
+    best, _ = _drive(descend(best, _ITERATIONS, _TOLERANCE, settings.noise(best)), scaled)
+    covariance, curved = _BLIND_VARIANCE * np.eye(len(scale)), False
+    if len(scale) <= MOST_COORDINATES_FOR_CURVATURE:
+        hessian = _drive(_hessian(best, [], settings), scaled)
+        if np.isfinite(hessian).all():
+            curvatures, directions = np.linalg.eigh(hessian)
+            curved = bool(curvatures[0] > 0)
+            covariance = directions / np.maximum(abs(curvatures), _LEAST_CURVATURE) @ directions.T
+    point = Point(best.position * scale, best.value, best.gradient / scale)
+    return Mode(point, covariance * scale * scale[:, None], curved, unravel, probe)
+
+
+def _drive(search: Search[Result], probe: Callable[[np.ndarray], Point]) -> Result:
+    try:
+        position = next(search)
+        while True:
+            position = search.send(probe(position))
+    except StopIteration as stop:
+        return stop.value
+
+
+def _probe(target: Target, unravel: Callable[[Any], Any], position: np.ndarray) -> Point:
+    # The prior and the likelihood are compiled apart, so that `fit` can have compiled the latter.
+    with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
+        sites = unravel(position)
+        size = sum(np.prod(shape, dtype=int) for _, shape in target.objective.shapes)
+        (_, flat), _ = _energy_and_gradient(target, sites, np.zeros(3 + size))
+        likelihood = evaluate(target.objective, target.model, target.values, np.asarray(flat))
+        (value, _), gradient = _energy_and_gradient(target, sites, np.asarray(likelihood))
+    gradient = _flat(gradient)
+    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        return Point(position, np.inf, np.zeros_like(position))
+    return Point(position, float(value), gradient)
+
+
+_energy_and_gradient = jax.jit(jax.value_and_grad(Target.energy, argnums=1, has_aux=True))
+
+
+def _flat(sites: dict[str, Any]) -> np.ndarray:
+    return np.concatenate([np.ravel(sites[name]) for name in sorted(sites)], dtype=float)
+
+
+def _centres(priors: Priors, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each prior's mean, or NaN if it has none."""
+
+    def means() -> Iterator[Any]:
+        for prior in priors.distributions:
+            try:
+                yield getattr(prior, "parts", [prior])[0].mean
+            except (NotImplementedError, AttributeError):
+                yield np.nan
+
+    return {
+        name: np.broadcast_to(np.asarray(mean, float), given[name].shape)
+        for name, mean in zip(priors.names, means(), strict=True)
+    }
+
+
+@jax.jit
+def _unconstrained(priors: Priors, guess: dict[str, Array]) -> dict[str, Array]:
+    """The coordinates of a guess. One on or past the edge of its support goes to the middle."""
+    sites = {}
+
+    def choose(name: str, prior: Distribution) -> Array:
+        transform = biject_to(prior.support)
+        site = transform.inv(guess[name])
+        sites[name] = jnp.where(jnp.isfinite(site), site, 0)
+        return transform(sites[name])
+
+    priors.walk(choose)
+    return sites
