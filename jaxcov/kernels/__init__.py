@@ -11,6 +11,11 @@ from jaxcov.kernels.classical import (
     SquaredExponential,
 )
 from jaxcov.kernels.compact import Spherical, Wendland
+from jaxcov.kernels.diffusive import (
+    OscillatorySubdiffusiveMatern,
+    SubdiffusiveMatern,
+    SuperdiffusiveMatern,
+)
 from jaxcov.kernels.elementary import Constant, Linear, Periodic, White
 from jaxcov.kernels.fractional import FractionalBrownian, FractionalGaussianNoise
 from jaxcov.kernels.geometry import OnAxes, OnSphere, Rotated, Warped
@@ -44,6 +49,7 @@ __all__ = [
     "OnAxes",
     "OnSphere",
     "OscillatoryMatern",
+    "OscillatorySubdiffusiveMatern",
     "Periodic",
     "PoweredExponential",
     "Product",
@@ -55,7 +61,9 @@ __all__ = [
     "Spartan",
     "Spherical",
     "SquaredExponential",
+    "SubdiffusiveMatern",
     "Sum",
+    "SuperdiffusiveMatern",
     "Warped",
     "Wendland",
     "White",
