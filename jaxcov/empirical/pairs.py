@@ -16,7 +16,7 @@ from jaxcov.numerics.inputs import AnyArray
 # Sites in a tile. The arrays for two tiles stay in cache, and distant tiles are skipped.
 _TILE = 128
 # Up to here comparing with every edge vectorises, and beats a binary search.
-_FEW_EDGES = 128
+_FEW_EDGES = 64
 
 
 class Sector(NamedTuple):
@@ -24,7 +24,7 @@ class Sector(NamedTuple):
 
     direction: Float[Array, " d"]
     tolerance: Float[Array, ""]
-    bandwidth: Float[Array, ""]
+    bandwidth: Float[Array, ""] | float
 
 
 class Sums(NamedTuple):
@@ -88,31 +88,50 @@ def _sums(
     sector: Sector | None,
     robust: bool,
 ) -> Sums:
-    size, bins = points.shape[1], len(edges) - 1
-    seen = ~jnp.isnan(values) & ~padding
-    values = jnp.where(seen, values, 0)
-    rows, columns = np.triu_indices(values.shape[2])
-    method = "compare_all" if bins < _FEW_EDGES else "scan"
+    size, limits = points.shape[1], edges + slack
+    seen = jnp.moveaxis(~jnp.isnan(values) & ~padding, -1, 0)
+    values = jnp.where(seen, jnp.moveaxis(values, -1, 0), 0)
+    # The first and the last slot collect the pairs that fall in no bin.
+    slots = jnp.zeros(len(edges) + 1, points.dtype)
 
-    def add(total: Array, pair: Array) -> tuple[Array, None]:
-        a, b = pair
+    def tiles(a: Array, b: Array) -> Float[Array, "entries 3 slots"]:
         lags = [x[a][:, None] - x[b] for x in jnp.moveaxis(points, -1, 0)]
         distance = _root(sum(lag * lag for lag in lags))
         counted = (a < b) | (jnp.arange(size)[:, None] < jnp.arange(size))
         if sector is not None:
             counted &= _within(sector, lags, slack)
-        index = jnp.where(counted, jnp.searchsorted(edges + slack, distance, method=method), 0)
-        both, steps = seen[a][:, None] & seen[b], values[a][:, None] - values[b]
-        used = both[..., rows] & both[..., columns]
-        products = (steps[..., rows] * steps[..., columns].conj()).real
-        terms = (1, distance[..., None], _root(_root(products)) if robust else products)
-        stacked = jnp.concatenate([jnp.where(used, t, 0).astype(total.dtype) for t in terms], -1)
-        return total + jnp.zeros_like(total).at[index].add(stacked, mode="promise_in_bounds"), None
+        index = jnp.where(counted, _slot(limits, distance), 0)
 
-    # The first and the last row collect the pairs that fall in no bin.
-    empty = jnp.zeros((bins + 2, 3 * len(rows)), points.dtype)
-    total, _ = lax.scan(jax.checkpoint(add, prevent_cse=False), empty, near)
-    return Sums(*jnp.split(total[1:-1], 3, axis=1))
+        def entry(outputs: Array) -> Float[Array, "3 slots"]:
+            i, j = outputs
+            both = seen[i, a] & seen[j, a], seen[i, b] & seen[j, b]
+            own = jnp.where(both[0][:, None] & both[1], index, 0).ravel()
+            first, second = (values[k, a][:, None] - values[k, b] for k in (i, j))
+            products = (first * second.conj()).real
+            terms = (
+                jnp.ones_like(distance),
+                distance,
+                _root(_root(products)) if robust else products,
+            )
+            return jnp.stack(
+                [slots.at[own].add(x.ravel(), mode="promise_in_bounds") for x in terms]
+            )
+
+        return lax.map(entry, entries)
+
+    def add(total: Array, pair: Array) -> tuple[Array, None]:
+        return total + jax.checkpoint(tiles, prevent_cse=False)(*pair), None
+
+    entries = np.transpose(np.triu_indices(len(values)))
+    total, _ = lax.scan(add, jnp.tile(slots, (len(entries), 3, 1)), near)
+    return Sums(*total[..., 1:-1].transpose(1, 2, 0))
+
+
+def _slot(limits: Array, distance: Array) -> Array:
+    """How many limits lie below each distance."""
+    if len(limits) > _FEW_EDGES:
+        return jnp.searchsorted(limits, distance)
+    return jnp.sum(distance > limits[:, None, None], axis=0, dtype=jnp.int32)
 
 
 def _within(sector: Sector, lags: list[Array], slack: Array) -> Array:

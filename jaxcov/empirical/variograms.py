@@ -27,7 +27,7 @@ from jaxcov.numerics.inputs import (
     far_centre,
     is_traced,
 )
-from jaxcov.numerics.interval import POSITIVE, Interval
+from jaxcov.numerics.interval import NON_NEGATIVE, POSITIVE, Interval
 from jaxcov.numerics.sites import layout
 
 # gstat's default reach, as a share of the bounding box's diagonal. It is not quite a third.
@@ -84,7 +84,7 @@ def variogram(
     trend: Any = None,
     direction: Any = None,
     tolerance: Any = math.pi / 8,
-    bandwidth: Any = math.inf,
+    bandwidth: Any = None,
     sphere: bool = False,
     radius: Any = 6371.0,
     max_pairs: float = 1e10,
@@ -126,7 +126,8 @@ def variogram(
     scalar, dtype = values.shape == shape, np.finfo(values.dtype).dtype
     values = values.reshape(len(points), -1)
     _check_estimator(estimator, values)
-    check_value("max_pairs", max_pairs, Declaration(Interval(0, math.inf, "(]"), ndim=(0,)))
+    if max_pairs != math.inf:
+        _number("max_pairs", max_pairs)
     if sphere and direction is not None:
         raise ValueError("direction is not defined with sphere=True; project X to a plane first.")
     sector = _sector(direction, tolerance, bandwidth, points.shape[1])
@@ -163,6 +164,11 @@ def _check_estimator(estimator: str, values: AnyArray) -> None:
         )
 
 
+def _number(name: str, value: Any, range: Interval = POSITIVE) -> Any:
+    check_value(name, value, Declaration(range, ndim=(0,)))
+    return as_numbers(name, value)
+
+
 def _widened(array: AnyArray) -> AnyArray:
     dtype = np.promote_types(array.dtype, float)
     concrete = isinstance(array, np.ndarray)
@@ -197,8 +203,7 @@ def _edges(bins: Any, max_lag: Any, points: AnyArray) -> AnyArray:
             max_lag = _REACH * (extent @ extent) ** 0.5
             if not is_traced(max_lag) and max_lag == 0:
                 raise ValueError("All the sites in X coincide; a variogram needs distinct ones.")
-        check_value("max_lag", max_lag, Declaration(POSITIVE, ndim=(0,)))
-        return np.linspace(0, 1, as_count("bins", bins) + 1) * as_numbers("max_lag", max_lag)
+        return np.linspace(0, 1, as_count("bins", bins) + 1) * _number("max_lag", max_lag)
     if max_lag is not None:
         raise ValueError("bins holds the edges, so max_lag has no use; omit it, or give a count.")
     edges = _widened(as_numbers("bins", bins))
@@ -210,11 +215,8 @@ def _edges(bins: Any, max_lag: Any, points: AnyArray) -> AnyArray:
 def _sector(direction: Any, tolerance: Any, bandwidth: Any, dim: int) -> Sector | None:
     if direction is None:
         return None
-    for name, value, upper in (
-        ("tolerance (in radians)", tolerance, math.pi / 2),
-        ("bandwidth", bandwidth, math.inf),
-    ):
-        check_value(name, value, Declaration(Interval(0, upper, "[]"), ndim=(0,)))
+    tolerance = _number("tolerance (in radians)", tolerance, Interval(0, math.pi / 2, "[]"))
+    bandwidth = math.inf if bandwidth is None else _number("bandwidth", bandwidth, NON_NEGATIVE)
     vector = _widened(as_finite("direction", direction))
     xp = namespace(vector)
     if vector.ndim == 0 and dim == 2:

@@ -1,0 +1,218 @@
+"""Weighted least-squares fitting of a kernel to empirical variograms."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcov.empirical.variograms import Variogram
+from jaxcov.inference.coordinates import Coordinates
+from jaxcov.inference.lbfgs import Point
+from jaxcov.inference.mle import in_best_precision
+from jaxcov.inference.names import ByName
+from jaxcov.inference.optimum import Optimum, Settings, optimise
+from jaxcov.inference.problem import Objective, Problem
+from jaxcov.inference.report import format_table
+from jaxcov.inference.variogram_bins import Bins
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.parameters import named_parameters
+from jaxcov.numerics.inputs import is_traced
+from jaxcov.processes.model import Model
+from jaxcov.processes.process import GaussianProcess
+
+# The optimiser's tolerances suit a log-likelihood. The loss is scaled to that of this many values,
+# by which a model of zero would miss.
+_EQUIVALENT_COUNT = 5000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class VariogramFit:
+    """The result of `fit_variogram`. To krige, give `kernel` and `noise` to a process.
+
+    Attributes:
+        kernel: The fitted kernel.
+        noise: The fitted nugget, or None.
+        params: Every parameter, by full name or unique ending.
+        residual: The weighted sum of squares.
+        converged: Whether the curvature confirms a minimum, which may lie on a closed limit.
+        message: What happened, naming any parameter at a limit or undetermined.
+        variograms: What was fitted.
+    """
+
+    kernel: Kernel
+    noise: Float[np.ndarray, "*m"] | None
+    params: ByName
+    residual: float
+    converged: bool
+    message: str
+    variograms: tuple[Variogram, ...]
+
+    def __repr__(self) -> str:
+        rows = [("parameter", "estimate")] + [
+            (f"{name}{list(index)}" if index else name, f"{value[index]:.6g}")
+            for name, value in self.params.items()
+            for index in np.ndindex(np.shape(value))
+        ]
+        return f"{format_table(rows)}\nweighted sum of squares {self.residual:.6g}\n{self.message}"
+
+
+def fit_variogram(
+    kernel: Kernel,
+    variogram: Variogram | Iterable[Variogram],
+    noise: Any = 0.0,
+    fixed: Iterable[str] | str = (),
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    weights: Any = "gstat",
+    *,
+    max_iterations: int = 500,
+) -> VariogramFit:
+    """Minimise `sum(weight * (gamma - noise - kernel.variogram(lag))^2)` over the parameters.
+
+    The given values compete with starts scaled to the variogram, so defaults do in any units.
+    With several outputs, each cross or direct term is divided by the two outputs' largest
+    semivariances, so that their units do not matter either.
+
+    Args:
+        kernel: A stationary or intrinsic kernel. It is not changed.
+        variogram: From `empirical.variogram`. An anisotropic kernel needs several directions.
+        noise: A start for the nugget, or None for no nugget. Each output gets its own.
+        fixed: The names of parameters that keep their values.
+        bounds: `(lower, upper)` by name, with None for an open side.
+        weights: `"gstat"` for `count / lag^2`, `"cressie"` for `count / model^2` (Cressie 1985),
+            `"count"`, `"equal"`, or an array like `gamma` for each variogram.
+        max_iterations: The most L-BFGS iterations from one start.
+
+    >>> import jaxcov as jc
+    >>> soil = jc.datasets.meuse()
+    >>> found = jc.empirical.variogram(np.c_[soil["x"], soil["y"]], np.log(soil["zinc"]))
+    >>> result = fit_variogram(jc.kernels.Spherical(), found)
+    >>> [float(f"{value:.3g}") for value in result.params.values()]
+    [0.591, 897.0, 0.0507]
+    """
+    variograms = _checked(kernel, variogram)
+    bins, outputs = Bins.of(kernel, variograms, weights), kernel.outputs or 1
+    sills = bins.sills(outputs)
+    if not (sills > 0).all():
+        raise ValueError(
+            "The variogram is empty or zero in every bin: the data are constant, or no pair of "
+            "sites falls in a bin."
+        )
+    if kernel.outputs and noise is not None and np.ndim(noise) == 0:
+        noise = np.full(outputs, noise)
+    # A process on the lags, mirrored, has the parameters' names and the scales for their starts.
+    sites = np.unique(np.concatenate([-bins.lag, bins.lag]), axis=0)
+    model = GaussianProcess(kernel, sites, noise)._model
+    problem = Problem(model, "none", fixed, bounds, "ml", max_iterations)
+    size = sum(np.prod(shape, dtype=int) for _, shape in problem.objective.shapes)
+    if size > len(bins.gamma):
+        raise ValueError(
+            f"The variogram has {len(bins.gamma)} value(s) for {size} free parameters; use more "
+            "bins, or put some parameters in fixed."
+        )
+
+    relative = isinstance(weights, str) and weights == "cressie"
+    if kernel.outputs and not relative:
+        bins = bins._replace(weight=bins.weight / (sills[bins.first] * sills[bins.second]))
+    unit = np.sum(bins.weight * (1 if relative else bins.gamma**2)) / _EQUIVALENT_COUNT
+    scaled = bins._replace(weight=bins.weight / unit, gamma=in_best_precision(bins.gamma))
+    coordinates = Coordinates.of(
+        problem.parameters, problem.free, problem.bounds, problem.starts.units(sills)
+    )
+    loss = functools.partial(_loss, problem.objective, relative, *jax.device_put((model, scaled)))
+    settings = Settings.of(scaled.gamma.dtype, _EQUIVALENT_COUNT, problem.iterations)
+    # The swing of the variogram round its mean shows the starts any frequency in it.
+    rows = np.abs(np.linalg.norm(sites, axis=1)[:, None] - np.linalg.norm(bins.lag, axis=1))
+    swing = (bins.gamma - bins.gamma.mean())[rows.argmin(axis=1)].reshape(1, -1, 1)
+    starts = [*problem.starts.ladder(swing, sills), problem.starts.given]
+    optima = [_minimise(loss, coordinates, settings, start) for start in starts]
+    # Among minima of equal depth, one that converged is preferred.
+    best = min(
+        optima, key=lambda o: o.point.value + settings.acceptable * bool(o.failure or o.flat)
+    )
+
+    flat = coordinates.values(best.point.position)[0]
+    fitted = problem.objective.model_at(model, flat)
+    return VariogramFit(
+        kernel=fitted.kernel,
+        noise=None if fitted.noise is None else np.array(fitted.noise)[()],
+        params=ByName({n: np.array(p.value)[()] for n, p in named_parameters(fitted).items()}),
+        residual=float(best.point.value * unit),
+        converged=not (best.failure or best.flat),
+        message=_message(best, coordinates.labels, flat),
+        variograms=variograms,
+    )
+
+
+def _checked(kernel: Kernel, variogram: Any) -> tuple[Variogram, ...]:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a jaxcov kernel such as Spherical(), got {kernel!r}.")
+    several = isinstance(variogram, Iterable) and not isinstance(variogram, Variogram)
+    variograms = tuple(variogram) if several else (variogram,)
+    if not variograms or not all(isinstance(each, Variogram) for each in variograms):
+        raise TypeError(
+            "variogram must be a result of empirical.variogram, or a list of them; got "
+            f"{variogram!r:.60}."
+        )
+    if is_traced((kernel, variograms)):
+        raise TypeError("fit_variogram steers its search from Python; call it outside jit.")
+    return variograms
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _loss(
+    objective: Objective, relative: bool, model: Model, bins: Bins, flat: Array
+) -> Float[Array, " 1+q"]:
+    """The weighted sum of squares and its gradient."""
+
+    def squares(flat: Array) -> Array:
+        trial = objective.model_at(model, flat).cast(bins.gamma.dtype)
+        values, spread = bins.model(trial.kernel, trial.noise)
+        return jnp.sum(bins.weight * (bins.gamma - values) ** 2 / (spread if relative else 1))
+
+    return jnp.append(*jax.value_and_grad(squares)(flat))
+
+
+def _minimise(
+    loss: Callable[[np.ndarray], Array],
+    coordinates: Coordinates,
+    settings: Settings,
+    start: Mapping[str, Any],
+) -> Optimum:
+    def at(position: np.ndarray) -> Point:
+        flat, slopes = coordinates.values(position)
+        with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
+            result = np.asarray(loss(flat), float)
+        if not np.isfinite(result).all():
+            return Point(position, np.inf, np.zeros_like(position))
+        return Point(position, result[0], coordinates.pull_back(slopes, result[1:]))
+
+    point = at(coordinates.position(start))
+    if not np.isfinite(point.value):
+        return Optimum(point, np.zeros(0), [], [], "the model is not finite at any start")
+    search = optimise(point, coordinates, settings)
+    try:
+        position = next(search)
+        while True:
+            position = search.send(at(position))
+    except StopIteration as stop:
+        return stop.value
+
+
+def _message(optimum: Optimum, labels: list[str], flat: np.ndarray) -> str:
+    notes = []
+    if optimum.flat:
+        names = ", ".join(f"{labels[i]} ({flat[i]:.3g})" for i in optimum.flat)
+        notes.append(
+            f"the variogram does not determine {names}, as when it reaches no sill or a term is "
+            "not needed; fix or bound one, or change the lags"
+        )
+    elif optimum.failure:
+        notes.append("no minimum was found; raise max_iterations, or fix or bound a parameter")
+    verdict = "Not converged" if notes else "Converged"
+    notes += [f"{labels[i]} ran to its limit, {flat[i]:.6g}" for i in optimum.at_limit]
+    return f"{verdict}: {'; '.join(notes)}." if notes else f"{verdict}."
