@@ -1,6 +1,7 @@
 """Covariance functions and spectra as fast, differentiable JAX kernels."""
 
 from jaxcov import datasets, empirical, kernels, solvers, special
+from jaxcov.inference.bayes import sample_posterior
 from jaxcov.inference.many import Fits, fit_many
 from jaxcov.inference.mle import fit
 from jaxcov.inference.result import Fit
@@ -19,6 +20,7 @@ __all__ = [
     "fit",
     "fit_many",
     "kernels",
+    "sample_posterior",
     "solvers",
     "special",
 ]
