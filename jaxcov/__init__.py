@@ -4,6 +4,7 @@ from jaxcov import datasets, empirical, kernels, solvers, special
 from jaxcov.inference.bayes import sample_posterior
 from jaxcov.inference.many import Fits, fit_many
 from jaxcov.inference.mle import fit
+from jaxcov.inference.posterior import Posterior
 from jaxcov.inference.result import Fit
 from jaxcov.numerics.grid import Grid
 from jaxcov.processes.conditioned import Conditioned
@@ -15,6 +16,7 @@ __all__ = [
     "Fits",
     "GaussianProcess",
     "Grid",
+    "Posterior",
     "datasets",
     "empirical",
     "fit",
