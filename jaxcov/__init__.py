@@ -6,6 +6,7 @@ from jaxcov.inference.many import Fits, fit_many
 from jaxcov.inference.mle import fit
 from jaxcov.inference.posterior import Posterior
 from jaxcov.inference.result import Fit
+from jaxcov.inference.unconstrained import constrain, unconstrain
 from jaxcov.numerics.grid import Grid
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.process import GaussianProcess
@@ -17,6 +18,7 @@ __all__ = [
     "GaussianProcess",
     "Grid",
     "Posterior",
+    "constrain",
     "datasets",
     "empirical",
     "fit",
@@ -25,4 +27,5 @@ __all__ = [
     "sample_posterior",
     "solvers",
     "special",
+    "unconstrain",
 ]
