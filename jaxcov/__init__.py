@@ -5,6 +5,7 @@ from jaxcov.inference.bayes import sample_posterior
 from jaxcov.inference.many import Fits, fit_many
 from jaxcov.inference.mle import fit
 from jaxcov.inference.posterior import Posterior
+from jaxcov.inference.priors import sample_parameters
 from jaxcov.inference.result import Fit
 from jaxcov.inference.unconstrained import constrain, unconstrain
 from jaxcov.numerics.grid import Grid
@@ -24,6 +25,7 @@ __all__ = [
     "fit",
     "fit_many",
     "kernels",
+    "sample_parameters",
     "sample_posterior",
     "solvers",
     "special",
