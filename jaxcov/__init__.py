@@ -2,6 +2,7 @@
 
 from jaxcov import datasets, empirical, kernels, solvers, special
 from jaxcov.inference.bayes import sample_posterior
+from jaxcov.inference.default_priors import default_priors, pc_prior
 from jaxcov.inference.many import Fits, fit_many
 from jaxcov.inference.mle import fit
 from jaxcov.inference.posterior import Posterior
@@ -21,10 +22,12 @@ __all__ = [
     "Posterior",
     "constrain",
     "datasets",
+    "default_priors",
     "empirical",
     "fit",
     "fit_many",
     "kernels",
+    "pc_prior",
     "sample_parameters",
     "sample_posterior",
     "solvers",
