@@ -3,6 +3,7 @@
 from jaxcov import datasets, empirical, kernels, solvers, special
 from jaxcov.inference.bayes import sample_posterior
 from jaxcov.inference.default_priors import default_priors, pc_prior
+from jaxcov.inference.least_squares import fit_variogram
 from jaxcov.inference.many import Fits, fit_many
 from jaxcov.inference.mle import fit
 from jaxcov.inference.posterior import Posterior
@@ -26,6 +27,7 @@ __all__ = [
     "empirical",
     "fit",
     "fit_many",
+    "fit_variogram",
     "kernels",
     "pc_prior",
     "sample_parameters",
