@@ -3,7 +3,7 @@
 from jaxcov import datasets, empirical, kernels, solvers, special
 from jaxcov.inference.bayes import sample_posterior
 from jaxcov.inference.default_priors import default_priors, pc_prior
-from jaxcov.inference.least_squares import fit_variogram
+from jaxcov.inference.least_squares import VariogramFit, fit_variogram
 from jaxcov.inference.many import Fits, fit_many
 from jaxcov.inference.mle import fit
 from jaxcov.inference.posterior import Posterior
@@ -21,6 +21,7 @@ __all__ = [
     "GaussianProcess",
     "Grid",
     "Posterior",
+    "VariogramFit",
     "constrain",
     "datasets",
     "default_priors",
