@@ -2,7 +2,7 @@
 
 from jaxcov import datasets, empirical, kernels, solvers, special
 from jaxcov.inference.bayes import sample_posterior
-from jaxcov.inference.comparison import compare
+from jaxcov.inference.comparison import Comparison, compare
 from jaxcov.inference.default_priors import default_priors, pc_prior
 from jaxcov.inference.least_squares import VariogramFit, fit_variogram
 from jaxcov.inference.many import Fits, fit_many
@@ -16,6 +16,7 @@ from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.process import GaussianProcess
 
 __all__ = [
+    "Comparison",
     "Conditioned",
     "Fit",
     "Fits",
