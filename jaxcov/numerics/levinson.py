@@ -136,21 +136,25 @@ def _inverse_column(matrix: ToeplitzMatrix) -> Array:
     return matrix.solve(jnp.eye(len(matrix.column), 1, dtype=matrix.column.dtype))[:, 0]
 
 
+def _trace_with_inverse(first: Array, column: Array) -> Array:
+    """`tr(inv(T) S)` for the Toeplitz matrix `S` of `column`, from the diagonal sums of `inv(T)`."""
+    generators = _generators(first / first[0].real)
+    weights = jnp.arange(len(first), 0, -1).astype(first.real.dtype)
+    added, removed = _forward(weights * generators) * _forward(generators).conj()
+    sums = _backward(added - removed, first) * first[0].real
+    return jnp.sum(sums.conj().at[1:].multiply(2) * column).real
+
+
 @jax.custom_jvp
 def _log_determinant(matrix: ToeplitzMatrix) -> Array:
-    return matrix._log_determinant
+    # The second term is zero. It keeps the derivative where JAX drops the rule, inside a scan.
+    step = matrix.column - lax.stop_gradient(matrix.column)
+    return matrix._log_determinant + _trace_with_inverse(matrix._inverse_column, step)
 
 
 @_log_determinant.defjvp
 def _log_determinant_jvp(
     primals: tuple[ToeplitzMatrix], steps: tuple[ToeplitzMatrix]
 ) -> tuple[Array, Array]:
-    # tr(inv(T) dT) needs only the sums along the diagonals of the inverse.
     (matrix,), (step,) = primals, steps
-    first = _inverse_column(matrix)
-    generators = _generators(first / first[0].real)
-    weights = jnp.arange(len(first), 0, -1).astype(first.real.dtype)
-    added, removed = _forward(weights * generators) * _forward(generators).conj()
-    sums = _backward(added - removed, first) * first[0].real
-    both_sides = sums.conj().at[1:].multiply(2)
-    return _log_determinant(matrix), jnp.sum(both_sides * step.column).real
+    return _log_determinant(matrix), _trace_with_inverse(_inverse_column(matrix), step.column)

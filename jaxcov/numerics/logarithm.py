@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.numerics.power_series import power_series
 
-# The [n/n] Pade approximant of log(1 + f) errs by 0.087^(2n) for 1 + f within a factor sqrt(2) of 1.
+# The [n/n] Pade approximant of log(1 + f) errs by 0.087^(2n) for sqrt(1/2) < 1 + f < sqrt(2).
 _DEGREE = 8
 _DENOMINATOR = [
     Fraction(math.comb(_DEGREE, k) ** 2, math.comb(2 * _DEGREE, k)) for k in range(_DEGREE + 1)
@@ -33,8 +33,11 @@ def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     mantissa_bits = jnp.finfo(x.dtype).nmant
-    exponent = (bits - int(np.sqrt(0.5).view(np.int64))) >> mantissa_bits
-    f = lax.bitcast_convert_type(bits - (exponent << mantissa_bits), x.dtype) - 1
+    bias = jnp.finfo(x.dtype).maxexp - 1
+    exponent = jnp.minimum((bits - int(np.sqrt(0.5).view(np.int64))) >> mantissa_bits, bias)
+    # Scaling `x`, instead of editing its bits, keeps the derivative where JAX drops the rule
+    # below, as it does for second derivatives inside a scan. The 2 keeps the factor normal.
+    f = x * lax.bitcast_convert_type((bias + 1 - exponent) << mantissa_bits, x.dtype) / 2 - 1
     top = f * power_series(tuple(map(float, _NUMERATOR_OVER_F)), f)
     bottom = power_series(tuple(map(float, _DENOMINATOR)), f)
     # Ending on the division makes XLA store the result, where it would otherwise recompute the

@@ -56,16 +56,20 @@ class Table(eqx.Module):
 
     `tangents` holds the table's derivative in each of `parameters`. Differentiating a look-up
     through them costs a gather per entry, where reverse mode through `coefficients` would cost a
-    far slower scatter.
+    far slower scatter. Inside a scan JAX may drop the rule that fills them; the derivative then
+    travels through `fallback`, a copy of the coefficients, instead.
     """
 
     coefficients: Float[Array, "terms panels"]
     parameters: tuple[Float[Array, ""], ...]
     tangents: tuple[Float[Array, "terms panels"], ...]
+    fallback: Float[Array, "terms panels"]
     layout: _Layout = eqx.field(static=True)
 
     def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return _look_up(self.layout, self.coefficients, self.parameters, self.tangents, u)
+        return _look_up(
+            self.layout, self.coefficients, self.parameters, self.tangents, self.fallback, u
+        )
 
 
 def tabulate(
@@ -186,7 +190,8 @@ def _build(coefficients: Callable[..., Array], *parameters: Array) -> tuple[Any,
     # Only the derivative rule of `_look_up` reads tangent tables, and whenever that rule sees a
     # parameter move, the rule below has run in place of this function. So placeholders do here.
     table = coefficients(*parameters)
-    return table, parameters, tuple(jnp.zeros_like(table) for _ in parameters)
+    placeholders = tuple(jnp.zeros_like(table) for _ in parameters)
+    return table, lax.stop_gradient(parameters), placeholders, table
 
 
 @functools.partial(_build.defjvp, symbolic_zeros=True)
@@ -207,8 +212,8 @@ def _build_jvp(
     )
     # `_look_up` ignores this step at first order; a derivative of its rule needs it.
     table_step = sum(steps[i] * tangents[i] for i in moving)
-    unused = zero_from_primal(tangents, symbolic_zeros=True)
-    return (table, tuple(parameters), tangents), (table_step, tuple(steps), unused)
+    unused = zero_from_primal((tangents, table), symbolic_zeros=True)
+    return (table, tuple(parameters), tangents, table), (table_step, tuple(steps), *unused)
 
 
 def _clip(u: Array, layout: _Layout) -> Array:
@@ -246,6 +251,7 @@ def _look_up(
     coefficients: Array,
     parameters: tuple[Array, ...],
     tangents: tuple[Array, ...],
+    fallback: Array,
     u: Array,
 ) -> Array:
     return horner(coefficients, *_locate(layout, u))
@@ -253,12 +259,14 @@ def _look_up(
 
 @functools.partial(_look_up.defjvp, symbolic_zeros=True)
 def _look_up_jvp(layout: _Layout, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> Any:
-    coefficients, _, tangents, u = primals
-    _, parameter_steps, _, u_step = steps
+    coefficients, _, tangents, _, u = primals
+    _, parameter_steps, _, fallback_step, u_step = steps
     value, slope = jax.jvp(
         lambda u: horner(coefficients, *_locate(layout, u)), (u,), (jnp.ones_like(u),)
     )
     terms = [] if isinstance(u_step, SymbolicZero) else [slope * u_step]
+    if not isinstance(fallback_step, SymbolicZero):
+        terms.append(horner(fallback_step, *_locate(layout, u)))
     for tangent, step in zip(tangents, parameter_steps, strict=True):
         if not isinstance(step, SymbolicZero):
             terms.append(horner(tangent, *_locate(layout, u)) * step)
