@@ -1,10 +1,22 @@
 """Settings shared by the tests and the docstring examples."""
 
+import os
+from importlib.metadata import version
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+
+# The tests are bound by compilation, which these flags shorten fourfold. XLA aborts on a flag
+# that it does not know, hence the version. Set XLA_FLAGS, even to nothing, to test without them.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    )
+# Workers run side by side, and BLAS threads spin while they wait for a core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # The first example pays for compilation, so there can be no deadline.
 settings.register_profile(

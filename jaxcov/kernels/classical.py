@@ -10,6 +10,7 @@ from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.interval import Interval
 from jaxcov.numerics.logarithm import fast_log
+from jaxcov.special.bessel_k import log_kv
 
 POWER_RANGE = Interval(0.0, 2.0, "(]")
 
@@ -70,8 +71,6 @@ class RationalQuadratic(Radial):
         return -1 / 2, (1 + 1 / self.alpha) / 8
 
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
-        from jaxcov.special.bessel_k import log_kv
-
         # The Fourier dual of the Matérn kernel. At zero it is finite only for a positive order.
         order, x = self.alpha - dim / 2, jnp.sqrt(2 * self.alpha) * jnp.where(w == 0, 1, w)
         at_zero = jnp.where(order > 0, gammaln(jnp.where(order > 0, order, 1)), jnp.inf)
@@ -107,7 +106,7 @@ def _powered(square: Array, power: Array) -> Array:
 
 
 def _log1p(x: Array) -> Array:
-    """`log(1 + x)` on the vectorised logarithm; the second term restores what the sum rounds off."""
+    """`log(1 + x)` by `fast_log`; the second term restores what the sum rounds off."""
     rounded = jnp.maximum(1 + x, 0)  # Stops the compiler from cancelling the 1 below.
     return fast_log(rounded) + (x - (rounded - 1)) / rounded
 

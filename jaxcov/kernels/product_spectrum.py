@@ -11,14 +11,13 @@ from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.parameters import parts
 from jaxcov.kernels.radial import Radial
 from jaxcov.kernels.stationary import norm
+from jaxcov.special.hankel import radial_fourier_transform
 
 
 def product_spectrum(
     product: Kernel, factors: tuple[Kernel, ...], omega: Float[Array, "m d"]
 ) -> Float[Array, " m"]:
     """Exact for a separable product, and a Hankel transform for an isotropic one."""
-    from jaxcov.special.hankel import radial_fourier_transform
-
     dim = omega.shape[1]
     axes = [getattr(k, "axes", ()) for k in factors]
     if all(axes) and sorted(axis for own in axes for axis in own) == list(range(dim)):
@@ -26,10 +25,15 @@ def product_spectrum(
             k.kernel._spectrum(omega[:, np.array(own)])  # type: ignore[attr-defined]
             for k, own in zip(factors, axes, strict=True)
         )
+    if product.complex_valued:
+        # Its classes derive from those that call this function.
+        from jaxcov.kernels.oscillatory import spinning_product_spectrum
+
+        return spinning_product_spectrum(product, omega)  # type: ignore[arg-type]
     radial = [part for part in parts(product) if isinstance(part, Radial)]
-    if not (radial and product.isotropic and product.outputs is None) or product.complex_valued:
+    if not (radial and product.isotropic and product.outputs is None):
         raise ValueError(
-            f"The spectrum of a product needs isotropic, real, scalar factors, or OnAxes factors "
+            f"The spectrum of a product needs isotropic scalar factors, or OnAxes factors "
             f"that share out the axes; got {product!r}."
         )
     length = jax.lax.stop_gradient(jnp.min(jnp.stack([k.lengthscale for k in radial])))

@@ -16,6 +16,7 @@ from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import is_traced
 from jaxcov.numerics.logarithm import fast_log
 from jaxcov.numerics.table import evaluator, tabulate
+from jaxcov.special.hankel import radial_fourier_transform
 
 Profile = Callable[[Array], tuple[Array, Array]]
 """Maps a positive squared distance to the correlation and to one minus the correlation."""
@@ -149,8 +150,6 @@ class Radial(Stationary):
         return lambda x1, x2: self.variance * profile(squared_distance(x1, x2, self.lengthscale))[1]
 
     def _numerical_spectrum(self, w: Array, dim: int) -> Array:
-        from jaxcov.special.hankel import radial_fourier_transform
-
         # The quadrature takes many nodes for each wavenumber, so a table always pays.
         profile = self._whole_profile(2**31)
         return radial_fourier_transform(lambda r: profile(r * r)[0], w, dim, self._support)

@@ -175,5 +175,6 @@ class Model(Parametrised):
         dimension = jnp.broadcast_to(parts * count, squared_norm.shape)
         value = self.log_generator(squared_norm, dimension)
         value -= parts * (log_determinant - count * math.log(parts)) / 2
-        usable = jnp.isfinite(value) & self.is_valid()
+        # A density may be infinite at the mean, but not because a determinant underflowed.
+        usable = jnp.isfinite(log_determinant) & ~jnp.isnan(value) & self.is_valid()
         return Likelihood(jnp.where(usable, value, -jnp.inf), squared_norm, dimension)

@@ -150,6 +150,10 @@ class Solver(eqx.Module):
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
         """Centred Gaussian draws with covariance `K`, of shape `(n, draws)`."""
 
+    def for_observed(self, observed: Bool[AnyArray, " sites"]) -> "Solver":
+        """The solver, set up for concrete data that have a value at these sites only."""
+        return self
+
     def adapted(self, covariance: Covariance) -> "Solver | None":
         """A better approximation for a fitted, concrete covariance, if there is one."""
         return None
