@@ -2,7 +2,7 @@
 
 from jaxcov import datasets, empirical, kernels, solvers, special
 from jaxcov.inference.bayes import sample_posterior
-from jaxcov.inference.comparison import Comparison, compare
+from jaxcov.inference.comparison import Comparison, compare, likelihood_ratio
 from jaxcov.inference.default_priors import default_priors, pc_prior
 from jaxcov.inference.least_squares import VariogramFit, fit_variogram
 from jaxcov.inference.many import Fits, fit_many
@@ -33,6 +33,7 @@ __all__ = [
     "fit_many",
     "fit_variogram",
     "kernels",
+    "likelihood_ratio",
     "pc_prior",
     "sample_parameters",
     "sample_posterior",
