@@ -42,8 +42,8 @@ def pc_prior(
         dim: The dimension of the sites, at most 3.
 
     >>> priors = pc_prior(lengthscale=(0.1, 0.05), sigma=(3.0, 0.01), dim=2)
-    >>> [round(float(priors[name].cdf(x)), 6) for name, x in (("lengthscale", 0.1), ("variance", 9))]
-    [0.05, 0.99]
+    >>> print(priors["lengthscale"].cdf(0.1).round(6), priors["variance"].cdf(9.0).round(6))
+    0.05 0.99
     """
     if as_count("dim", dim) > 3:
         raise ValueError(f"dim must be 1, 2 or 3, where this prior exists; got {dim}.")

@@ -18,7 +18,7 @@ _MOST_REJECTIONS = 10_000
 
 
 class Restricted(Distribution):
-    """`prior` between two limits, of which None is open. `log_mass` is its log-probability there."""
+    """`prior` between two limits, of which None is open. It has `log_mass` between them."""
 
     # One field, because NumPyro orders several by hash, which differs between processes.
     pytree_data_fields = ("parts",)

@@ -92,7 +92,7 @@ class Mode(NamedTuple):
 
 
 def find_mode(target: Target, model: Model, values: np.ndarray) -> Mode:
-    """Descend from the best of the model's own values, the priors' centres and the data's scales."""
+    """Descend from the best of the model's values, the priors' means and the data's scales."""
     starts = Starts(model, named_parameters(model), list(target.priors.names))
     residuals, variances = spread(starts, values)
     variances = np.where(variances > 0, variances, 1.0)
