@@ -42,6 +42,10 @@ _ROUNDINGS = 4
 _WINDOW_REACH = 5.5
 
 
+class NotPositiveError(ValueError):
+    """No embedding that was tried is positive."""
+
+
 def embedding_shape(kernel: Kernel, grid: Grid, complex_valued: bool = False) -> Shape:
     """The shape of white noise that `colour` needs for this kernel, whose parameters are concrete.
 
@@ -137,7 +141,7 @@ def positive_embedding(
             roots, positive = _embedded(kernel, grid, shape, dtype, nugget)
             if positive:
                 return roots
-    raise ValueError(
+    raise NotPositiveError(
         f"No circulant embedding of {kernel!r} on a grid of shape {grid.shape} is positive, up to "
         f"shape {shapes[-1]}: its covariance decays too slowly. Give more padding, add a White "
         "term, draw with GaussianProcess(..., solver=Dense()).sample, or accept the approximate "

@@ -72,7 +72,7 @@ def can_embed(kernel: Kernel, grid: Grid) -> bool:
 def exact_draws(
     key: PRNGKeyArray, kernel: Kernel, request: Request, nugget: Any, shapes: Any = None
 ) -> Array:
-    """`circulant` with white noise of variance `nugget`, which helps the embedding to be positive."""
+    """`circulant` plus white noise of variance `nugget`, which helps an embedding be positive."""
     if kernel.stationary:
         return _stationary(key, kernel, request, nugget, shapes)
     terms = weighted_terms(kernel)

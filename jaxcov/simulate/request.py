@@ -42,7 +42,7 @@ class Request(NamedTuple):
             raise TypeError(f"kernel must be a jaxcov kernel such as Matern(), got {kernel!r}.")
         if not isinstance(grid, Grid):
             raise TypeError(
-                f"grid must be a Grid, got {grid!r:.60}; for other sites use GaussianProcess.sample."
+                f"grid must be a Grid, got {grid!r:.60}; elsewhere use GaussianProcess.sample."
             )
         if grid.ndim > 3:
             raise ValueError(f"grid must have 1 to 3 dimensions, got shape {grid.shape}.")
