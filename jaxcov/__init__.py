@@ -2,7 +2,7 @@
 
 from jaxcov import datasets, empirical, kernels, solvers, special
 from jaxcov.inference.bayes import sample_posterior
-from jaxcov.inference.comparison import Comparison, compare, likelihood_ratio
+from jaxcov.inference.comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio
 from jaxcov.inference.default_priors import default_priors, pc_prior
 from jaxcov.inference.least_squares import VariogramFit, fit_variogram
 from jaxcov.inference.many import Fits, fit_many
@@ -22,6 +22,7 @@ __all__ = [
     "Fits",
     "GaussianProcess",
     "Grid",
+    "LikelihoodRatio",
     "Posterior",
     "VariogramFit",
     "compare",
