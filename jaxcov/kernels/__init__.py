@@ -1,5 +1,6 @@
 """Covariance models."""
 
+from jaxcov.kernels import multivariate
 from jaxcov.kernels.algebra import Product, Scaled, Sum
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.bessel_lommel import BesselLommel
@@ -67,5 +68,6 @@ __all__ = [
     "Warped",
     "Wendland",
     "White",
+    "multivariate",
     "parameter",
 ]
