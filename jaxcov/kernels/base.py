@@ -23,6 +23,7 @@ from jaxcov.numerics.inputs import (
     rank,
     working_dtype,
 )
+from jaxcov.numerics.memory import require_memory
 
 
 class Kernel(Parametrised):
@@ -73,9 +74,13 @@ class Kernel(Parametrised):
 
     def __call__(self, X1: Any, X2: Any = None) -> Inexact[Array, "rows columns"]:
         """The Gram matrix of `X1`, or its cross-covariance with `X2`, site by site."""
-        if X2 is None:
-            return _gram(self, *self._cast_points(X=X1))
-        return _cross(self, *self._cast_points(X1=X1, X2=X2))
+        sets = self._cast_points(X=X1) if X2 is None else self._cast_points(X1=X1, X2=X2)
+        if not is_traced(sets):  # Solvers pass traced points, and have limits of their own.
+            rows, columns = (len(points) * (self.outputs or 1) for points in (sets[0], sets[-1]))
+            advice = "evaluate it in parts, or give the kernel to a process with solver=Vecchia(X)"
+            copies = 2 if self.complex_valued else 1
+            require_memory("kernel(X)", (rows, columns), sets[0].dtype, copies, advice)
+        return _gram(self, *sets) if X2 is None else _cross(self, *sets)
 
     def diag(self, X: Any) -> Float[Array, " rows"]:
         """The diagonal of `self(X)`."""

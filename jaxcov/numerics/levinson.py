@@ -137,7 +137,7 @@ def _inverse_column(matrix: ToeplitzMatrix) -> Array:
 
 
 def _trace_with_inverse(first: Array, column: Array) -> Array:
-    """`tr(inv(T) S)` for the Toeplitz matrix `S` of `column`, from the diagonal sums of `inv(T)`."""
+    """`tr(inv(T) S)` for the Toeplitz `S` of `column`, from the diagonal sums of `inv(T)`."""
     generators = _generators(first / first[0].real)
     weights = jnp.arange(len(first), 0, -1).astype(first.real.dtype)
     added, removed = _forward(weights * generators) * _forward(generators).conj()

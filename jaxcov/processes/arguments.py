@@ -67,7 +67,10 @@ def build_model(
         **parameters,
     )
     _refuse_exact_repeats(model)
-    return with_solver(model, solver or fastest_exact(model.covariance))
+    if solver is None and sites.grid:
+        # A grid of any size can be sampled, so the solver's limit waits until there are data.
+        return eqx.tree_at(lambda model: model.solver, model, fastest_exact(model.covariance))
+    return with_solver(model, solver or Dense())
 
 
 def with_solver(model: Model, solver: Solver) -> Model:
@@ -91,6 +94,8 @@ def observe(model: Model, y: Any, name: str = "y") -> tuple[Model, Observations]
     dtype = np.result_type(dtype, np.complex64) if model.complex_valued else dtype
     flat = values.reshape(-1, np.prod(event, dtype=int)).astype(dtype)
     gaps = _gaps(flat)
+    if model.solver_is_default and model.sites.grid:
+        model.solver.prepared(model.covariance)
     if gaps in ("shared", "separate"):
         model = _honouring_gaps(model, name, np.isnan(flat))
     if gaps != "unknown":

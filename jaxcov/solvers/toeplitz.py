@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
@@ -15,7 +16,12 @@ class Toeplitz(Solver):
     """Durbin's recursion: O(N^2) time and O(N) memory, gradient included.
 
     It needs a stationary scalar kernel on a 1-D grid, one noise variance and no missing values.
+
+    Args:
+        max_size: The longest series that it factorises; the default takes about a minute.
     """
+
+    max_size: float = eqx.field(static=True, default=200_000)
 
     needs_grid: ClassVar[bool] = True
     handles_missing: ClassVar[bool] = False
@@ -41,6 +47,12 @@ class Toeplitz(Solver):
 
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
         assert covariance.grid is not None
+        if covariance.size > self.max_size:
+            raise ValueError(
+                f"The Toeplitz solver takes O(N^2) time, and N = {covariance.size:,} is over its "
+                f"limit of {self.max_size:,}; use solver=Whittle() or Vecchia(X), or raise the "
+                "limit with Toeplitz(max_size=...)."
+            )
         dtype = covariance.points.dtype
         lags = covariance.grid.spacing[0] * jnp.arange(covariance.size, dtype=dtype)
         column = covariance.kernel.covariance(lags).at[0].add(covariance.noise[0, 0])
