@@ -1,0 +1,159 @@
+"""Posterior marginals and residuals."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.stats
+
+from jaxcov.inference.names import resolve
+from jaxcov.numerics.inputs import as_finite
+from jaxcov.plot.canvas import (
+    GUIDE_STYLE,
+    Axes,
+    axes,
+    check_choice,
+    check_output,
+    dots,
+    finish,
+    plain,
+    tails,
+)
+from jaxcov.plot.maps import field
+from jaxcov.plot.subject import observed, site_points
+
+
+def marginal(
+    source: Any,
+    name: str,
+    *,
+    prior: Any = None,
+    reference: float | None = None,
+    level: float | None = 0.9,
+    label: Any = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The histogram of one parameter's draws, with a bar under their central interval.
+
+    Args:
+        source: A posterior, or a dict of draws such as NumPyro's `mcmc.get_samples()`.
+        name: The parameter, or any unique ending; `"lengthscale[1]"` is one entry of a vector.
+        prior: A NumPyro distribution, whose density is drawn too.
+        reference: A value to mark, such as the truth or a published estimate.
+        level: The probability of the interval. None draws none.
+        label: The name of the histogram in the legend.
+        ax: The axes to draw on.
+        style: Passed to matplotlib's `hist`.
+    """
+    draws, ends, ax = _draws(source, name), tails(level), axes(ax)
+    defaults = {"bins": int(np.clip(np.sqrt(draws.size), 8, 40)), "density": True, "alpha": 0.5}
+    _, edges, bars = ax.hist(draws, label=plain(label), **defaults | style)
+    if ends is not None:
+        bar: Any = bars[0]
+        color = (bar.get_facecolor() if bar.get_fill() else bar.get_edgecolor())[:3]
+        ax.plot(np.quantile(draws, ends), [0, 0], color=color, linewidth=4, clip_on=False)
+    if prior is not None:
+        x = np.linspace(edges[0], edges[-1], 200)
+        x = x[np.asarray(prior.support(x))]
+        ax.plot(x, np.exp(prior.log_prob(x)), color="0.4", linestyle=":", label="prior")
+    if reference is not None:
+        ax.axvline(float(reference), color="black", linestyle="--", linewidth=1)
+    return finish(ax, plain(name), "density")
+
+
+def residuals(
+    source: Any,
+    *,
+    kind: str = "qq",
+    output: int | None = None,
+    level: float | None = 0.9,
+    label: Any = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Leave-one-out errors over their predicted standard deviations.
+
+    They are standard normal if a Gaussian model is right. Replicates, and the two parts of
+    complex errors, are pooled.
+
+    Args:
+        source: A fit, a posterior, or `gp.condition(y)`.
+        kind: Against normal quantiles (`"qq"`), the predictions (`"fitted"`), or the `"sites"`.
+        output: Which output of a vector kernel; by default the first.
+        level: The probability of the pointwise band. That of `"qq"` is for independent errors,
+            which neighbours' are not, so it is a guide and no test.
+        label: The name of the points, or of the colour bar.
+        ax: The axes to draw on.
+        style: Passed to matplotlib's `plot`, or for a map to `field`.
+    """
+    check_choice("kind", kind, ("qq", "fitted", "sites"))
+    ends, (model, y) = tails(level), observed(source)
+    sites, outputs = site_points(model), model.kernel.outputs
+    column = check_output("output", output, outputs)
+    y, mean, variance = (
+        np.asarray(values).reshape(-1, len(sites), outputs or 1)[..., column]
+        for values in (y, *getattr(source, "conditioned", source).leave_one_out())
+    )
+    errors = (y - mean) / np.sqrt(variance / model.real_parts)
+    if model.complex_valued:
+        errors, mean = (np.concatenate([values.real, values.imag]) for values in (errors, mean))
+    if kind == "sites" and sites.shape[1] > 1:
+        return _error_map(sites, errors, label, ax, style)
+    ax, seen = axes(ax), np.isfinite(errors)
+    if kind == "qq":
+        return _quantile_plot(ax, np.sort(errors[seen]), ends, label, style)
+    x = mean if kind == "fitted" else np.broadcast_to(sites[:, 0], errors.shape)
+    dots(ax, x[seen], errors[seen], label, style)
+    ax.axhline(0, **GUIDE_STYLE)  # type: ignore[arg-type]
+    if ends is not None:
+        ax.axhspan(*scipy.stats.norm.ppf(ends), color="0.9", zorder=-1)
+    return finish(ax, "leave-one-out prediction" if kind == "fitted" else "site", _ERROR)
+
+
+_ERROR = "standardised error"
+
+
+def _draws(source: Any, name: str) -> np.ndarray:
+    samples = getattr(source, "samples", source)
+    if not isinstance(samples, Mapping):
+        raise TypeError(
+            f"source must be a posterior or a dict of draws, got {type(source).__name__}."
+        )
+    index: tuple[int, ...] = ()
+    if name not in samples and (entry := re.fullmatch(r"(.+)\[(\d+(?:, ?\d+)*)\]", str(name))):
+        name, index = entry[1], tuple(map(int, entry[2].split(",")))
+    full = name if name in samples else resolve(name, list(samples))
+    draws = np.asarray(as_finite(name, samples[full]))
+    if draws.ndim != 1 + len(index) or np.any(np.array(index) >= draws.shape[1:]):
+        raise ValueError(
+            f"The draws of {name} have shape {draws.shape}; put them on one leading axis, and "
+            f"name one entry of an array, such as '{name}[0]'."
+        )
+    return draws[(slice(None), *index)]
+
+
+def _quantile_plot(
+    ax: Axes, ordered: np.ndarray, ends: np.ndarray | None, label: Any, style: dict[str, Any]
+) -> Axes:
+    # The k-th of n ordered uniform variables is Beta(k, n + 1 - k).
+    ranks = np.arange(1, len(ordered) + 1)
+    order_statistic = scipy.stats.beta(ranks, ranks[::-1])
+    expected = scipy.stats.norm.ppf(order_statistic.median())
+    if ends is not None:
+        band = scipy.stats.norm.ppf(order_statistic.ppf(ends[:, None]))
+        ax.fill_between(expected, *band, color="0.9", zorder=-1)
+    dots(ax, expected, ordered, label, style)
+    ax.axline((0, 0), slope=1, **GUIDE_STYLE)
+    return finish(ax, "normal quantile", _ERROR)
+
+
+def _error_map(
+    sites: np.ndarray, errors: np.ndarray, label: Any, ax: Axes | None, style: dict[str, Any]
+) -> Axes:
+    if len(errors) > 1:
+        raise ValueError("A map of errors needs one real replicate; use kind='qq' or 'fitted'.")
+    reach = np.nanmax(np.abs(errors))
+    style = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach} | style
+    return field(sites, errors[0], label=_ERROR if label is None else label, ax=ax, **style)

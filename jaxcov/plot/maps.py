@@ -1,0 +1,178 @@
+"""Fields and predictions: series in one dimension, maps in two."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcov.numerics.grid import Grid
+from jaxcov.numerics.inputs import as_observations, as_points
+from jaxcov.plot.canvas import (
+    Axes,
+    axes,
+    check_choice,
+    check_output,
+    curve,
+    dots,
+    finish,
+    normal_band,
+    plain,
+    tails,
+)
+from jaxcov.plot.subject import observed, site_points
+
+# Sites that fill less of their lattice than this are drawn as points, not as an image.
+_LEAST_COVER = 0.25
+# A map longer than this many times its width is stretched, as its axes seldom share a unit.
+_MOST_ELONGATION = 10
+
+
+def field(
+    X: Any,
+    values: Any,
+    *,
+    label: Any = None,
+    colorbar: bool = True,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Values at sites: a line in one dimension, a map in two.
+
+    Args:
+        X: A `Grid` or sites. Sites on a lattice, even with holes, give an image; others, points.
+        values: One per site, with NaN for a gap. In one dimension they may be complex (the
+            imaginary part is dashed), and leading axes hold replicates.
+        label: The name of the line, or of the colour bar.
+        colorbar: Whether a map gets one.
+        ax: The axes to draw on.
+        style: Passed to matplotlib's `plot`, `imshow` or `scatter`.
+    """
+    points = _drawable("X", X)
+    values = np.asarray(as_observations("values", values, allow_complex=points.shape[1] == 1))
+    shape = X.shape if isinstance(X, Grid) else (len(points),)
+    given = values.shape[-1:] if points.shape[1] == 1 else values.shape
+    if given not in (shape, (len(points),)):
+        raise ValueError(f"values must have shape {shape}, one per site; got {values.shape}.")
+    ax = axes(ax)
+    if points.shape[1] == 2:
+        return _map(ax, points, values.ravel(), label, colorbar, style)
+    order = np.argsort(points[:, 0], kind="stable")
+    for index, series in enumerate(values.reshape(-1, len(points))):
+        curve(ax, points[order, 0], series[order], None, None if index else label, style)
+    return finish(ax, None, None)
+
+
+def prediction(
+    source: Any,
+    X_new: Any,
+    *,
+    show: str = "mean",
+    output: int | None = None,
+    level: float | None = 0.9,
+    label: Any = None,
+    data: bool = True,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """The prediction at new sites: a line with its interval in one dimension, a map in two.
+
+    Args:
+        source: A fit, a posterior, or `gp.condition(y)`.
+        X_new: A `Grid` or sites.
+        show: The `"mean"`, or the standard deviation `"std"`.
+        output: Which output of a vector kernel; by default the first.
+        level: The probability of the interval, taken as normal. None draws none.
+        label: The name of the line, or of the colour bar.
+        data: Whether to mark the observations, or on a map their sites.
+        ax: The axes to draw on.
+        options: `trend`, `include_noise`, `mean` and `noise` go to `source.predict`, and the rest
+            to `field`.
+    """
+    check_choice("show", show, ("mean", "std"))
+    tails(level)
+    (model, y), points = observed(source), _drawable("X_new", X_new)
+    if y.shape != model.event_shape:
+        raise ValueError(f"source holds replicates, of shape {y.shape}; condition on one of them.")
+    column = check_output("output", output, model.kernel.outputs)
+    arguments = {
+        n: options.pop(n) for n in ("trend", "include_noise", "mean", "noise") if n in options
+    }
+    mean, variance = (
+        np.reshape(values, (len(points), -1))[:, column]
+        for values in map(np.asarray, source.predict(X_new, **arguments))
+    )
+    sites, std = site_points(model), np.sqrt(variance)
+    y = y.reshape(len(sites), -1)[:, column]
+    if points.shape[1] == 2:
+        label = (
+            {"mean": "prediction", "std": "standard deviation"}[show] if label is None else label
+        )
+        ax = field(X_new, mean if show == "mean" else std, label=label, ax=ax, **options)
+        if data:
+            marks = {"s": 6, "c": "black", "edgecolors": "white", "linewidths": 0.3}
+            ax.scatter(*sites[~np.isnan(y)].T, **marks)  # type: ignore[arg-type]
+        return ax
+    if show == "std":
+        return finish(field(X_new, std, label=label, ax=ax, **options), None, "standard deviation")
+    ax, order = axes(ax), np.argsort(points[:, 0], kind="stable")
+    # Each part of a proper complex value has half its variance.
+    spread = std * (1 + 1j) / np.sqrt(2) if np.iscomplexobj(mean) else std
+    band = normal_band(mean[order], spread[order], level)
+    curve(ax, points[order, 0], mean[order], band, label, options)
+    if data:
+        # Data far outside the span asked for, as before a forecast, must not squeeze it.
+        low, high = points.min(), points.max()
+        near = np.abs(sites[:, 0] - (low + high) / 2) <= 2.5 * (high - low)
+        dots(ax, sites[near, 0], y[near], None, {"markersize": 2.5})
+    return finish(ax, None, None)
+
+
+def _drawable(name: str, X: Any) -> np.ndarray:
+    points = np.asarray(as_points(name, X), float)
+    if points.shape[1] > 2:
+        raise ValueError(
+            f"{name} must have one or two coordinates, got shape {points.shape}; plot a slice."
+        )
+    return points
+
+
+def _map(
+    ax: Axes, points: np.ndarray, values: np.ndarray, label: Any, colorbar: bool, style: dict
+) -> Axes:
+    spans = np.ptp(points, axis=0)
+    aspect = style.pop(
+        "aspect", "equal" if spans.max() <= _MOST_ELONGATION * spans.min() else "auto"
+    )
+    lattice = _lattice(points)
+    if lattice is None:
+        size = np.clip(
+            6000 / len(points), 2, 30
+        )  # In square points: together, a tenth of the axes.
+        marks: Any = ax.scatter(*points.T, c=values, **{"s": size} | style)
+    else:
+        cells, steps = lattice
+        image = np.full(cells.max(axis=0) + 1, np.nan)
+        image[tuple(cells.T)] = values
+        edges = np.stack([points.min(axis=0) - steps / 2, points.max(axis=0) + steps / 2], axis=1)
+        marks = ax.imshow(image.T, **{"origin": "lower", "extent": tuple(edges.ravel())} | style)
+    ax.set_aspect(aspect)
+    ax.locator_params(nbins=4)  # Map coordinates have many digits.
+    if colorbar:
+        ax.figure.colorbar(marks, ax=ax, label=plain(label), shrink=0.8)
+    return ax
+
+
+def _lattice(points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The cell of each point and the cells' size, if the points lie one to a cell of a lattice."""
+    gaps = [np.diff(np.unique(column)) for column in points.T]
+    if not all(gap.size for gap in gaps):
+        return None
+    spans = np.ptp(points, axis=0)
+    counts = np.round(spans / [gap.min() for gap in gaps])
+    if _LEAST_COVER * np.prod(counts + 1) > len(points):
+        return None
+    position = (points - points.min(axis=0)) * (counts / spans)
+    cells = np.round(position).astype(int)
+    flat = np.ravel_multi_index(tuple(cells.T), tuple(cells.max(axis=0) + 1))
+    # A twentieth of a cell cannot be seen, and allows for rounded coordinates.
+    regular = np.abs(position - cells).max() < 0.05 and np.bincount(flat).max() == 1
+    return (cells, spans / counts) if regular else None
