@@ -2,5 +2,6 @@
 
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.toeplitz import Toeplitz
+from jaxcov.solvers.whittle import Whittle
 
-__all__ = ["Dense", "Toeplitz"]
+__all__ = ["Dense", "Toeplitz", "Whittle"]
