@@ -1,6 +1,16 @@
 """Estimates from data alone: variograms, spectra, dispersion and prediction scores."""
 
 from jaxcov.empirical.scoring import Scores, scores
+from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram, welch
 from jaxcov.empirical.variograms import Variogram, variogram
 
-__all__ = ["Scores", "Variogram", "scores", "variogram"]
+__all__ = [
+    "Scores",
+    "Spectrum",
+    "Variogram",
+    "multitaper",
+    "periodogram",
+    "scores",
+    "variogram",
+    "welch",
+]
