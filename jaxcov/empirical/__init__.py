@@ -1,5 +1,6 @@
 """Estimates from data alone: variograms, spectra, dispersion and prediction scores."""
 
+from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.scoring import Scores, scores
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram, welch
 from jaxcov.empirical.variograms import Variogram, variogram
@@ -8,6 +9,8 @@ __all__ = [
     "Scores",
     "Spectrum",
     "Variogram",
+    "aliased_spectrum",
+    "expected_periodogram",
     "multitaper",
     "periodogram",
     "scores",
