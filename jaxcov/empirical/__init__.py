@@ -1,15 +1,18 @@
 """Estimates from data alone: variograms, spectra, dispersion and prediction scores."""
 
+from jaxcov.empirical.autocovariances import Autocovariance, autocovariance
 from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.scoring import Scores, scores
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram, welch
 from jaxcov.empirical.variograms import Variogram, variogram
 
 __all__ = [
+    "Autocovariance",
     "Scores",
     "Spectrum",
     "Variogram",
     "aliased_spectrum",
+    "autocovariance",
     "expected_periodogram",
     "multitaper",
     "periodogram",
