@@ -4,6 +4,7 @@ from jaxcov.empirical.autocovariances import Autocovariance, autocovariance
 from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.scoring import Scores, scores
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram, welch
+from jaxcov.empirical.trajectories import diffusivity, dispersion, spin, trajectory
 from jaxcov.empirical.variograms import Variogram, variogram
 
 __all__ = [
@@ -13,10 +14,14 @@ __all__ = [
     "Variogram",
     "aliased_spectrum",
     "autocovariance",
+    "diffusivity",
+    "dispersion",
     "expected_periodogram",
     "multitaper",
     "periodogram",
     "scores",
+    "spin",
+    "trajectory",
     "variogram",
     "welch",
 ]
