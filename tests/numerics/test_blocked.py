@@ -1,0 +1,46 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcov.numerics.blocked import cross_matrix, hermitian_matrix, map_blocks
+
+POINTS = np.random.default_rng(0).normal(size=(301, 2))
+
+
+def hermitian_blocks(x1, x2):
+    def features(x):
+        return jnp.exp(1j * x) * x
+
+    return features(x1)[..., :, None] * features(x2).conj()[..., None, :]
+
+
+def test_mirrored_tiles_give_the_whole_matrix_and_its_gradient():
+    weights = np.random.default_rng(1).normal(size=(602, 602))
+
+    def outer(points):
+        features = (jnp.exp(1j * points) * points).ravel()
+        return jnp.outer(features, features.conj())
+
+    def with_gradient(matrix):
+        value, pull_back = jax.vjp(matrix, POINTS)
+        return value, pull_back(weights * (1 + 2j))[0]
+
+    got = jax.jit(lambda: with_gradient(lambda x: hermitian_matrix(hermitian_blocks, x)))()
+    for ours, expected in zip(got, jax.jit(lambda: with_gradient(outer))(), strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-11, atol=1e-13)
+    np.testing.assert_array_equal(got[0], got[0].conj().T)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(301, 263), (3, 30_001), (30_001, 3), (1, 1)])
+def test_cross_matrices_of_any_shape(rows, columns):
+    rng = np.random.default_rng(2)
+    left, right = rng.normal(size=(rows, 1)), rng.normal(size=(columns, 1))
+    got = jax.jit(lambda *sets: cross_matrix(lambda a, b: (a - b)[..., 0], *sets))(left, right)
+    np.testing.assert_array_equal(got, left - right.T)
+
+
+def test_map_blocks_keeps_every_row_once():
+    sums, same = map_blocks(lambda rows: (rows.sum(axis=1), rows), POINTS, 64)
+    np.testing.assert_allclose(sums, POINTS.sum(axis=1))
+    np.testing.assert_array_equal(same, POINTS)
