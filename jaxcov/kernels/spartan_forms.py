@@ -75,6 +75,24 @@ def mass(rigidity: Array, dim: int) -> Array:
     return roots.angle_ratio / (2 * roots.a) if dim == 2 else math.pi / (4 * roots.a)
 
 
+def fractional_mass(rigidity: Array, power: Array) -> Array:
+    """The integral of `w^(power - 1)` over the characteristic polynomial, for `0 < power < 4`.
+
+    It is `pi sinh(s t) / (2 sin(pi s) sinh(t))` with `s = power / 2 - 1` and `rigidity = 2 cosh t`.
+    """
+    roots, s = Roots.of(rigidity), power / 2 - 1
+    square = (2 * s * roots.angle_ratio) ** 2 * roots.q
+    return mass(rigidity, 2) * _sinhc(square) / _sinhc(-((math.pi * s) ** 2))
+
+
+def _sinhc(square: Array) -> Array:
+    """`sinh(x) / x` as a function of `x^2`, which may be negative."""
+    near = jnp.abs(square) < 1
+    x = jnp.sqrt(jnp.abs(jnp.where(near, 1, square)))
+    away = jnp.where(square > 0, jnp.sinh(x), jnp.sin(x)) / x
+    return jnp.where(near, power_series(_SINH, jnp.where(near, square, 0)), away)
+
+
 def profile(rigidity: Array, dim: int, size: int) -> Profile:
     """The `Profile`, set up for about `size` evaluations."""
     roots = Roots.of(rigidity)

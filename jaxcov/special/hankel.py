@@ -17,7 +17,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array
 
+from jaxcov.numerics.blocked import map_blocks
 from jaxcov.numerics.elementwise import as_floats
+from jaxcov.numerics.inputs import as_count
 from jaxcov.special.radial_wave import host_radial_wave, radial_wave, sphere_area
 
 RadialFunction = Callable[[Array], Array]
@@ -60,7 +62,7 @@ def radial_fourier_transform(
         function: Acts elementwise on radii, and has its features within a few decades of 1. It
             must be smooth between 0 and the support, and may have a cusp or an integrable pole
             at 0 and a power-law tail. If its integral diverges the result at 0 is infinite.
-        wavenumber: Angular wavenumbers, of any shape.
+        wavenumber: Angular wavenumbers. Below 1e-17 (1e-8 in float32) they count as 0.
         dim: The dimension of the space.
         support: A radius beyond which the function is zero.
         refinement: Multiplies the number of nodes, for a function with narrow peaks or many
@@ -72,20 +74,20 @@ def radial_fourier_transform(
         >>> print(f"{transform:.12f}")
         0.400000000000
     """
-    for name, count in (("dim", dim), ("refinement", refinement)):
-        if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
-            raise ValueError(f"{name} must be a positive integer, got {count!r}.")
+    dim, refinement = as_count("dim", dim), as_count("refinement", refinement)
     k, radius = as_floats(wavenumber=wavenumber, support=1.0 if support is None else support)
     if radius.ndim or not (isinstance(radius, jax.core.Tracer) or 0 < float(radius) < math.inf):
         raise ValueError(f"support must be one positive, finite radius or None, got {support}.")
     k = jnp.where(k < 0, -k, k)
     infinite = jnp.isinf(k)
     k = jnp.where(infinite, 1, k)
-    if support is None:
-        value = _unbounded(function, k, dim, refinement)
+    edge = None if support is None else radius
+    samples = _sample(function, k.dtype, edge, refinement)
+    if edge is None:
+        value = _unbounded(function, samples, k, dim, refinement)
     else:
-        value = _bounded(function, k, dim, radius, refinement)
-    resolved = _is_resolved(function, dim, None if support is None else radius, k.dtype, refinement)
+        value = _bounded(function, k, dim, edge, refinement)
+    resolved = samples.are_resolved(dim, edge)
     if not isinstance(resolved, jax.core.Tracer) and not resolved:
         raise ValueError(
             "The function is not finite, or too rough for the numerical Fourier transform. Give "
@@ -98,12 +100,19 @@ def radial_moment(
     function: RadialFunction, power: Any, dtype: Any, support: Any = None, refinement: int = 1
 ) -> Array:
     """The integral of `function(r) r^(power - 1)` over `r > 0`; infinite if it diverges."""
-    radii, weights = _logarithmic_rule(support, dtype, refinement)
-    terms = _times_power(function(radii), radii, power) * weights
-    return terms.sum() + _geometric_tail(terms) + _geometric_tail(terms[::-1])
+    return _sample(function, dtype, support, refinement).moment(power)
 
 
-def _unbounded(function: RadialFunction, k: Array, dim: int, refinement: int) -> Array:
+def is_resolved(
+    function: RadialFunction, dim: int, dtype: Any, support: Any = None, refinement: int = 1
+) -> Array:
+    """Whether `radial_fourier_transform` accepts this function."""
+    return _sample(function, dtype, support, refinement).are_resolved(dim, support)
+
+
+def _unbounded(
+    function: RadialFunction, samples: "_Samples", k: Array, dim: int, refinement: int
+) -> Array:
     limits = _RANGES[jnp.finfo(k.dtype).bits]
     nodes = _windowed_rule(limits.smallest_node, refinement)[0].astype(k.dtype)
 
@@ -117,14 +126,10 @@ def _unbounded(function: RadialFunction, k: Array, dim: int, refinement: int) ->
 
     zero = k < limits.smallest_wavenumber
     value = _in_blocks(transform, jnp.where(zero, 1, k), len(nodes))
-    total = radial_moment(function, dim, k.dtype, refinement=refinement)
     # This term only carries the curvature at 0, so a divergent one is left merely huge.
-    radii, weights = _logarithmic_rule(None, k.dtype, refinement)
-    second = jnp.sum(_times_power(function(radii), radii, dim + 2) * weights)
+    second = jax.lax.stop_gradient(_times_power(samples.weighted, samples.radii, dim + 2).sum())
     offset = jnp.where(zero, k - jax.lax.stop_gradient(k), 0)
-    return jnp.where(
-        zero, total - offset * offset * jax.lax.stop_gradient(second) / (2 * dim), value
-    )
+    return jnp.where(zero, samples.moment(dim) - offset * offset * second / (2 * dim), value)
 
 
 def _bounded(function: RadialFunction, k: Array, dim: int, radius: Array, refinement: int) -> Array:
@@ -157,7 +162,7 @@ def _windowed_rule(smallest: float, refinement: int) -> tuple[np.ndarray, np.nda
     """Nodes `z`, and weights for the integral of `g(z) window(z) dz / z`."""
     step = _LOG_STEP / refinement
     bend, centre = _LINEAR_STEP / step, _WINDOW_CENTRE * refinement
-    v = np.arange(math.log(smallest / bend), 2 * centre / bend, step)
+    v = step * np.arange(int(math.log(smallest / bend) / step), int(2 * centre / bend / step) + 1)
     z = bend * np.logaddexp(0, v)
     v, z = v[z < 2 * centre], z[z < 2 * centre]
     window = scipy.special.erfc((z - centre) / (_WINDOW_WIDTH * math.sqrt(refinement))) / 2
@@ -168,8 +173,13 @@ def _windowed_rule(smallest: float, refinement: int) -> tuple[np.ndarray, np.nda
 def _wave_weights(dim: int, refinement: int, order: int, stretch: Array) -> Array:
     """A derivative in `stretch`, at 1, of the weights times `wave_dim(z sqrt(stretch))`."""
     z, weights = _windowed_rule(_RANGES[jnp.finfo(stretch.dtype).bits].smallest_node, refinement)
-    factor = (-z * z / 2) ** order / math.prod(range(dim, dim + 2 * order, 2))
-    return jnp.asarray(weights * factor * host_radial_wave(dim + 2 * order, z), stretch.dtype)
+
+    def derivative(n: int) -> np.ndarray:
+        factor = (-z * z / 2) ** n / math.prod(range(dim, dim + 2 * n, 2))
+        return (weights * factor * host_radial_wave(dim + 2 * n, z)).astype(stretch.dtype)
+
+    # The second term is zero. It serves Hessians inside a scan, where JAX drops the rule below.
+    return derivative(order) + (stretch - 1) * derivative(order + 1)
 
 
 @_wave_weights.defjvp
@@ -180,16 +190,38 @@ def _wave_weights_jvp(
     return _wave_weights(dim, refinement, order, *primals), slope * tangents[0]
 
 
-def _logarithmic_rule(support: Any, dtype: Any, refinement: int) -> tuple[Array, Array]:
-    """Nodes `r`, and weights for the integral of `g(r) dr / r` up to the support."""
+class _Samples(NamedTuple):
+    """A function on a logarithmic grid, times the weights for an integral over `dr / r`."""
+
+    radii: Array
+    weighted: Array
+
+    def moment(self, power: Any) -> Array:
+        terms = _times_power(self.weighted, self.radii, power)
+        return terms.sum() + jax.vmap(_geometric_tail)(jnp.stack([terms, terms[::-1]])).sum()
+
+    def are_resolved(self, dim: int, support: Any) -> Array:
+        """Whether there is little content at the highest frequency that the grid can show."""
+        radii, weighted = jax.lax.stop_gradient(self)
+        # The taper makes the sum converge whatever the tails, and is broad where the features are.
+        middle = 1 if support is None else jnp.minimum(jax.lax.stop_gradient(support), 1)
+        exponent = dim * jnp.log(radii / (1 + radii / 30)) - jnp.log(radii / middle) ** 2 / 16
+        terms = weighted * jnp.exp(exponent - exponent.max())
+        # Just under the Nyquist frequency, so that no phase of a kink escapes notice.
+        probe = np.exp(0.95j * np.pi * np.arange(len(radii))).astype(jnp.result_type(radii, 1j))
+        return jnp.abs(jnp.sum(terms * probe)) <= _ROUGHNESS_LIMIT * jnp.abs(terms).sum()
+
+
+def _sample(function: RadialFunction, dtype: Any, support: Any, refinement: int) -> _Samples:
     step = _LOG_STEP / refinement
-    reach = -math.log(_RANGES[jnp.finfo(dtype).bits].smallest_wavenumber)
-    v = np.arange(-reach, reach, step)
+    count = int(-math.log(_RANGES[jnp.finfo(dtype).bits].smallest_wavenumber) / step)
+    v = step * np.arange(-count, count + 1)
     if support is None:
-        return jnp.asarray(np.exp(v), dtype), jnp.full(len(v), step, dtype)
+        radii = jnp.asarray(np.exp(v), dtype)
+        return _Samples(radii, step * function(radii))
     support = jnp.asarray(support, dtype)
     radii = _inside(support * scipy.special.expit(v).astype(dtype), support)
-    return radii, jnp.asarray(step * scipy.special.expit(-v), dtype)
+    return _Samples(radii, (step * scipy.special.expit(-v)).astype(dtype) * function(radii))
 
 
 def _times_power(values: Array, radii: Array, power: Any) -> Array:
@@ -213,26 +245,6 @@ def _geometric_tail(terms: Array) -> Array:
     return jnp.where(matters, jnp.where(converges, tail, divergent), 0)
 
 
-def _is_resolved(
-    function: RadialFunction, dim: int, support: Array | None, dtype: Any, refinement: int
-) -> Array:
-    """Whether the function's samples have little content at the highest frequency they can show."""
-    radii, weights = _logarithmic_rule(support, dtype, refinement)
-    # The taper makes the sum converge whatever the tails, and is flat where the features are.
-    middle = 1 if support is None else jnp.minimum(support, 1)
-    taper = jnp.exp(-jnp.square(jnp.log(radii / middle)) / 16) * (radii / (1 + radii / 30)) ** dim
-    terms = jax.lax.stop_gradient(function(radii) * weights * taper)
-    # Just under the Nyquist frequency, so that no phase of a kink escapes notice.
-    probe = np.exp(0.95j * np.pi * np.arange(len(radii))).astype(jnp.result_type(dtype, 1j))
-    return jnp.abs(jnp.sum(terms * probe)) <= _ROUGHNESS_LIMIT * jnp.abs(terms).sum()
-
-
 def _in_blocks(transform: RadialFunction, k: Array, nodes: int) -> Array:
     """Map over the wavenumbers, in memory that does not grow with their number times the nodes."""
-    size = max(_BLOCK // nodes, 1)
-    flat = k.ravel()
-    if flat.size <= size:
-        return jax.vmap(transform)(flat).reshape(k.shape)
-    blocks = jnp.pad(flat, (0, -flat.size % size), constant_values=1).reshape(-1, size)
-    values = jax.lax.map(jax.checkpoint(jax.vmap(transform)), blocks)
-    return values.ravel()[: flat.size].reshape(k.shape)
+    return map_blocks(jax.vmap(transform), k.ravel(), max(_BLOCK // nodes, 1)).reshape(k.shape)

@@ -134,5 +134,7 @@ def _excess(alpha: Array, beta: Array, y: Array) -> Array:
     integral = (weights * jnp.where(small[..., None], -1, large) / (s_alpha + x)).real.sum(axis=-1)
 
     taken_out = jnp.where(low, jnp.expm1(log_gamma_ratio(jnp.ones_like(beta), low_beta - 1)), -1)
+    # At beta = 1 its rounding error would swamp exp(-y) in a table.
+    taken_out -= jax.lax.stop_gradient(jnp.where(beta == 1, taken_out, 0))
     away = (integral + taken_out * jnp.exp(-y)) / jnp.where(small, 1, y)
     return jnp.where(small, integral + exprel(-y), away) * jnp.square(1 + y)

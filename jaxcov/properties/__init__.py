@@ -1,0 +1,33 @@
+"""What a kernel implies about its field: length scales, roughness, memory and diffusion."""
+
+from jaxcov.kernels.response import greens_function, transfer_function
+from jaxcov.properties.diffusion import diffusive_class, diffusivity
+from jaxcov.properties.expansions import large_lag_expansion, small_lag_expansion
+from jaxcov.properties.ranges import integral_range, practical_range
+from jaxcov.properties.roughness import (
+    differentiability,
+    fractal_dimension,
+    holder_exponent,
+    smoothness_index,
+)
+from jaxcov.properties.scale_spectrum import correlation_spectrum, smoothness_microscale
+from jaxcov.properties.tails import Memory, memory
+
+__all__ = [
+    "Memory",
+    "correlation_spectrum",
+    "differentiability",
+    "diffusive_class",
+    "diffusivity",
+    "fractal_dimension",
+    "greens_function",
+    "holder_exponent",
+    "integral_range",
+    "large_lag_expansion",
+    "memory",
+    "practical_range",
+    "small_lag_expansion",
+    "smoothness_index",
+    "smoothness_microscale",
+    "transfer_function",
+]

@@ -1,0 +1,214 @@
+"""The joint covariance of a field and its mean-square derivatives."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcov import kernels
+from jaxcov.kernels.algebra import Combination
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.geometry import Transformed
+from jaxcov.kernels.stationary import squared_distance
+from jaxcov.numerics.blocked import PairFunction
+from jaxcov.numerics.inputs import AnyArray, as_count
+from jaxcov.properties.common import prepared
+from jaxcov.properties.roughness import smoothness
+
+Orders = tuple[tuple[int, ...], ...]
+
+# A kernel states its series at zero lag up to r^4, which is the variance of a second derivative.
+_HIGHEST_ORDER = 2
+
+
+def _as_orders(orders: Any) -> Orders:
+    try:
+        rows = tuple(
+            tuple(as_count("orders", n, 0) for n in (row if np.ndim(row) else [row]))
+            for row in orders
+        )
+    except TypeError:
+        rows = ()
+    if len({len(row) for row in rows}) != 1 or not rows[0] or len(set(rows)) < len(rows):
+        raise ValueError(
+            "orders must list distinct outputs, each as a count of derivatives per axis, such as "
+            f"[0, 1] in one dimension or [(0, 0), (1, 0), (0, 1)] in two; got {orders!r}."
+        )
+    if max(map(sum, rows)) > _HIGHEST_ORDER:
+        raise ValueError(f"orders may total at most {_HIGHEST_ORDER} each, got {orders!r}.")
+    return rows
+
+
+class Derivatives(Kernel):
+    """The vector kernel of a scalar field's partial derivatives, up to the second order.
+
+    Output `i` is the field differentiated `orders[i][j]` times along axis `j`. Derivatives of
+    total order `n` exist only if the field's `smoothness_index` exceeds `n`, which for the
+    generalized Whittle-Matérn field is Lim & Teo's (2009) condition at their eq. 34. A rougher
+    kernel is refused, or gives NaN if it is traced. In a process, mark with NaN the outputs that
+    were not observed at a site.
+
+    >>> slope = Derivatives.value_and_gradient(kernels.Matern(nu=2.5), dim=1)
+    >>> (slope.covariance(0.0).round(6) + 0).tolist()
+    [[1.0, 0.0], [0.0, 1.666667]]
+    """
+
+    kernel: Kernel
+    orders: Orders = eqx.field(static=True, converter=_as_orders)
+
+    @classmethod
+    def value_and_gradient(cls, kernel: Kernel, dim: int) -> Self:
+        """The field, followed by its slope along each of `dim` axes."""
+        return cls(kernel, np.eye(as_count("dim", dim) + 1, dtype=int)[:, 1:].tolist())
+
+    @property
+    def stationary(self) -> bool:
+        return self.kernel.stationary
+
+    @property
+    def complex_valued(self) -> bool:
+        return self.kernel.complex_valued
+
+    @property
+    def outputs(self) -> int:
+        return len(self.orders)
+
+    @property
+    def _default_dim(self) -> int:
+        return len(self.orders[0])
+
+    @property
+    def _order(self) -> int:
+        return max(map(sum, self.orders))
+
+    def check_points(self, points: AnyArray) -> None:
+        if points.shape[1] != self._default_dim:
+            raise ValueError(
+                f"orders is for {self._default_dim} dimension(s), but the points have shape "
+                f"{points.shape}; give a count for each axis."
+            )
+        self.kernel.check_points(points)
+
+    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
+        return self.kernel.metric_coordinates(points)
+
+    def _conditions(self) -> Iterable[tuple[Any, str]]:
+        kernel, n = prepared(self.kernel, "Derivatives"), self._order
+        smooth = n == 0 or _roughest(kernel) > n
+        yield (
+            smooth,
+            f"The field is too rough: derivatives of order {n} need a smoothness above {n}",
+        )
+
+    def _pairwise(self, size: int) -> PairFunction:
+        n, dtype = self._order, jax.tree.leaves(self.kernel)[0].dtype
+        kernel = _regularised(self.kernel, n) if n else self.kernel
+        # The pieces of a table are polynomials of too low a degree for a fourth derivative.
+        covariance = kernel._pairwise(size if n < 2 else 1)
+        # Each output is n steps, each along one axis or else, with a zero vector, no step.
+        steps = np.zeros((self.outputs, n, self._default_dim), dtype)
+        for output, row in enumerate(self.orders):
+            steps[output, np.arange(sum(row)), np.repeat(np.arange(len(row)), row)] = 1
+
+        def blocks(x1: Array, x2: Array) -> Array:
+            def entry(left: Array, right: Array) -> Array:
+                def of_first(x: Array) -> Array:
+                    return _stepped(lambda y: covariance(x, y), right)(x2)
+
+                return _stepped(of_first, left)(x1)
+
+            return jax.vmap(jax.vmap(entry, (None, 0), -1), (0, None), -2)(steps, steps)
+
+        return blocks
+
+    def _spectrum(self, omega: Array) -> Array:
+        transfer = jnp.stack(
+            [
+                math.prod((1j * w) ** n for w, n in zip(omega.T, row, strict=True))
+                for row in self.orders
+            ],  # type: ignore[misc]
+            axis=1,
+        )
+        density = self.kernel._spectrum(omega)[:, None, None]
+        return density * transfer[:, :, None] * transfer[:, None].conj()
+
+
+def _stepped(function: Callable[[Array], Array], steps: Array) -> Callable[[Array], Array]:
+    """`function` differentiated along each row of `steps` that is not zero."""
+    if len(steps) == 0:
+        return function
+
+    def derivative(x: Array) -> Array:
+        tangent = jnp.broadcast_to(steps[0], x.shape).astype(x.dtype)
+        value, slope = jax.jvp(_stepped(function, steps[1:]), (x,), (tangent,))
+        return jnp.where(steps[0].any(), slope, value)
+
+    return derivative
+
+
+def _roughest(kernel: Any) -> Array:
+    """The smoothness, taking any warp of the points to be smooth."""
+    if isinstance(kernel, Combination):
+        return jnp.min(jnp.stack([_roughest(member) for member in kernel._members]))
+    return _roughest(kernel.kernel) if isinstance(kernel, Transformed) else smoothness(kernel)
+
+
+def _regularised(kernel: Kernel, order: int) -> Kernel:
+    """`kernel` with each radial part wrapped in `_NearZero`."""
+    if type(kernel)._pairwise is kernels.Radial._pairwise:
+        return _NearZero(kernel, order)  # type: ignore[arg-type]
+    if not isinstance(kernel, Combination | Transformed):
+        return kernel
+    return jax.tree.map(
+        lambda node: _regularised(node, order) if isinstance(node, Kernel) else node,
+        kernel,
+        is_leaf=lambda node: node is not kernel and isinstance(node, Kernel),
+    )
+
+
+class _NearZero(Kernel):
+    """A radial kernel whose derivatives stay accurate as two points approach each other.
+
+    In `s = r^2` the `n`-th derivative of a computed correlation carries its rounding error over
+    `s^n`. Below a small `s` it is replaced by the series at zero, ending in the power `s^nu` or
+    `s^(n + 1)` that makes the `n`-th derivative continuous.
+    """
+
+    kernel: kernels.Radial
+    order: int = eqx.field(static=True)
+
+    def _pairwise(self, size: int) -> PairFunction:
+        kernel, n, dtype = self.kernel, self.order, self.kernel.variance.dtype
+        # A family's own table holds 1 - correlation to relative accuracy, which saves one power.
+        own_table = type(kernel)._from_smooth_form is not kernels.Radial._from_smooth_form
+        lost = n - own_table
+        if lost == 0:
+            return kernel._pairwise(size)
+        profile, series = kernel._profile(size), [1.0, *kernel._taylor()[:n]]
+        if len(series) <= n:
+            raise ValueError(
+                f"Second derivatives need the r^4 term of the correlation at zero, which "
+                f"{type(kernel).__name__} does not state; use first derivatives."
+            )
+        # Rounding, amplified a hundredfold by a table's slope, balances the series' error there.
+        meet = (100 * jnp.finfo(dtype).eps) ** (1 / (lost + 1)) / jnp.abs(series[1])
+        power = jnp.minimum(smoothness(kernel), n + 1)
+        computed = _stepped(lambda s: profile(s)[0], np.ones((n, 1), dtype))(meet[None])[0]  # type: ignore[arg-type]
+        falling = math.prod(power - k for k in range(n))
+        last = (computed - math.factorial(n) * series[n]) * meet**n / falling
+
+        def covariance(x1: Array, x2: Array) -> Array:
+            s = squared_distance(x1, x2, kernel.lengthscale)
+            # Closer than this the last power's derivatives overflow, and it has long been nothing.
+            near, apart = s < meet, s > jnp.finfo(dtype).tiny ** (0.5 / (n + 1))
+            small = jnp.where(near, s, 0)
+            cusp = jnp.where(apart, (jnp.where(near & apart, s, meet) / meet) ** power, 0)
+            local = sum(c * small**k for k, c in enumerate(series)) + last * cusp
+            return kernel.variance * jnp.where(near, local, profile(jnp.where(near, meet, s))[0])
+
+        return covariance

@@ -1,0 +1,232 @@
+"""Random Fourier features from a kernel's spectrum, by importance sampling.
+
+The logarithm `t` of the wavenumber is drawn, one to a stratum, from a Student-t distribution with
+two degrees of freedom and the spectrum's own mean and spread in `t`. Each wave is weighted by the
+ratio of the spectrum to that density. The ratio is bounded, because these tails are heavier than
+any power-law spectrum's, and every step is smooth in the kernel's parameters.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from jaxcov import kernels
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.geometry import Transformed
+from jaxcov.kernels.oscillatory import Spinning
+from jaxcov.kernels.parameters import is_valid, with_dtype
+from jaxcov.numerics.cholesky import matmul
+from jaxcov.numerics.inputs import as_count, as_points, is_traced, working_dtype
+from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.properties.common import band_edge, prepared, typical_length, variance_of
+from jaxcov.special.radial_wave import log_sphere_area
+
+# By bits of precision: the range of t in which a spectrum is evaluated, so that w^8 cannot
+# overflow. Beyond it the spectrum continues as a power law.
+_REACH = {32: 10.0, 64: 36.0}
+# The step in t of the survey that finds the bulk. A narrower peak costs variance, but no bias.
+_STEP = 0.05
+# This ratio of the proposal's scale to the standard deviation suits a normal or Laplace shape.
+_SCALE = 0.7
+# A surveyed spectrum whose integral misses the variance by more than this share is refused.
+_MISSING = 0.02
+
+
+class _Waves(NamedTuple):
+    """The sum of `amplitudes^2 exp(i (phases[a] - phases[b]))` has mean `k(x_a, x_b)`."""
+
+    phases: Float[Array, "n waves"]
+    amplitudes: Float[Array, " waves"]
+
+
+def fourier_features(
+    key: PRNGKeyArray, kernel: Kernel, X: Any, num_features: int
+) -> Inexact[Array, "n num_features"]:
+    """A random matrix `F` whose `F @ F.conj().T` is an unbiased estimate of `kernel(X)`.
+
+    The error falls at least as `num_features^-1/2` (Rahimi & Recht 2007). The same key gives the
+    same features at any other `X`, and for a fixed key they are smooth in every parameter. Centre
+    coordinates that lie far from zero.
+
+    Args:
+        key: Chooses the frequencies.
+        kernel: A scalar kernel with a spectrum, `Constant` or `Periodic`; or any sum, product or
+            geometry of these. A complex kernel gives complex features.
+        X: The points.
+        num_features: The number of columns. For a real kernel it must be even: the cosines are
+            followed by the sines.
+
+    >>> kernel = kernels.Matern(nu=0.8)
+    >>> F = fourier_features(jax.random.key(0), kernel, [0.0, 0.5, 2.0], 2000)
+    >>> bool(abs(F @ F.T - kernel([0.0, 0.5, 2.0])).max() < 0.01)
+    True
+    """
+    prepared(kernel, "fourier_features")
+    points = as_points("X", X)
+    kernel.check_points(points)
+    count, odd = divmod(as_count("num_features", num_features), 1 if kernel.complex_valued else 2)
+    if odd:
+        raise ValueError(f"num_features must be even for a real kernel, got {num_features}.")
+    features = _features(key, kernel, points.astype(working_dtype(points)), count)
+    if not is_traced(features) and np.isnan(features[0]).any():
+        raise ValueError(
+            f"The spectrum of {kernel!r} in {points.shape[1]} dimension(s) is not finite, or does "
+            "not integrate to the variance; write any constant or periodic part as its own term."
+        )
+    return features
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _features(key: PRNGKeyArray, kernel: Kernel, points: Array, count: int) -> Array:
+    phases, amplitudes = _waves(key, with_dtype(kernel, points.dtype), points, count)
+    amplitudes = amplitudes * jnp.where(is_valid(kernel), 1.0, math.nan)
+    cos, sin = (amplitudes * part for part in cos_sin(phases))
+    return cos + 1j * sin if kernel.complex_valued else jnp.concatenate([cos, sin], axis=1)
+
+
+def _waves(key: PRNGKeyArray, kernel: Any, points: Array, count: int) -> _Waves:
+    if isinstance(kernel, kernels.Sum):
+        return _of_sum(key, kernel.terms, points, count)
+    if isinstance(kernel, kernels.Product):
+        return _of_product(key, kernel.factors, points, count)
+    if isinstance(kernel, kernels.Scaled):
+        phases, amplitudes = _waves(key, kernel.kernel, points, count)
+        return _Waves(phases, jnp.sqrt(kernel.factor) * amplitudes)
+    if isinstance(kernel, Transformed):
+        return _waves(key, kernel.kernel, kernel._transform(points), count)
+    if isinstance(kernel, Spinning):
+        phases, amplitudes = _waves(key, kernel.envelope, points, count)
+        return _Waves(phases + matmul(points, kernel.spin.reshape(-1, 1)), amplitudes)
+    if type(kernel) is kernels.Periodic:  # It is a squared exponential on a torus.
+        smooth = with_dtype(kernels.SquaredExponential(variance=kernel.variance), points.dtype)
+        return _waves(key, smooth, kernel.metric_coordinates(points), count)
+    if type(kernel) is kernels.Constant:
+        amplitudes = jnp.full(count, jnp.sqrt(kernel.variance / count))
+        return _Waves(jnp.zeros((len(points), count), points.dtype), amplitudes)
+    if not kernel.stationary or type(kernel)._spectrum is Kernel._spectrum:
+        raise ValueError(
+            f"fourier_features needs a stationary kernel with a spectrum, got {kernel!r}; leave "
+            "this part out, and add its columns, or a nugget's noise, yourself."
+        )
+    return _of_spectrum(key, kernel, points, count)
+
+
+def _of_sum(key: PRNGKeyArray, terms: tuple[Kernel, ...], points: Array, count: int) -> _Waves:
+    if count < len(terms):
+        raise ValueError(
+            f"num_features leaves {count} wave(s) for a sum of {len(terms)} terms; raise it."
+        )
+    shares = [len(share) for share in np.array_split(range(count), len(terms))]
+    keys = jax.random.split(key, len(terms))
+    waves = [_waves(k, term, points, n) for k, term, n in zip(keys, terms, shares, strict=True)]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *waves)
+
+
+def _of_product(
+    key: PRNGKeyArray, factors: tuple[Kernel, ...], points: Array, count: int
+) -> _Waves:
+    """Frequencies add. Each factor's are shuffled, or its strata would pair with the others'."""
+    phases, amplitudes = _waves(jax.random.fold_in(key, 0), factors[0], points, count)
+    for index, factor in enumerate(factors[1:], 1):
+        own_key, order_key = jax.random.split(jax.random.fold_in(key, index))
+        own, order = (
+            _waves(own_key, factor, points, count),
+            jax.random.permutation(order_key, count),
+        )
+        phases += own.phases[:, order]
+        amplitudes *= own.amplitudes[order] * math.sqrt(count)
+    return _Waves(phases, amplitudes)
+
+
+def _of_spectrum(key: PRNGKeyArray, kernel: Any, points: Array, count: int) -> _Waves:
+    dtype, radial = points.dtype, type(kernel)._spectrum is kernels.Radial._spectrum
+    # In the kernel's own dimension its spectrum has a formula; the points are a slice of that.
+    dim = getattr(kernel, "dim", points.shape[1]) if radial else points.shape[1]
+    length = kernel.lengthscale if radial else _length(kernel)
+    variance = kernel.variance if radial else variance_of(kernel, dim)
+    edge = band_edge(kernel) if radial else None
+    stratum_key, direction_key, far_key = jax.random.split(key, 3)
+    directions = jax.random.normal(direction_key, (count, dim), dtype)
+    directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
+
+    def wavenumber(t: Array) -> tuple[Array, Array | float]:
+        """`w` and `d log w / dt`. With a band limit, `w` approaches it from below."""
+        if edge is None:
+            return jnp.exp(t), 1.0
+        room = jax.nn.sigmoid(jnp.log(edge) - t)
+        return jnp.exp(t) * room * (1 - 4 * jnp.finfo(dtype).eps), room
+
+    def mass(t: Array, directions: Array) -> Array:
+        """The share of the variance per unit of `t`, as if all directions were like these."""
+        w, stretch = wavenumber(t)
+        if radial:
+            density = kernel.radial_spectrum(w, dim)
+        else:
+            density = kernel._spectrum(w[:, None] * directions / length) / (variance * length**dim)
+        # Two square roots, since the volume alone could overflow where the density is zero.
+        log_volume = log_sphere_area(dim) + dim * jnp.log(w / (2 * math.pi))
+        root = jnp.exp(jnp.minimum(log_volume / 2, 0.45 * math.log(jnp.finfo(dtype).max)))
+        return density.real * root * root * stretch
+
+    t, amplitudes = _sample(stratum_key, mass, directions, checked=radial)
+    # Phases of higher frequencies would be lost to rounding. Any this high acts as white noise.
+    highest = -2 / 3 * math.log(jnp.finfo(dtype).eps) + jax.random.uniform(far_key, (count,), dtype)
+    w, _ = wavenumber(jnp.clip(t, -_REACH[64], highest))
+    frequencies = w[:, None] * directions[:, : points.shape[1]] / length
+    return _Waves(matmul(points, frequencies.T), jnp.sqrt(variance) * amplitudes)
+
+
+def _length(kernel: Any) -> Array:
+    """A scale that, unlike `typical_length`, moves with the lengthscale under differentiation."""
+    own = getattr(kernel, "lengthscale", None)
+    return jnp.min(own) if isinstance(own, jax.Array) else typical_length(kernel)
+
+
+def _sample(
+    key: PRNGKeyArray, mass: Callable[[Array, Array], Array], directions: Array, checked: bool
+) -> tuple[Array, Array]:
+    """A draw of `t` for each direction, and the square root of its weight."""
+    count, dtype = len(directions), directions.dtype
+    reach = _REACH[jnp.finfo(dtype).bits]
+    grid = jnp.linspace(-reach, reach, round(2 * reach / _STEP) + 1, dtype=dtype)
+    raw = mass(grid, directions[np.arange(len(grid)) % count])
+    # Rounding leaves a numerical spectrum slightly negative where it has decayed.
+    survey = jnp.maximum(raw, 0)
+    centre = jnp.average(grid, weights=survey)
+    scale = _SCALE * jnp.sqrt(jnp.average(jnp.square(grid - centre), weights=survey) + _STEP**2)
+    ends, rates = _tails(survey)
+
+    # The distance to each end of the unit interval is formed apart, so that neither rounds to zero.
+    offset = jax.random.uniform(key, (count,), dtype, minval=jnp.finfo(dtype).eps)
+    strata = jnp.arange(count, dtype=dtype)
+    below, above = (strata + offset) / count, (strata[::-1] + (1 - offset)) / count
+    root = jnp.sqrt(2 * below * above)
+    t = centre + scale * (below - above) / root
+    inside = jnp.clip(t, -reach, reach)
+    decay = jnp.where(t < 0, rates[0], rates[1]) * jnp.abs(t - inside)
+    weights = mass(inside, directions) * scale / (root**3 * count)
+    vanishes = weights < jnp.sqrt(jnp.finfo(dtype).tiny)  # The root's slope must stay finite.
+    amplitudes = jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, weights)))
+
+    even, odd = (
+        2 * _STEP * part.sum() + jnp.sum(ends / rates) for part in (survey[::2], survey[1::2])
+    )
+    unresolved = jnp.abs(even - odd) > _MISSING / 2
+    sound = (not checked) | unresolved | (jnp.abs((even + odd) / 2 - 1) < _MISSING)
+    return t, amplitudes * jnp.exp(-decay / 2) * jnp.where(sound, 1.0, math.nan)
+
+
+def _tails(survey: Array) -> tuple[Array, Array]:
+    """The mass at each end of the survey, and the rate at which it falls from there in `t`."""
+    steps = round(2 / _STEP)
+    ends, inner = survey[np.array([0, -1])], survey[np.array([steps, -1 - steps])]
+    # What does not fall, or is this small, is the rounding error of a numerical transform.
+    falls = (ends < inner) & (ends > jnp.finfo(survey.dtype).eps ** 0.6)
+    ratio = jnp.where(falls, inner, math.e**2) / jnp.where(falls, ends, 1)
+    return ends, jnp.log(ratio) / 2
