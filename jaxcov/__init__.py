@@ -4,6 +4,7 @@ from jaxcov import datasets, empirical, kernels, simulate, solvers, special
 from jaxcov.inference.bayes import sample_posterior
 from jaxcov.inference.comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio
 from jaxcov.inference.default_priors import default_priors, pc_prior
+from jaxcov.inference.latent import latent
 from jaxcov.inference.least_squares import VariogramFit, fit_variogram
 from jaxcov.inference.many import Fits, fit_many
 from jaxcov.inference.mle import fit
@@ -34,6 +35,7 @@ __all__ = [
     "fit_many",
     "fit_variogram",
     "kernels",
+    "latent",
     "likelihood_ratio",
     "pc_prior",
     "sample_parameters",
