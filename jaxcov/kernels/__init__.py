@@ -28,6 +28,7 @@ from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Radial
 from jaxcov.kernels.shkarofsky import Shkarofsky
 from jaxcov.kernels.spartan import Spartan
+from jaxcov.kernels.spectral import Spectral
 from jaxcov.kernels.whittle_matern import GeneralizedWhittleMatern
 from jaxcov.numerics.interval import Interval
 
@@ -60,6 +61,7 @@ __all__ = [
     "Scaled",
     "Shkarofsky",
     "Spartan",
+    "Spectral",
     "Spherical",
     "SquaredExponential",
     "SubdiffusiveMatern",
