@@ -48,14 +48,18 @@ def require_memory(
     """Refuse a `task` that holds `copies` matrices of this shape, if they exceed the limit."""
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
     needed = copies * math.prod(shape) * dtype.itemsize
-    setting = _VARIABLE if limit is None else "memory_limit"
+    setting = f"the environment variable {_VARIABLE}" if limit is None else "memory_limit"
     limit = memory_limit() if limit is None else limit
     if needed > limit:
         raise ValueError(
-            f"{task} needs about {needed / 1e9:.4g} GB of memory for {dtype} matrices of shape "
-            f"{shape}, over the limit of {limit / 1e9:.4g} GB; {advice}. To try anyway, set "
-            f"{'the environment variable ' * (setting == _VARIABLE)}{setting} to more bytes."
+            f"{task} needs about {_gigabytes(needed)} of memory for {dtype} matrices of shape "
+            f"{shape}, over the limit of {_gigabytes(limit)}; {advice}. To try anyway, set "
+            f"{setting} to more bytes."
         )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:{',.0f' if size >= 1e11 else '.3g'}} GB"
 
 
 @functools.cache

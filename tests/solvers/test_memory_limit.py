@@ -1,0 +1,56 @@
+"""Dense problems that cannot fit are refused, with their size and a way out."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcov as jc
+
+KERNEL, KEY = jc.kernels.Exponential(), jax.random.key(0)
+MILLION = np.arange(1e6)
+
+
+def test_a_million_sites_are_refused():
+    with pytest.raises(ValueError, match=r"20,000 GB.*1000000.*Vecchia.*JAXCOV_MEMORY_LIMIT"):
+        jc.GaussianProcess(KERNEL, MILLION)
+    with pytest.raises(ValueError, match="Whittle"):
+        jc.GaussianProcess(KERNEL, jc.Grid((1000, 1000))).log_prob(np.zeros((1000, 1000)))
+    with pytest.raises(ValueError, match="Vecchia"):
+        jax.jit(lambda X: jc.GaussianProcess(KERNEL, X).log_prob(X)).trace(MILLION)
+
+
+def test_a_default_solver_does_not_fall_back_past_the_limit(monkeypatch):
+    monkeypatch.setenv("JAXCOV_MEMORY_LIMIT", "1e6")
+    gp = jc.GaussianProcess(KERNEL, jc.Grid(1000))
+    with pytest.raises(ValueError, match=r"Dense solver needs about 0\.02 GB"):
+        gp.log_prob(np.r_[np.nan, np.zeros(999)])
+
+
+def test_joint_draws_are_refused():
+    gp = jc.GaussianProcess(KERNEL, np.arange(10.0), solver=jc.solvers.Dense(memory_limit=3000))
+    with pytest.raises(ValueError, match=r"exact draw.*memory_limit"):
+        gp.sample(KEY)
+    with pytest.raises(ValueError, match=r"conditional draw.*fewer sites"):
+        jc.GaussianProcess(KERNEL, [0.0, 1.0]).condition([1.0, 2.0]).sample(KEY, MILLION)
+
+
+def test_the_limit_counts_bytes_and_can_be_overridden(monkeypatch):
+    monkeypatch.setenv("JAXCOV_MEMORY_LIMIT", str(2.5 * 100**2 * 8))
+    jc.GaussianProcess(KERNEL, MILLION[:100])
+    jc.GaussianProcess(KERNEL, MILLION[:141].astype(np.float32))
+    jc.GaussianProcess(KERNEL, MILLION, solver=jc.solvers.Dense(memory_limit=math.inf))
+    with pytest.raises(ValueError, match="float64"):
+        jc.GaussianProcess(KERNEL, MILLION[:101])
+    with pytest.raises(ValueError, match="complex128"):
+        jc.GaussianProcess(KERNEL, MILLION[:100], complex_valued=True)
+
+
+@pytest.mark.parametrize("limit", [0, math.nan, "8 GB"])
+def test_a_bad_limit_is_named(limit, monkeypatch):
+    with pytest.raises(ValueError, match="memory_limit must be a positive number of bytes"):
+        jc.solvers.Dense(memory_limit=limit)
+    monkeypatch.setenv("JAXCOV_MEMORY_LIMIT", str(limit))
+    with pytest.raises(ValueError, match="JAXCOV_MEMORY_LIMIT must be"):
+        jc.GaussianProcess(KERNEL, [0.0, 1.0])
