@@ -52,7 +52,8 @@ def aliased_spectrum(
     density = _aliased(kernel, frequencies.astype(dtype).ravel(), step, noise)
     if not is_traced(density) and np.isnan(density).any():
         raise ValueError(
-            f"The aliases of {kernel!r} at spacing {spacing} do not settle; use expected_periodogram."
+            f"At spacing {spacing} the aliases of {kernel!r} do not settle; "
+            "use expected_periodogram."
         )
     return density.reshape(frequencies.shape)
 
