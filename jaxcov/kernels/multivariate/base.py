@@ -123,11 +123,21 @@ def per_entry(set_up: Callable[[PyTree], Profile], parameters: PyTree) -> Profil
     Their tables are built here, once, and the traced graph does not grow with their number.
     """
     example = jnp.zeros((), jax.tree.leaves(parameters)[0].dtype)
-    # Conversion makes the tables that a profile closes over into leaves, which can be stacked.
-    stack = eqx.filter_vmap(lambda p: eqx.filter_closure_convert(set_up(p), example))(parameters)
+    programs = []
+
+    def tables(entry: PyTree) -> list[Array]:
+        # Tracing a profile exposes the arrays that it closes over, which can then be stacked.
+        traced = jax.make_jaxpr(set_up(entry))(example)
+        programs.append(traced.jaxpr)
+        return traced.consts
+
+    stack = jax.lax.map(tables, parameters)
 
     def profiles(argument: Array) -> tuple[Array, Array]:
-        value, complement = eqx.filter_vmap(lambda f: jax.vmap(f)(argument.ravel()))(stack)
+        def entry(own: list[Array]) -> list[Array]:
+            return jax.vmap(lambda x: jax.core.eval_jaxpr(programs[-1], own, x))(argument.ravel())
+
+        value, complement = jax.lax.map(entry, stack)
         return value.reshape(-1, *argument.shape), complement.reshape(-1, *argument.shape)
 
     return profiles

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.classical import POWER_RANGE
+from jaxcov.kernels.fractional import FractionalBrownian
 from jaxcov.kernels.multivariate.base import Entrywise, check_scalar, symmetric
-from jaxcov.kernels.parameters import parameter
+from jaxcov.kernels.parameters import parameter, with_dtype
 from jaxcov.kernels.stationary import norm, squared_distance
 from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray
@@ -53,6 +54,16 @@ class PowerVariogram(Kernel):
 
     def _pairwise_variogram(self, size: int) -> PairFunction:
         return lambda x1, x2: power_of(squared_distance(x1, x2, self.lengthscale), self.power / 2)
+
+    def _spectrum(self, omega: Array) -> Array:
+        return jnp.exp(self._log_spectrum(omega))
+
+    def _log_spectrum(self, omega: Array) -> Array:
+        # At power 2 the field is a plane, and the density has vanished into an atom at zero.
+        plane, scaled = self.power == 2, omega * self.lengthscale
+        unit = with_dtype(FractionalBrownian(2.0, jnp.where(plane, 1, self.power) / 2), omega.dtype)
+        volume = omega.shape[1] * jnp.mean(jnp.log(self.lengthscale))
+        return jnp.where(plane & scaled.any(axis=1), -jnp.inf, volume + unit._log_spectrum(scaled))
 
 
 class OnVariogram(Entrywise):

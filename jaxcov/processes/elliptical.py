@@ -1,0 +1,122 @@
+"""Gaussian fields whose covariance has one random factor per realisation."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
+
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.parameters import parameter
+from jaxcov.numerics.cholesky import matmul
+from jaxcov.numerics.inputs import as_finite
+from jaxcov.numerics.interval import Interval
+from jaxcov.processes.arguments import build_model, observe
+from jaxcov.processes.model import Model
+from jaxcov.processes.process import Process
+from jaxcov.solvers.base import Solver
+from jaxcov.special.gamma import log_gamma_ratio
+from jaxcov.special.matern import from_logit, matern_logit
+
+
+class EllipticalModel(Model):
+    """A model whose random factor has mean 1, so that the kernel stays its covariance."""
+
+    def laplace_transform(self, argument: Array) -> Array:
+        """The mean of `exp(-argument * factor)`."""
+        raise NotImplementedError
+
+
+class EllipticalProcess(Process):
+    """What the elliptically contoured processes add to the interface of `GaussianProcess`."""
+
+    def __init__(self, model: Model) -> None:
+        if not model.solver.exact:
+            raise ValueError(
+                f"{type(self).__name__} needs an exact solver, got {type(model.solver).__name__}; "
+                "use Dense, Toeplitz or solver=None."
+            )
+        super().__init__(model)
+
+    def characteristic_function(self, omega: Any) -> Complex[Array, "*batch"]:
+        """The mean of `exp(i sum(omega * Z))`, with `Z` the observations, noise included.
+
+        `omega` has the shape of one realisation, after any leading axes. For complex values the
+        exponent is `i Re sum(conj(omega) * Z)`. A trend's coefficients count as zero.
+        """
+        omega = as_finite("omega", omega, allow_complex=True)
+        _, data = observe(self._model, omega, "omega")
+        return _characteristic_function(self._model, data.values).reshape(data.batch_shape)
+
+
+@jax.jit
+def _characteristic_function(model: Any, omega: Inexact[Array, "r n"]) -> Complex[Array, " r"]:
+    model = model.cast(omega.dtype)
+    covariance = model.covariance
+    product = matmul(model.kernel(covariance.points), omega.T).T + covariance.noise_by_row * omega
+    variance = jnp.sum((omega.conj() * product).real, axis=1) / model.real_parts
+    phase = matmul(omega.conj(), model.flat_mean())[:, 0].real
+    modulus = jnp.where(model.is_valid(), model.laplace_transform(variance / 2), jnp.nan)
+    return jax.lax.complex(modulus * jnp.cos(phase), modulus * jnp.sin(phase))
+
+
+class StudentTModel(EllipticalModel):
+    """The factor is `df - 2` over a chi-squared variable with `df` degrees of freedom."""
+
+    df: Float[Array, ""] = parameter(Interval(2.0))
+
+    def log_generator(self, squared_norm: Array, dimension: Array) -> Array:
+        spread = self.df - 2
+        constant = log_gamma_ratio(self.df / 2, dimension / 2)
+        constant -= dimension / 2 * jnp.log(math.pi * spread)
+        return constant - (self.df + dimension) / 2 * jnp.log1p(squared_norm / spread)
+
+    def expected_factor(self, squared_norm: Array, dimension: Array) -> Array:
+        return (self.df - 2 + squared_norm) / (self.df - 2 + dimension)
+
+    def draw_factor(
+        self, key: PRNGKeyArray, shape: tuple[int, ...], given: tuple[Array, Array] | None = None
+    ) -> Array:
+        squared_norm, dimension = given or (0, 0)
+        gamma = jax.random.gamma(key, (self.df + dimension) / 2, shape, self.df.dtype)
+        return (self.df - 2 + squared_norm) / (2 * gamma)
+
+    def laplace_transform(self, argument: Array) -> Array:
+        # It is a Matérn correlation of smoothness df / 2.
+        positive = argument > 0
+        log_square = jnp.log(2 * jnp.where(positive, argument, 1) * (self.df - 2) / self.df)
+        correlation = from_logit(matern_logit(self.df / 2, log_square))[0]
+        return jnp.where(positive, correlation, 1 - argument)
+
+
+class StudentTProcess(EllipticalProcess):
+    """A multivariate Student-t field with `df > 2` degrees of freedom, as a NumPyro distribution.
+
+    Its covariance is the kernel plus the noise, as in Shah, Wilson & Ghahramani (2014), so the
+    scale matrix is `(df - 2) / df` times that. Estimating `df` needs replicates. The other
+    arguments are those of `GaussianProcess`, which is the limit of large `df`.
+
+    >>> from jaxcov.kernels import Exponential
+    >>> round(float(StudentTProcess(Exponential(), [0.0], df=3.0).log_prob([1.0])), 6)
+    -1.837877
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        X: Any,
+        df: Any,
+        noise: Any = None,
+        mean: Any = 0.0,
+        trend: Any = None,
+        solver: Solver | None = None,
+        complex_valued: bool = False,
+    ) -> None:
+        arguments = kernel, X, noise, mean, trend, solver, complex_valued
+        super().__init__(build_model(StudentTModel, *arguments, df=df))
+
+    @property
+    def df(self) -> Float[Array, ""]:
+        """The degrees of freedom."""
+        return self._model.df  # type: ignore[attr-defined]
