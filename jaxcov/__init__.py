@@ -1,6 +1,6 @@
 """Covariance functions and spectra as fast, differentiable JAX kernels."""
 
-from jaxcov import datasets, empirical, kernels, properties, simulate, solvers, special
+from jaxcov import datasets, empirical, kernels, plot, properties, simulate, solvers, special
 from jaxcov.inference.bayes import sample_posterior
 from jaxcov.inference.comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio
 from jaxcov.inference.default_priors import default_priors, pc_prior
@@ -38,6 +38,7 @@ __all__ = [
     "latent",
     "likelihood_ratio",
     "pc_prior",
+    "plot",
     "properties",
     "sample_parameters",
     "sample_posterior",
