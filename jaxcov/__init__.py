@@ -14,6 +14,7 @@ from jaxcov.inference.result import Fit
 from jaxcov.inference.unconstrained import constrain, unconstrain
 from jaxcov.numerics.grid import Grid
 from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.mittag_leffler import MittagLefflerProcess
 from jaxcov.processes.process import GaussianProcess
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "GaussianProcess",
     "Grid",
     "LikelihoodRatio",
+    "MittagLefflerProcess",
     "Posterior",
     "VariogramFit",
     "compare",
