@@ -14,6 +14,7 @@ from jaxcov.inference.result import Fit
 from jaxcov.inference.unconstrained import constrain, unconstrain
 from jaxcov.numerics.grid import Grid
 from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.elliptical import StudentTProcess
 from jaxcov.processes.mittag_leffler import MittagLefflerProcess
 from jaxcov.processes.process import GaussianProcess
 
@@ -27,6 +28,7 @@ __all__ = [
     "LikelihoodRatio",
     "MittagLefflerProcess",
     "Posterior",
+    "StudentTProcess",
     "VariogramFit",
     "compare",
     "constrain",
