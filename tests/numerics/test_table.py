@@ -64,7 +64,7 @@ def test_second_derivatives_survive_a_scan():
 
             return jax.lax.scan(step, 0.0, np.linspace(0.5, 2, 6).reshape(3, 2))[0]
 
-        return jax.jit(jax.jacfwd(jax.grad(summed, 1)))(0.7, 1.1)
+        return float(jax.jit(jax.jacfwd(jax.grad(summed, 1)))(0.7, 1.1))
 
     def ours(slope, x):
         return jax.checkpoint(lambda table, u: table(u))(
