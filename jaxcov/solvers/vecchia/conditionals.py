@@ -1,0 +1,169 @@
+"""Linear algebra on batches of small sets, each ending with the site that the others predict.
+
+A set of `k` sites of a kernel with `o` outputs has a matrix of `k o` rows, site by site.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxcov.numerics.cholesky import matmul, whiten
+from jaxcov.solvers.vecchia.matrices import Matrices, adjoint, take
+
+SOLUTIONS = "vecchia_solutions"
+"""The name, for `jax.checkpoint`, of all that the gradient needs from a factorisation."""
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def innovations(
+    outputs: int, matrices: Matrices, columns: Inexact[Array, "b ko c"]
+) -> tuple[Inexact[Array, "b o c"], Float[Array, " b"]]:
+    """The standardised errors of predicting each last site, and their covariance's log det."""
+    factor = _cholesky(matrices.square)
+    return whiten(factor, columns)[:, -outputs:], _log_determinant(outputs, factor)
+
+
+@functools.partial(innovations.defjvp, symbolic_zeros=True)
+def _innovations_jvp(
+    outputs: int, primals: tuple[Matrices, Array], steps: tuple[Matrices, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # With W the last columns of inv(L'), and Z the neighbours' own inv(K) Y, the errors E = W' Y
+    # move by W' dY - W' dK Z - low(W' dK W) E, where low keeps the lower triangle and half the
+    # diagonal. That is one more solve, where differentiating the factorisation takes k of them.
+    (matrices, columns), ((_, matrix_step), columns_step) = primals, steps
+    factor = _cholesky(matrices.square)
+    white = whiten(factor, columns)
+    targets = [_last_columns(outputs, white), white.at[:, -outputs:].set(0)]
+    solutions, errors = checkpoint_name(
+        (_solve_adjoint(factor, jnp.concatenate(targets, axis=2)), white[:, -outputs:]), SOLUTIONS
+    )
+    filters, log_determinant = adjoint(solutions[..., :outputs]), _log_determinant(outputs, factor)
+    errors_step, trace = jnp.zeros_like(errors), jnp.zeros_like(log_determinant)
+    if not isinstance(columns_step, SymbolicZero):
+        errors_step += _small_product(filters, columns_step)
+    if not isinstance(matrix_step, SymbolicZero):
+        moved = _small_product(_times_packed(filters, matrix_step), solutions)
+        low = jnp.tri(outputs, dtype=trace.dtype) - jnp.eye(outputs, dtype=trace.dtype) / 2
+        errors_step -= moved[..., outputs:] + _small_product(low * moved[..., :outputs], errors)
+        trace = sum((moved[:, i, i].real for i in range(outputs)), trace)
+    return (errors, log_determinant), (errors_step, trace)
+
+
+def error_filters(outputs: int, matrix: Inexact[Array, "b ko ko"]) -> Inexact[Array, "b ko o"]:
+    """The `W` for which `W' columns` are the errors of `innovations`."""
+    return _solve_adjoint(_cholesky(matrix), _last_columns(outputs, matrix))
+
+
+def regression(
+    outputs: int, matrix: Inexact[Array, "b ko ko"]
+) -> tuple[Inexact[Array, "b o ko-o"], Inexact[Array, "b ko-o o"], Inexact[Array, "b o o"]]:
+    """The weights that predict each last site, which may be fully determined by the others.
+
+    Also gives its covariances with the whitened others, and a square root of its error covariance.
+    """
+    others, own = slice(-outputs), slice(-outputs, None)
+    factor = _cholesky(matrix[:, others, others])
+    loadings = whiten(factor, matrix[:, others, own])
+    prior = matrix[:, own, own]
+    root = _semidefinite_root(prior - matmul(adjoint(loadings), loadings), prior)
+    return adjoint(_solve_adjoint(factor, loadings)), loadings, root
+
+
+def substitute(
+    weights: Inexact[Array, "n o mo"], parents: Int[Array, "n m"], sources: Inexact[Array, "n o c"]
+) -> Inexact[Array, "n o c"]:
+    """Solve `x[i] = sources[i] + weights[i] @ x[parents[i]]`, where parents come first."""
+    if parents.size == 0:
+        return sources
+    sources = sources.astype(jnp.result_type(weights, sources))
+    parents, rows = jnp.maximum(parents, 0), jnp.arange(len(parents))
+
+    def operator(x: Array) -> Array:
+        return x - _small_product(weights, take(x, parents).reshape(len(x), -1, x.shape[2]))
+
+    def pull(x: Array, row: Array) -> tuple[Array, None]:
+        inherited = matmul(weights[row], take(x, parents[row]).reshape(-1, x.shape[2]))
+        return x.at[row].add(inherited), None
+
+    def push(x: Array, row: Array) -> tuple[Array, None]:
+        return x.at[parents[row]].add(
+            matmul(weights[row].T, x[row]).reshape(-1, *x.shape[1:])
+        ), None
+
+    def sweep(step: Callable, reverse: bool) -> Callable:
+        return lambda _, x: lax.scan(step, x, rows, reverse=reverse)[0]
+
+    # Differentiating the loop itself would copy all of `x` at every step.
+    return lax.custom_linear_solve(operator, sources, sweep(pull, False), sweep(push, True))
+
+
+def _cholesky(matrix: Array) -> Array:
+    # LAPACK wants columns contiguous, and the transpose of a row-major matrix has them for free.
+    return lax.linalg.cholesky(adjoint(matrix), symmetrize_input=False)
+
+
+def _solve_adjoint(factor: Array, columns: Array) -> Array:
+    return lax.linalg.triangular_solve(
+        factor.astype(columns.dtype),
+        columns,
+        left_side=True,
+        lower=True,
+        transpose_a=True,
+        conjugate_a=True,
+    )
+
+
+def _log_determinant(outputs: int, factor: Array) -> Array:
+    return 2 * sum(jnp.log(factor[:, -i, -i].real) for i in range(1, outputs + 1))  # type: ignore[return-value]
+
+
+def _last_columns(outputs: int, like: Array) -> Array:
+    """The last columns of the identity, for each matrix of a batch."""
+    batch, rows = like.shape[:2]
+    columns = jnp.eye(rows, outputs, outputs - rows, dtype=like.dtype)
+    return jnp.broadcast_to(columns, (batch, rows, outputs))
+
+
+def _small_product(left: Array, right: Array) -> Array:
+    # A sum of products fuses with what feeds it, where a batch of tiny `matmul`s would not.
+    return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
+
+
+def _times_packed(rows: Inexact[Array, "b o ko"], packed: Array) -> Inexact[Array, "b o ko"]:
+    """`rows @ square`, from the triangles alone, with the batch innermost so that it vectorises."""
+    batch, outputs, width = rows.shape
+    later, earlier = np.tril_indices(width // outputs)
+    by_site = jnp.moveaxis(rows.reshape(batch, outputs, -1, outputs), 2, 0)
+    times, flipped = _small_product, adjoint
+    if packed.ndim == 2:
+        by_site, times, flipped = by_site[..., 0, 0], jnp.multiply, jnp.conj
+    share = np.where(later == earlier, 0.5, 1).astype(rows.dtype)
+    packed = packed * share.reshape(-1, *[1] * (packed.ndim - 1))
+    product = sum(
+        jax.ops.segment_sum(times(take(by_site, source), blocks), target, len(by_site), mode="clip")
+        for source, target, blocks in ((later, earlier, packed), (earlier, later, flipped(packed)))
+    )
+    return jnp.moveaxis(jnp.reshape(product, (-1, batch, outputs, outputs)), 0, 2).reshape(
+        rows.shape
+    )
+
+
+def _semidefinite_root(matrix: Array, prior: Array) -> Array:
+    """A Cholesky factor in which a pivot that rounding can explain is zero; else NaN if negative."""
+    columns = []
+    for i in range(matrix.shape[1]):
+        pivot, scale = matrix[:, i, i, None].real, prior[:, i, i, None].real
+        eps = jnp.finfo(pivot.dtype).eps
+        usable = pivot > eps * scale
+        column = matrix[:, i].conj() * lax.rsqrt(jnp.where(usable, pivot, 1))
+        column = jnp.where(usable, column, jnp.where(pivot >= -(eps**0.5) * scale, 0, jnp.nan))
+        matrix = matrix - column[:, :, None] * column[:, None].conj()
+        columns.append(column)
+    return jnp.stack(columns, axis=2)

@@ -1,0 +1,166 @@
+"""Vecchia's product of conditionals, a block at a time: its terms, its precision and its draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
+
+from jaxcov.numerics.cholesky import matmul
+from jaxcov.numerics.sharding import map_sharded
+from jaxcov.solvers.base import Covariance, Data, Terms, white_noise
+from jaxcov.solvers.vecchia import conditionals
+from jaxcov.solvers.vecchia.layout import Blocks, Layout
+from jaxcov.solvers.vecchia.matrices import (
+    Matrices,
+    Members,
+    separate_matrices,
+    shared_matrices,
+    split_kernel,
+    take,
+)
+from jaxcov.solvers.vecchia.search import NOBODY
+
+# Keeping one solution for each column saves the gradient a second factorisation. With more columns
+# than the data and a linear trend in the plane, memory matters more.
+_MOST_COLUMNS_KEPT = 4
+
+
+def terms(blocks: Blocks, mesh: Mesh | None, covariance: Covariance, data: Data) -> Terms:
+    """The terms of the likelihood under the approximation."""
+    outputs, p = covariance.kernel.outputs or 1, data.design.shape[1]
+
+    def of_block(matrices: Matrices, columns: Array) -> Terms:
+        errors, log_determinants = conditionals.innovations(outputs, matrices, columns)
+        errors, total = errors.reshape(-1, errors.shape[2]), log_determinants.sum()
+        return Terms.of(jnp.zeros_like(total), total, errors, errors, p)
+
+    columns = data.columns
+    kept = [conditionals.SOLUTIONS] if columns.shape[1] <= _MOST_COLUMNS_KEPT else []
+    parts = _map_sets(of_block, blocks, mesh, covariance, data.observed, columns, kept)
+    own = jax.vmap(take)(blocks.sites, blocks.sets[..., -1].astype(jnp.int32))
+    counted = ((own != NOBODY) & blocks.active[:, None])[..., None]
+    if data.observed is not None:
+        counted &= take(data.observed.reshape(-1, outputs), own)
+    count = jnp.broadcast_to(counted, (*own.shape, outputs)).sum().astype(parts.count.dtype)
+    return jax.tree.map(lambda part: part.sum(axis=0), parts)._replace(count=count)
+
+
+def precision(
+    blocks: Blocks, mesh: Mesh | None, covariance: Covariance, data: Data
+) -> tuple[Inexact[Array, "n c"], Float[Array, " n"]]:
+    """The approximation's `inv(K) [F Y]`, and the diagonal of its `inv(K)`."""
+    outputs, sites = covariance.kernel.outputs or 1, len(covariance.points)
+
+    def of_block(matrices: Matrices, columns: Array) -> Array:
+        filters = conditionals.error_filters(outputs, matrices.square)
+        weighed = matmul(filters, matmul(filters.conj().mT, columns))
+        squares = jnp.sum(filters * filters.conj(), axis=2, keepdims=True)
+        return jnp.concatenate([weighed, squares], axis=2)
+
+    def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        members, part = block
+        part = part.reshape(*members.shape, *total.shape[1:])
+        return total.at[members].add(part, mode="drop", wrap_negative_indices=False), None
+
+    parts = _map_sets(of_block, blocks, mesh, covariance, data.observed, data.columns)
+    empty = jnp.zeros((sites, outputs, parts.shape[-1]), parts.dtype)
+    total = lax.scan(add, empty, (_members(blocks), parts))[0].reshape(covariance.size, -1)
+    return total[:, :-1], total[:, -1].real
+
+
+def sample(
+    key: PRNGKeyArray, layout: Layout, mesh: Mesh | None, covariance: Covariance, draws: int
+) -> Inexact[Array, "n draws"]:
+    """Draw each site in turn, given its neighbours."""
+    outputs, sites = covariance.kernel.outputs or 1, len(covariance.points)
+
+    def of_block(matrices: Matrices, _: Array) -> tuple[Array, Array]:
+        return conditionals.regression(outputs, matrices.square)[::2]
+
+    nothing = jnp.zeros((covariance.size, 0), covariance.points.dtype)
+    parts = _map_sets(of_block, layout.blocks, mesh, covariance, None, nothing)
+    members, (weights, roots) = jax.tree.map(_rows, (_members(layout.blocks), parts))
+    rows, places = _inverse(members[:, -1], sites)[layout.order], _inverse(layout.order, sites)
+    sources = matmul(roots[rows], white_noise(key, (sites, outputs, draws), covariance))
+    values = conditionals.substitute(weights[rows], take(places, members[rows, :-1]), sources)
+    return values[places].reshape(covariance.size, draws)
+
+
+def _map_sets(
+    function: Callable[[Matrices, Array], PyTree],
+    blocks: Blocks,
+    mesh: Mesh | None,
+    covariance: Covariance,
+    observed: Bool[Array, " n"] | None,
+    columns: Inexact[Array, "n c"],
+    kept: Any = (),
+) -> PyTree:
+    """`function(matrices, columns)` on the sets of each block, stacked.
+
+    The backward pass recomputes all but the values named in `kept`.
+    """
+    kernel, points = split_kernel(covariance.kernel, covariance.points)
+    outputs, noise = kernel.outputs or 1, covariance.noise
+    pairwise = kernel.pairwise(blocks.sets.size * blocks.sets.shape[1], covariance.points.dtype)
+
+    def local(array: Array) -> Array:
+        return take(array.reshape(len(points), outputs, *array.shape[1:]), blocks.sites)
+
+    present = jnp.broadcast_to((blocks.sites != NOBODY)[..., None], (*blocks.sites.shape, outputs))
+    if observed is not None:
+        present &= local(observed)
+    # Gathered here, since inside the loop each block would add a gradient of the size of the data.
+    gathered = (
+        take(points, blocks.sites),
+        present,
+        jnp.where(present[..., None], local(columns), 0),
+        take(noise, blocks.sites) if len(noise) > 1 else None,
+    )
+
+    @jax.jit
+    def of_block(sets: Array, by_place: Array, pairs: Array | None, local: tuple) -> PyTree:
+        points, present, columns, site_noise = local
+        sites = Members(points, noise if site_noise is None else site_noise, present)
+        if pairs is None:
+            matrices = separate_matrices(pairwise, sites.at(by_place))
+        else:
+            matrices = shared_matrices(pairwise, sites, sets, by_place, pairs)
+        shape = (*matrices.square.shape[:2], columns.shape[2])
+        return function(matrices, take(columns, sets).reshape(shape))
+
+    def skipped(*arguments: Any) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, of_block.eval_shape(*arguments))
+
+    def recomputed(function: Callable) -> Callable:
+        policy = jax.checkpoint_policies.save_only_these_names(*kept)
+        return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+    # The branch also makes XLA store its arguments, and stops JAX from moving constant arrays out
+    # of the loop. Either would slow the loops inside it.
+    @recomputed
+    def step(block: tuple) -> PyTree:
+        active, numbers, local = block
+        sets, pairs = jax.tree.map(lambda array: array.astype(jnp.int32), numbers)
+        return lax.cond(active, recomputed(of_block), skipped, sets, sets.T, pairs, local)
+
+    rows = (blocks.active, (blocks.sets, blocks.pairs), gathered)
+    return map_sharded(lambda rows: lax.map(step, rows), rows, mesh)
+
+
+def _members(blocks: Blocks) -> Array:
+    """The sets, as rows of `X`."""
+    return jax.vmap(take)(blocks.sites, blocks.sets.astype(jnp.int32))
+
+
+def _rows(stacked: Array) -> Array:
+    return stacked.reshape(stacked.shape[0] * stacked.shape[1], *stacked.shape[2:])
+
+
+def _inverse(indices: Array, size: int) -> Array:
+    """Where each number below `size` stands in `indices`."""
+    places = jnp.arange(len(indices), dtype=jnp.int32)
+    return jnp.zeros(size, jnp.int32).at[indices].set(places, wrap_negative_indices=False)
