@@ -2,6 +2,7 @@
 
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.toeplitz import Toeplitz
+from jaxcov.solvers.vecchia import Vecchia
 from jaxcov.solvers.whittle import Whittle
 
-__all__ = ["Dense", "Toeplitz", "Whittle"]
+__all__ = ["Dense", "Toeplitz", "Vecchia", "Whittle"]
