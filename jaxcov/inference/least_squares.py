@@ -80,7 +80,8 @@ def fit_variogram(
     Args:
         kernel: A stationary or intrinsic kernel. It is not changed.
         variogram: From `empirical.variogram`. An anisotropic kernel needs several directions.
-        noise: A start for the nugget, or None for no nugget. Each output gets its own.
+        noise: A start for the nugget, or None for no nugget. Each output gets its own; for a
+            nugget that outputs share, add `Coregionalized(White(), matrix)` to the kernel.
         fixed: The names of parameters that keep their values.
         bounds: `(lower, upper)` by name, with None for an open side.
         weights: `"gstat"` for `count / lag^2`, `"cressie"` for `count / model^2` (Cressie 1985),

@@ -48,13 +48,19 @@ def require_memory(
     """Refuse a `task` that holds `copies` matrices of this shape, if they exceed the limit."""
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
     needed = copies * math.prod(shape) * dtype.itemsize
+    require_bytes(task, needed, advice, limit, f" for {dtype} matrices of shape {shape}")
+
+
+def require_bytes(
+    task: str, needed: float, advice: str, limit: float | None = None, detail: str = ""
+) -> None:
+    """Refuse a `task` that needs more than `limit`, or by default than `memory_limit()`."""
     setting = f"the environment variable {_VARIABLE}" if limit is None else "memory_limit"
     limit = memory_limit() if limit is None else limit
     if needed > limit:
         raise ValueError(
-            f"{task} needs about {_gigabytes(needed)} of memory for {dtype} matrices of shape "
-            f"{shape}, over the limit of {_gigabytes(limit)}; {advice}. To try anyway, set "
-            f"{setting} to more bytes."
+            f"{task} needs about {_gigabytes(needed)} of memory{detail}, over the limit of "
+            f"{_gigabytes(limit)}; {advice}. To try anyway, set {setting} to more bytes."
         )
 
 

@@ -1,16 +1,19 @@
 """A process given data: kriging, conditional draws and leave-one-out."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.numerics.cholesky import matmul
 from jaxcov.numerics.inputs import is_traced
+from jaxcov.numerics.memory import require_bytes
 from jaxcov.numerics.sharding import as_mesh
 from jaxcov.processes import kriging
 from jaxcov.processes.arguments import Observations
@@ -26,18 +29,21 @@ class Conditioned(eqx.Module):
     """
 
     _model: Model
-    _state: kriging.State
+    _states: tuple[kriging.State, ...]
     _batch_shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, model: Model, data: Observations) -> None:
-        if data.gaps == "separate":
-            raise ValueError(
-                "The replicates in y have NaN in different places; condition on one at a time."
-            )
         self._model, self._batch_shape = model, data.batch_shape
         masked = data.gaps != "none" and model.solver.handles_missing
-        self._state = kriging.condition(model, data.values, masked)
-        norm = self._state.evidence[0]
+        # Replicates share a factorisation, unless they have gaps in different places.
+        groups = data.values[:, None] if data.gaps == "separate" else [data.values]
+        first = kriging.condition(model, groups[0], masked)
+        if len(groups) > 1:
+            size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
+            task, advice = "Conditioning replicates with different gaps", "take a few at a time"
+            require_bytes(task, len(groups) * size, advice)
+        self._states = (first, *(kriging.condition(model, y, masked) for y in groups[1:]))
+        norm = self._joined(lambda state: state.evidence[0])
         if not is_traced(norm) and not np.isfinite(norm).all():
             raise ValueError(
                 f"The covariance matrix of {model.kernel!r} on these sites is singular or not "
@@ -83,10 +89,11 @@ class Conditioned(eqx.Module):
         targets, shape = as_targets(
             self._model, X_new, trend, include_noise, mean, noise, block, block_weights
         )
-        means, variances = kriging.predict(self._prepared(targets), targets, as_mesh(mesh))
-        return means.reshape(self._batch_shape + shape), variances.reshape(
-            self._batch_shape + shape
+        mesh, shape = as_mesh(mesh), self._batch_shape + shape
+        means, variances = self._joined(
+            lambda state: kriging.predict(self._prepared(state, targets), targets, mesh)
         )
+        return means.reshape(shape), variances.reshape(shape)
 
     def sample(
         self,
@@ -106,7 +113,13 @@ class Conditioned(eqx.Module):
             self._model, X_new, trend, include_noise, mean, noise, block, block_weights
         )
         leading = tuple(np.atleast_1d(sample_shape).astype(int).tolist())
-        values = kriging.sample(key, self._prepared(targets), targets, math.prod(leading))
+        draws, keys = math.prod(leading), iter(jax.random.split(key, len(self._states)))
+        values = self._joined(
+            lambda state: kriging.sample(
+                next(keys), self._prepared(state, targets), targets, draws
+            ),
+            axis=1,
+        )
         if not is_traced(values) and np.isnan(values).any():
             raise ValueError(
                 "Cannot sample: rounding has made the conditional covariance indefinite; "
@@ -119,32 +132,49 @@ class Conditioned(eqx.Module):
 
         Both are NaN where nothing was observed, or where the others do not determine the trend.
         """
-        means, variances = kriging.leave_one_out(self._state)
+        means, variances = self._joined(kriging.leave_one_out)
         shape = self._batch_shape + self._model.event_shape
         return means.reshape(shape), variances.reshape(shape)
 
     @property
     def coefficients(self) -> Inexact[Array, "..."]:
         """The trend's coefficients, `(p,)` or `(p, outputs)`; an intercept comes first."""
-        return self._by_coefficient(matmul(self._to_coefficients(), self._state.trend_weights))
+        weights = self._joined(lambda state: state.trend_weights, axis=1)
+        return self._by_coefficient(matmul(self._to_coefficients(), weights))
 
     @property
     def coefficient_stderr(self) -> Float[Array, "..."]:
         """The standard errors of `coefficients`, taking the covariance as known."""
-        spread = kriging.trend_variance(self._state, self._to_coefficients())
-        factor = self._state.model.expected_factor(*self._state.evidence)
-        return self._by_coefficient(jnp.sqrt(spread[:, None] * factor))
+
+        def variance(state: kriging.State) -> Float[Array, "p r"]:
+            spread = kriging.trend_variance(state, self._to_coefficients())
+            return spread[:, None] * state.model.expected_factor(*state.evidence)
+
+        return self._by_coefficient(jnp.sqrt(self._joined(variance, axis=1)))
+
+    @property
+    def _state(self) -> kriging.State:
+        if len(self._states) > 1:
+            raise ValueError("The replicates in y have different gaps; take one at a time.")
+        return self._states[0]
+
+    def _joined(self, function: Callable[[kriging.State], PyTree], axis: int = 0) -> PyTree:
+        """`function` of every state, joined along its axis of replicates."""
+        results = [function(state) for state in self._states]
+        if len(results) == 1:
+            return results[0]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *results)
 
     def _to_coefficients(self) -> Array:
         matrix = self._model.trend.to_coefficients(self._model.sites.origin)
-        matrix = jnp.asarray(matrix, self._state.evidence[0].dtype)
+        matrix = jnp.asarray(matrix, self._states[0].evidence[0].dtype)
         return per_output(matrix, self._model.kernel.outputs or 1)
 
     def _by_coefficient(self, columns: Array) -> Array:
         each = self._model.kernel._block_shape[:1]
         return columns.T.reshape(*self._batch_shape, len(self._model.trend.mixing), *each)
 
-    def _prepared(self, targets: Targets) -> kriging.State:
-        model, predictor = self._model, self._state.predictor
-        predictor = predictor.prepared(targets.points, model.solver, model.covariance)
-        return self._state._replace(predictor=predictor)
+    def _prepared(self, state: kriging.State, targets: Targets) -> kriging.State:
+        model = self._model
+        predictor = state.predictor.prepared(targets.points, model.solver, model.covariance)
+        return state._replace(predictor=predictor)

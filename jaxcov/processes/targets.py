@@ -12,7 +12,7 @@ from jaxcov.numerics.sites import layout
 from jaxcov.processes.arguments import as_variances, by_site_and_output
 from jaxcov.processes.model import Model
 
-# The cells along each side of a rectangular block, as in gstat.
+# The cells along each side of a rectangular block: 16 points, the usual number for an area.
 _CELLS = 4
 # A block's variance sums over pairs of its cells: 17 million in six dimensions.
 _MOST_AXES = 6

@@ -21,7 +21,7 @@ class Dense(Solver):
     """Cholesky factorisation: O(N^3) time and O(N^2) memory, with an analytic gradient.
 
     It takes 2.5 matrices of N^2 numbers, and a joint draw takes 5. A process that would exceed
-    the limit is refused when it is built, and a draw when it is asked for.
+    the limit is refused before anything is allocated, and so is a draw.
 
     Args:
         memory_limit: In bytes, or `math.inf` for none. By default it is the environment variable

@@ -126,6 +126,20 @@ def plain(lengthscale=1.0, **options):
     return jc.GaussianProcess(jc.kernels.Exponential(lengthscale=lengthscale), NEW, **options)
 
 
+def test_replicates_with_gaps_of_their_own_equal_each_alone():
+    gp, y = plain(noise=0.1, trend="constant"), np.array([[1, np.nan, 2], [np.nan, -1, 3]])
+
+    def results(y):
+        c = gp.condition(y)
+        return *c.predict(NEW), *c.leave_one_out(), c.coefficients, c.coefficient_stderr
+
+    for together, *alone in zip(results(y), results(y[0]), results(y[1]), strict=True):
+        assert_allclose(together, alone, rtol=1e-13)
+    draws = gp.condition(y).sample(jax.random.key(0), NEW, 4000)
+    assert_allclose(np.mean(draws, axis=0), results(y)[0], atol=0.1)
+    assert abs(np.corrcoef(np.asarray(draws)[:, :, 2].T)[0, 1]) < 0.08
+
+
 def test_without_noise_means_and_draws_pass_through_the_data():
     conditioned = plain(trend="constant").condition([1.0, -2.0, 0.5])
     assert_allclose(conditioned.predict(NEW), [[1.0, -2.0, 0.5], [0, 0, 0]], atol=1e-14)

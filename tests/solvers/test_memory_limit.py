@@ -36,6 +36,12 @@ def test_joint_draws_are_refused():
         jc.GaussianProcess(KERNEL, [0.0, 1.0]).condition([1.0, 2.0]).sample(KEY, MILLION)
 
 
+def test_a_factorisation_for_each_replicate_counts(monkeypatch):
+    monkeypatch.setenv("JAXCOV_MEMORY_LIMIT", "1e4")
+    with pytest.raises(ValueError, match="different gaps needs about"):
+        jc.GaussianProcess(KERNEL, MILLION[:20]).condition(np.where(np.eye(20), np.nan, 0))
+
+
 def test_the_limit_counts_bytes_and_can_be_overridden(monkeypatch):
     monkeypatch.setenv("JAXCOV_MEMORY_LIMIT", str(2.5 * 100**2 * 8))
     jc.GaussianProcess(KERNEL, MILLION[:100])
