@@ -1,0 +1,32 @@
+"""What the adapters share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcov.kernels.base import Kernel
+from jaxcov.numerics.inputs import working_dtype
+
+# Hosts vmap a function of one pair, so announce many: the table depends on no point, and under
+# vmap is built once.
+_MANY_PAIRS = 2**31
+
+
+def check_kernel(kernel: Any, host: str) -> Kernel:
+    """Refuse all but a real scalar kernel."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a jaxcov kernel such as Matern(nu=1.5), got {kernel!r}.")
+    if kernel.complex_valued or kernel.outputs is not None:
+        raise ValueError(
+            f"{host} takes real kernels with one output, got {kernel!r}; "
+            "use it in jaxcov's GaussianProcess."
+        )
+    return kernel
+
+
+def one_pair(kernel: Kernel, x1: Any, x2: Any) -> Float[Array, ""]:
+    """The covariance of two points, each a number or a vector."""
+    points = jnp.stack([jnp.ravel(jnp.asarray(x)) for x in (x1, x2)]) * 1.0
+    kernel.check_points(points)
+    return kernel.pairwise(_MANY_PAIRS, working_dtype(points))(points[:1], points[1:])[0]

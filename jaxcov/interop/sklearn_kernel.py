@@ -1,0 +1,191 @@
+"""The adapter for scikit-learn."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from sklearn.gaussian_process import kernels
+
+from jaxcov.inference.coordinates import Coordinates, unflatten
+from jaxcov.inference.names import resolve_keys
+from jaxcov.inference.problem import _bounds, _held
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.parameters import check_value, is_valid, named_parameters, with_parameters
+from jaxcov.numerics.inputs import as_numbers
+
+# scikit-learn needs finite bounds. Its own kernels keep within this factor of 1.
+_USUAL_REACH = 1e5
+# The least factor by which a parameter can move, whatever the units of the data.
+_ROOM = 1e3
+
+
+class _Box(NamedTuple):
+    """The entries of `theta`. Where one parameter must be at least another, it is the excess."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    floors: tuple[tuple[int, int], ...]
+    logarithmic: tuple[bool, ...]
+    limits: tuple[tuple[float, float], ...]
+
+    @classmethod
+    def of(cls, kernel: Kernel, fixed: Any, bounds: Any) -> Self:
+        parameters = named_parameters(kernel)
+        held = _held(fixed, list(parameters))
+        free = [name for name in parameters if name not in held]
+        coordinates = Coordinates.of(parameters, free, _bounds(bounds or {}, parameters, held), {})
+        shapes, floors = tuple(coordinates.shapes.items()), tuple(coordinates.floors.items())
+        starts = cls(shapes, floors, (), ()).entries(kernel)
+        logarithmic, limits = [], []
+        for axis, start in zip(coordinates.axes, starts, strict=True):
+            reach, margin = max(_USUAL_REACH, _ROOM * abs(start)), 1 / _USUAL_REACH
+            # An open limit is approached, but not reached.
+            low = (
+                axis.a + min(margin, (start - axis.a) / _ROOM)
+                if axis.lower == axis.a
+                else axis.lower
+            )
+            high = (
+                axis.b - min(margin, (axis.b - start) / _ROOM)
+                if axis.upper == axis.b
+                else axis.upper
+            )
+            logarithmic.append(axis.a >= 0)
+            limits.append(
+                (low if np.isfinite(low) else -reach, high if np.isfinite(high) else reach)
+            )
+        return cls(shapes, floors, tuple(logarithmic), tuple(limits))
+
+    def entries(self, kernel: Kernel) -> np.ndarray:
+        parameters = named_parameters(kernel)
+        flat = np.array([x for name, _ in self.shapes for x in np.ravel(parameters[name].value)])
+        return self._shifted(flat.astype(float), -1)
+
+    def kernel_at(self, kernel: Kernel, entries: Any) -> Kernel:
+        return with_parameters(kernel, unflatten(dict(self.shapes), self._shifted(entries, 1)))
+
+    def theta(self, entries: np.ndarray) -> np.ndarray:
+        """For entries on the last axis."""
+        positive = np.where(self.logarithmic, entries, 1)
+        return np.where(self.logarithmic, np.log(positive), np.arcsinh(entries))
+
+    def _shifted(self, flat: Any, sign: int) -> Any:
+        source, shift = np.zeros(len(flat), int), np.zeros(len(flat))
+        for index, floor in self.floors:
+            source[index], shift[index] = floor, sign
+        return flat + shift * flat[source]
+
+
+class SklearnKernel(kernels.Kernel):
+    """A jaxcov kernel in scikit-learn; see `to_sklearn`."""
+
+    def __init__(self, kernel: Kernel, box: _Box) -> None:
+        self.kernel = kernel
+        self.box = box
+
+    @classmethod
+    def of(cls, kernel: Kernel, fixed: Iterable[str] | str, bounds: Mapping | None) -> Self:
+        """The adapter, with bounds that are settled once, round the kernel's values."""
+        return cls(kernel, _Box.of(kernel, fixed, bounds))
+
+    def __call__(self, X: Any, Y: Any = None, eval_gradient: bool = False) -> Any:
+        """The covariance matrix and, if asked for, its gradient `(n, n, p)` in `theta`."""
+        if eval_gradient and Y is not None:
+            raise ValueError("The gradient can be evaluated only when Y is None.")
+        with jax.enable_x64(True):
+            X, Y = (x if x is None else _in_float64(name, x) for name, x in (("X", X), ("Y", Y)))
+            if not eval_gradient:
+                return np.array(self.kernel(X, Y))
+            if not self.box.shapes:
+                return np.array(self.kernel(X)), np.empty((len(X), len(X), 0))
+            entries = self.box.entries(self.kernel)
+            (points,) = self.kernel._cast_points(X=X)
+            slopes, gram = _with_slopes(self.box._replace(limits=()), self.kernel, entries, points)
+            return np.array(gram), np.array(slopes)
+
+    def diag(self, X: Any) -> np.ndarray:
+        """The diagonal of `self(X)`."""
+        with jax.enable_x64(True):
+            return np.array(self.kernel.diag(_in_float64("X", X)))
+
+    def is_stationary(self) -> bool:
+        """Whether the covariance depends on the lag alone."""
+        return self.kernel.stationary
+
+    @property
+    def hyperparameters(self) -> list[kernels.Hyperparameter]:
+        """One for each parameter, in the order of `theta`."""
+        rows = unflatten(dict(self.box.shapes), np.arange(len(self.box.limits)))
+        limits = np.reshape(self.box.limits, (-1, 2))
+        return [
+            kernels.Hyperparameter(
+                name,
+                "numeric",
+                limits[rows[name].ravel()] if name in rows else "fixed",
+                np.size(value),
+            )
+            for name, (value, _) in named_parameters(self.kernel).items()
+        ]
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The free parameters: logarithms of the positive ones, and `arcsinh` of the others."""
+        return self.box.theta(self.box.entries(self.kernel))
+
+    @theta.setter
+    def theta(self, theta: Any) -> None:
+        theta = np.asarray(as_numbers("theta", theta), float)
+        if theta.shape != (len(self.box.limits),):
+            raise ValueError(f"theta must have shape ({len(self.box.limits)},), got {theta.shape}.")
+        entries = np.where(self.box.logarithmic, np.exp(theta), np.sinh(theta))
+        # At a bound, the exponential must not round past it.
+        for bound, limit in zip(self.bounds.T, np.reshape(self.box.limits, (-1, 2)).T, strict=True):
+            entries = np.where(np.isclose(theta, bound, rtol=1e-15, atol=1e-15), limit, entries)
+        self.kernel = self.box.kernel_at(self.kernel, entries)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The limits of `theta`, a row for each entry."""
+        return self.box.theta(np.reshape(self.box.limits, (-1, 2)).T).T
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments and, if `deep`, the kernel's parameters by name."""
+        own = {name: p.value[()] for name, p in named_parameters(self.kernel).items()}
+        return super().get_params(deep) | (own if deep else {})
+
+    def set_params(self, **params: Any) -> Self:
+        """Set the kernel's parameters by name, as a grid search does."""
+        super().set_params(
+            **{name: params.pop(name) for name in ("kernel", "box") if name in params}
+        )
+        parameters = named_parameters(self.kernel)
+        values = resolve_keys(params, list(parameters), "set_params")
+        for name, value in values.items():
+            check_value(name, value, parameters[name].declaration)
+            values[name] = np.broadcast_to(
+                as_numbers(name, value), np.shape(parameters[name].value)
+            )
+        kernel = with_parameters(self.kernel, values)
+        if not is_valid(kernel):
+            raise ValueError(f"set_params({params}) breaks a joint constraint of {self.kernel!r}.")
+        self.kernel = kernel
+        return self
+
+    def __repr__(self) -> str:
+        return f"SklearnKernel({self.kernel!r})"
+
+
+def _in_float64(name: str, X: Any) -> np.ndarray:
+    return np.asarray(as_numbers(name, X), float)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _with_slopes(box: _Box, kernel: Kernel, entries: Array, points: Array) -> tuple[Array, Array]:
+    """The Gram matrix's gradient in `theta`, and the matrix."""
+    slopes, gram = jax.jacfwd(lambda x: (box.kernel_at(kernel, x)(points),) * 2, has_aux=True)(
+        entries
+    )
+    return slopes * jnp.where(np.array(box.logarithmic), entries, jnp.hypot(1, entries)), gram
