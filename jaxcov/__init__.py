@@ -1,6 +1,16 @@
 """Covariance functions and spectra as fast, differentiable JAX kernels."""
 
-from jaxcov import datasets, empirical, kernels, plot, properties, simulate, solvers, special
+from jaxcov import (
+    datasets,
+    empirical,
+    interop,
+    kernels,
+    plot,
+    properties,
+    simulate,
+    solvers,
+    special,
+)
 from jaxcov.inference.bayes import sample_posterior
 from jaxcov.inference.comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio
 from jaxcov.inference.default_priors import default_priors, pc_prior
@@ -38,6 +48,7 @@ __all__ = [
     "fit",
     "fit_many",
     "fit_variogram",
+    "interop",
     "kernels",
     "latent",
     "likelihood_ratio",
