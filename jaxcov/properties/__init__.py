@@ -3,6 +3,7 @@
 from jaxcov.kernels.response import greens_function, transfer_function
 from jaxcov.properties.diffusion import diffusive_class, diffusivity
 from jaxcov.properties.expansions import large_lag_expansion, small_lag_expansion
+from jaxcov.properties.features import fourier_features
 from jaxcov.properties.ranges import integral_range, practical_range
 from jaxcov.properties.roughness import (
     differentiability,
@@ -19,6 +20,7 @@ __all__ = [
     "differentiability",
     "diffusive_class",
     "diffusivity",
+    "fourier_features",
     "fractal_dimension",
     "greens_function",
     "holder_exponent",
