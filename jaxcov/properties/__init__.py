@@ -1,6 +1,7 @@
 """What a kernel implies about its field: length scales, roughness, memory and diffusion."""
 
 from jaxcov.kernels.response import greens_function, transfer_function
+from jaxcov.properties.derivatives import Derivatives
 from jaxcov.properties.diffusion import diffusive_class, diffusivity
 from jaxcov.properties.expansions import large_lag_expansion, small_lag_expansion
 from jaxcov.properties.features import fourier_features
@@ -15,6 +16,7 @@ from jaxcov.properties.scale_spectrum import correlation_spectrum, smoothness_mi
 from jaxcov.properties.tails import Memory, memory
 
 __all__ = [
+    "Derivatives",
     "Memory",
     "correlation_spectrum",
     "differentiability",
