@@ -21,7 +21,9 @@ from jaxcov.plot.canvas import (
     tails,
 )
 from jaxcov.plot.maps import field
-from jaxcov.plot.subject import observed, site_points
+from jaxcov.plot.subject import observed, site_points, thinning
+
+_ERROR = "standardised error"
 
 
 def marginal(
@@ -94,7 +96,7 @@ def residuals(
     column = check_output("output", output, outputs)
     y, mean, variance = (
         np.asarray(values).reshape(-1, len(sites), outputs or 1)[..., column]
-        for values in (y, *getattr(source, "conditioned", source).leave_one_out())
+        for values in (y, *getattr(source, "conditioned", source).leave_one_out(**thinning(source)))
     )
     errors = (y - mean) / np.sqrt(variance / model.real_parts)
     if model.complex_valued:
@@ -110,9 +112,6 @@ def residuals(
     if ends is not None:
         ax.axhspan(*scipy.stats.norm.ppf(ends), color="0.9", zorder=-1)
     return finish(ax, "leave-one-out prediction" if kind == "fitted" else "site", _ERROR)
-
-
-_ERROR = "standardised error"
 
 
 def _draws(source: Any, name: str) -> np.ndarray:

@@ -18,12 +18,13 @@ from jaxcov.plot.canvas import (
     plain,
     tails,
 )
-from jaxcov.plot.subject import observed, site_points
+from jaxcov.plot.subject import observed, site_points, thinning
 
 # Sites that fill less of their lattice than this are drawn as points, not as an image.
 _LEAST_COVER = 0.25
 # A map longer than this many times its width is stretched, as its axes seldom share a unit.
 _MOST_ELONGATION = 10
+_FOR_PREDICT = ("trend", "include_noise", "mean", "noise", "num_draws")
 
 
 def field(
@@ -84,8 +85,8 @@ def prediction(
         label: The name of the line, or of the colour bar.
         data: Whether to mark the observations, or on a map their sites.
         ax: The axes to draw on.
-        options: `trend`, `include_noise`, `mean` and `noise` go to `source.predict`, and the rest
-            to `field`.
+        options: `trend`, `include_noise`, `mean`, `noise` and a posterior's `num_draws` (200
+            unless given) go to `source.predict`, and the rest to `field`.
     """
     check_choice("show", show, ("mean", "std"))
     tails(level)
@@ -93,9 +94,7 @@ def prediction(
     if y.shape != model.event_shape:
         raise ValueError(f"source holds replicates, of shape {y.shape}; condition on one of them.")
     column = check_output("output", output, model.kernel.outputs)
-    arguments = {
-        n: options.pop(n) for n in ("trend", "include_noise", "mean", "noise") if n in options
-    }
+    arguments = thinning(source) | {n: options.pop(n) for n in _FOR_PREDICT if n in options}
     mean, variance = (
         np.reshape(values, (len(points), -1))[:, column]
         for values in map(np.asarray, source.predict(X_new, **arguments))

@@ -151,14 +151,18 @@ def _by_part(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -
 def observed(source: Any) -> tuple[Model, np.ndarray]:
     """The model and data of a fit, a posterior or a conditioned process."""
     if isinstance(source, Conditioned):
-        model = source._model
-        y = np.asarray(source._state.values).reshape(source._batch_shape + model.event_shape)
-        return model, y
+        y = np.asarray(source._joined(lambda state: state.values))
+        return source._model, y.reshape(source._batch_shape + source._model.event_shape)
     if not isinstance(source, Fit | Posterior):
         raise TypeError(
             f"source must be a fit, a posterior or gp.condition(y), got {type(source).__name__}."
         )
     return source.model._model, np.asarray(source.y)
+
+
+def thinning(source: Any) -> dict[str, int]:
+    """The option that keeps a posterior to as many draws as a figure can show."""
+    return {"num_draws": _MOST_DRAWS} if isinstance(source, Posterior) else {}
 
 
 def site_points(model: Model) -> np.ndarray:
