@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
+from jaxcov.numerics.hashing import HashableModule
 from jaxcov.numerics.inputs import as_count, as_numbers, is_traced
 from jaxcov.numerics.interval import POSITIVE, REAL, Interval
 
@@ -69,7 +70,7 @@ def dimension(**options: Any) -> Any:
     )
 
 
-class Parametrised(eqx.Module):
+class Parametrised(HashableModule):
     """A module whose declared parameters are checked: at once if concrete, else by `is_valid`."""
 
     def _conditions(self) -> Iterable[tuple[Any, str]]:

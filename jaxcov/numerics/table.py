@@ -190,8 +190,8 @@ def _build(coefficients: Callable[..., Array], *parameters: Array) -> tuple[Any,
     # Only the derivative rule of `_look_up` reads tangent tables, and whenever that rule sees a
     # parameter move, the rule below has run in place of this function. So placeholders do here.
     table = coefficients(*parameters)
-    placeholders = tuple(jnp.zeros_like(table) for _ in parameters)
-    return table, lax.stop_gradient(parameters), placeholders, table
+    # They are copies of the table, because vmap must batch them as it does the real ones.
+    return table, lax.stop_gradient(parameters), (table,) * len(parameters), table
 
 
 @functools.partial(_build.defjvp, symbolic_zeros=True)
@@ -207,8 +207,7 @@ def _build_jvp(
 
     slopes, table = jax.jacfwd(of_moving, has_aux=True)(jnp.stack([parameters[i] for i in moving]))
     tangents = tuple(
-        slopes[..., moving.index(i)] if i in moving else jnp.zeros_like(table)
-        for i in range(len(parameters))
+        slopes[..., moving.index(i)] if i in moving else table for i in range(len(parameters))
     )
     # `_look_up` ignores this step at first order; a derivative of its rule needs it.
     table_step = sum(steps[i] * tangents[i] for i in moving)

@@ -99,6 +99,13 @@ def test_a_network_warps_the_points_and_gets_gradients():
         np.testing.assert_allclose(ours, theirs, atol=1e-13)
 
 
+def test_kernels_and_their_methods_can_be_jitted():
+    for scale in (1.0, 2.0):
+        kernel = k.Exponential(lengthscale=[scale])
+        np.testing.assert_allclose(jax.jit(kernel.covariance)(LAGS), np.exp(-LAGS / scale))
+        np.testing.assert_allclose(jax.jit(kernel)(LAGS)[0, 1], np.exp((1e-9 - 1e-3) / scale))
+
+
 class Smooth(k.Radial):
     rate: float = k.parameter(default=1.0)
 

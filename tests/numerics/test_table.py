@@ -76,6 +76,14 @@ def test_second_derivatives_survive_a_scan():
     )
 
 
+def test_gradients_of_a_batch_of_tables():
+    def gradient(function):
+        each = jax.vmap(lambda slope: function((slope, 0.3), U[-50:] - 8).sum())
+        return jax.jit(jax.grad(jax.jit(lambda slopes: each(slopes).sum())))(np.array([0.4, 0.9]))
+
+    np.testing.assert_allclose(gradient(tabulated), gradient(logistic), rtol=1e-10)
+
+
 def test_gradients_gather_and_never_scatter():
     gradient = jax.grad(lambda slope: tabulated((slope, 0.0), U).sum())
     assert "scatter" not in jax.jit(gradient).lower(0.7).as_text()
