@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -54,7 +55,7 @@ def fit(
     problem = Problem(model, data.gaps, fixed, bounds, method, max_iterations)
     shaped = values.reshape(data.batch_shape + gp.event_shape)
     with progress_bar(progress, desc="fit", unit=" evaluations") as bar:
-        result = summarise(gp, shaped, problem, _run(problem, problem.plan(values), values, bar))
+        result = summarise(gp, shaped, problem, _solve(problem, values, bar))
         model = result.model._model
         better = model.solver.adapted(model.covariance) if np.isfinite(result.aic) else None
         if better is None:
@@ -62,7 +63,7 @@ def fit(
         problem = Problem(
             with_solver(model, better), data.gaps, fixed, bounds, method, max_iterations
         )
-        outcome = _run(problem, problem.plan(values, from_given=True), values, bar)
+        outcome = _solve(problem, values, bar, from_given=True)
         outcome = outcome._replace(evaluations=outcome.evaluations + result.evaluations)
         return summarise(gp, shaped, problem, outcome)
 
@@ -103,9 +104,33 @@ def _warn_of_float32() -> None:
     )
 
 
-def _run(problem: Problem, plan: Plan, values: np.ndarray, bar: Any) -> Outcome:
+def _solve(problem: Problem, values: np.ndarray, bar: Any, from_given: bool = False) -> Outcome:
+    """Search, by way of the solver's cheap pilot if it has one and that finds a clear optimum."""
+    model, spent = problem.model, 0
+
+    def run(model: Model, plan: Plan) -> Outcome:
+        nonlocal spent
+        outcome = _run(problem, model, plan, values, bar)
+        spent += outcome.evaluations
+        return outcome._replace(evaluations=spent)
+
+    def is_clear(outcome: Outcome) -> bool:
+        optimum = outcome.optimum
+        return not (optimum.failure or optimum.flat) and bool(np.isfinite(optimum.covariance).all())
+
+    if problem.free and (pilot := model.solver.pilot()):
+        cheap = eqx.tree_at(lambda model: model.solver, model, pilot[0])
+        outcome = run(cheap, problem.plan(values, from_given=from_given))
+        if is_clear(outcome):
+            outcome = run(model, problem.plan_from_pilot(values, outcome, pilot[1]))
+            if is_clear(outcome):
+                return outcome
+    return run(model, problem.plan(values, from_given=from_given))
+
+
+def _run(problem: Problem, model: Model, plan: Plan, values: np.ndarray, bar: Any) -> Outcome:
     # Moved to the device once. Arrays that a solver has already placed stay where they are.
-    model, on_device = jax.tree.map(jax.numpy.asarray, (problem.model, values))
+    model, on_device = jax.tree.map(jax.numpy.asarray, (model, values))
     flat, best = next(plan), np.inf
     while True:
         with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.

@@ -64,9 +64,11 @@ class Optimum(NamedTuple):
 MOST_COORDINATES_FOR_CURVATURE = 200
 
 
-def optimise(point: Point, coordinates: Coordinates, settings: Settings) -> Search[Optimum]:
+def optimise(
+    point: Point, coordinates: Coordinates, settings: Settings, basis: np.ndarray | None = None
+) -> Search[Optimum]:
     """Descend from `point` until the curvature confirms a minimum, or shows that there is none."""
-    size, left, basis = len(point.position), settings.iterations, None
+    size, left = len(point.position), settings.iterations
     unknown = np.zeros((size, size))
     if size == 0:
         return Optimum(point, unknown, [], [], None)

@@ -99,6 +99,21 @@ class Problem:
             search = self._search(coordinates, settings, ladder)
         return _in_parameters(search, coordinates)
 
+    def plan_from_pilot(self, values: np.ndarray, pilot: Outcome, share: float) -> Plan:
+        """Go on from the optimum of a `share` of the likelihood, scaling up its curvature."""
+        settings = Settings.of(values.dtype, int(np.sum(~np.isnan(values))), self.iterations)
+        spreads, axes = np.linalg.eigh(share * pilot.optimum.covariance)
+        at_limit = np.eye(len(axes))[:, pilot.optimum.at_limit]
+        basis = np.concatenate([axes * np.sqrt(np.maximum(spreads, 0)), at_limit], axis=1)
+
+        def search() -> Search[Optimum]:
+            point = yield pilot.optimum.point.position
+            if not np.isfinite(point.value):
+                return _failed(point, _NO_START)
+            return (yield from optimise(point, pilot.coordinates, settings, basis))
+
+        return _in_parameters(search(), pilot.coordinates)
+
     def _search(
         self, coordinates: Coordinates, settings: Settings, ladder: list[Values]
     ) -> Search[Optimum]:

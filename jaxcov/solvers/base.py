@@ -63,7 +63,7 @@ class Data(NamedTuple):
         return jnp.concatenate([self.design, self.values], axis=1)
 
     @property
-    def count(self) -> Float[Array, ""]:
+    def count(self) -> Float[Array, ""]:  # type: ignore[override]
         """The number of observed rows."""
         rows = len(self.values) if self.observed is None else jnp.sum(self.observed)
         return jnp.asarray(rows, self.values.real.dtype)
@@ -72,7 +72,7 @@ class Data(NamedTuple):
 class Terms(NamedTuple):
     """All that a likelihood needs of `K`, exactly or approximately."""
 
-    count: Float[Array, ""]
+    count: Float[Array, ""]  # type: ignore[assignment]
     """The number of observations that the other terms account for."""
     log_determinant: Float[Array, ""]
     information: Inexact[Array, "p p"]
@@ -154,6 +154,13 @@ class Solver(eqx.Module):
         """The solver, set up for concrete data that have a value at these sites only."""
         return self
 
+    def pilot(self) -> "tuple[Solver, float] | None":
+        """A solver of the same shapes that weighs only a share of the data, and that share.
+
+        `fit` finds that likelihood's optimum and curvature first, with the same compiled code.
+        """
+        return None
+
     def adapted(self, covariance: Covariance) -> "Solver | None":
         """A better approximation for a fitted, concrete covariance, if there is one."""
         return None
@@ -171,6 +178,12 @@ class Solver(eqx.Module):
         standard errors take the sandwich form.
         """
         return None
+
+
+def block_averages(weights: Float[Array, "m k"], columns: Array) -> Array:
+    """From a row per point and output to a row per block and output."""
+    averages = jnp.sum(columns.reshape(*weights.shape, -1) * weights[..., None], axis=1)
+    return averages.reshape(len(columns) // weights.shape[1], -1)
 
 
 def white_noise(key: PRNGKeyArray, shape: tuple[int, ...], covariance: Covariance) -> Array:
