@@ -12,7 +12,7 @@ from jaxcov.numerics.cholesky import matmul, whiten
 from jaxcov.processes.model import Model, Regression
 from jaxcov.processes.targets import Targets
 from jaxcov.processes.trend import per_output
-from jaxcov.solvers.base import Predictor, white_noise
+from jaxcov.solvers.base import Predictor, block_averages, white_noise
 
 
 class State(NamedTuple):
@@ -63,18 +63,13 @@ def _by_row(state: State, targets: Targets) -> Targets:
     )
 
 
-def _by_block(weights: Float[Array, "m k"], columns: Array) -> Array:
-    """From a row per point and output to a row per block and output."""
-    averages = jnp.sum(columns.reshape(*weights.shape, -1) * weights[..., None], axis=1)
-    return averages.reshape(len(columns) // weights.shape[1], -1)
-
-
 def _universal(state: State, targets: Targets, kriged: Array) -> tuple[Array, Array]:
     """From each column's simple kriging: the mean, and the part of the basis that it misses."""
     p = len(state.trend_weights)
     residual = kriged[:, p:] - matmul(kriged[:, :p], state.regression.weights)
-    means = targets.mean + matmul(targets.basis, state.trend_weights) + residual  # type: ignore[arg-type]
-    return jnp.where(jnp.isnan(state.evidence[0]), jnp.nan, means), targets.basis - kriged[:, :p]
+    basis = jnp.asarray(targets.basis)
+    means = matmul(basis, state.trend_weights) + targets.mean + residual
+    return jnp.where(jnp.isnan(state.evidence[0]), jnp.nan, means), basis - kriged[:, :p]
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -103,7 +98,7 @@ def sample(key: PRNGKeyArray, state: State, targets: Targets, draws: int) -> Arr
     p, replicates = state.trend_weights.shape
     kriged, errors = state.predictor.sample(field_key, targets.points, draws * replicates)  # type: ignore[arg-type]
     if targets.weights is not None:
-        kriged, errors = (_by_block(jnp.asarray(targets.weights), x) for x in (kriged, errors))
+        kriged, errors = (block_averages(jnp.asarray(targets.weights), x) for x in (kriged, errors))
     means, missed = _universal(state, targets, kriged)
     errors += jnp.sqrt(targets.noise) * white_noise(noise_key, errors.shape, covariance)
     if p:
