@@ -30,9 +30,9 @@ class Sector(NamedTuple):
 class Sums(NamedTuple):
     """Totals in each bin, for each pair of outputs in the upper triangle."""
 
-    count: Float[Array, "bins entries"]
-    distance: Float[Array, "bins entries"]
-    increments: Float[Array, "bins entries"]
+    pairs: Float[AnyArray, "bins entries"]
+    distance: Float[AnyArray, "bins entries"]
+    increments: Float[AnyArray, "bins entries"]
 
 
 def binned_sums(

@@ -138,11 +138,11 @@ def variogram(
             values = _residuals(design_matrix(trend, points - far_centre(points), shape), values)
         if sphere:
             points = _in_space(points, radius)
-        centred = points - far_centre(points)
+        centred, xp = points - far_centre(points), namespace(points)
         edges = _edges(bins, max_lag, points)
         # A few roundings of the coordinates, as the user made them and as JAX holds them.
-        held = float(jnp.finfo(jnp.result_type(float)).eps) * abs(centred).max()
-        slack = 4 * (np.finfo(float).eps * abs(points).max() + held)
+        held = float(jnp.finfo(jnp.result_type(float)).eps) * xp.abs(centred).max()
+        slack = 4 * (np.finfo(float).eps * xp.abs(points).max() + held)
         robust = estimator == "cressie"
         sums = binned_sums(centred, values, edges, slack, sector, robust, max_pairs)
         sums = Sums(*map(np.asarray, sums)) if concrete else sums
@@ -233,7 +233,7 @@ def _averages(sums: Sums, outputs: int, robust: bool, dtype: np.dtype) -> tuple[
     """The pooled lag, and `gamma`, `count` and the lag for each pair of outputs."""
     xp = namespace(*sums)
     entry = np.zeros((outputs, outputs), int)
-    entry[np.triu_indices(outputs)] = np.arange(sums.count.shape[1])
+    entry[np.triu_indices(outputs)] = np.arange(sums.pairs.shape[1])
     count, distance, increments = (x[:, np.maximum(entry, entry.T)] for x in sums)
 
     def finished(value: AnyArray, count: AnyArray) -> AnyArray:

@@ -140,8 +140,8 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
 def _obstacle(one: Fit, other: Fit) -> str | None:
     """Why the two likelihoods are not densities of the same thing, if they are not."""
     # Sorted, because the order of the sites does not matter.
-    seen = (np.sort(fit.y[~np.isnan(fit.y)]) for fit in (one, other))
-    if not np.array_equal(*seen) or one.model.complex_valued != other.model.complex_valued:
+    left, right = (np.sort(fit.y[~np.isnan(fit.y)]) for fit in (one, other))
+    if not np.array_equal(left, right) or one.model.complex_valued != other.model.complex_valued:
         return "they were fitted to different data; use the same y, on the same scale"
     solvers = one.model.solver, other.model.solver
     if not solvers[0].comparable(solvers[1]):

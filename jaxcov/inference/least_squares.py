@@ -16,8 +16,9 @@ from jaxcov.inference.lbfgs import Point
 from jaxcov.inference.mle import in_best_precision
 from jaxcov.inference.names import ByName
 from jaxcov.inference.optimum import Optimum, Settings, optimise
-from jaxcov.inference.problem import Objective, Problem
+from jaxcov.inference.problem import Objective, Outcome, Problem
 from jaxcov.inference.report import format_table
+from jaxcov.inference.result import _vanished
 from jaxcov.inference.variogram_bins import Bins
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.parameters import named_parameters
@@ -128,7 +129,7 @@ def fit_variogram(
     settings = Settings.of(scaled.gamma.dtype, _EQUIVALENT_COUNT, problem.iterations)
     # The swing of the variogram round its mean shows the starts any frequency in it.
     rows = np.abs(np.linalg.norm(sites, axis=1)[:, None] - np.linalg.norm(bins.lag, axis=1))
-    swing = (bins.gamma - bins.gamma.mean())[rows.argmin(axis=1)].reshape(1, -1, 1)
+    swing = np.asarray(bins.gamma - bins.gamma.mean())[rows.argmin(axis=1)].reshape(1, -1, 1)
     starts = [*problem.starts.ladder(swing, sills), problem.starts.given]
     optima = [_minimise(loss, coordinates, settings, start) for start in starts]
     # Among minima of equal depth, one that converged is preferred.
@@ -137,14 +138,22 @@ def fit_variogram(
     )
 
     flat = coordinates.values(best.point.position)[0]
-    fitted = problem.objective.model_at(model, flat)
+    fitted, labels = problem.objective.model_at(model, flat), coordinates.labels
+    at_limit, undetermined = _vanished(problem, Outcome(coordinates, best, 0), flat)
     return VariogramFit(
         kernel=fitted.kernel,
         noise=None if fitted.noise is None else np.array(fitted.noise)[()],
         params=ByName({n: np.array(p.value)[()] for n, p in named_parameters(fitted).items()}),
         residual=float(best.point.value * unit),
-        converged=not (best.failure or best.flat),
-        message=_message(best, coordinates.labels, flat),
+        converged=not (best.failure or undetermined),
+        message=_message(
+            bool(best.failure),
+            [
+                f"{labels[i]} ran to its limit, {flat[i] * (i in best.at_limit):.6g}"
+                for i in at_limit
+            ],
+            [f"{labels[i]} ({flat[i]:.3g})" for i in undetermined],
+        ),
         variograms=variograms,
     )
 
@@ -204,16 +213,15 @@ def _minimise(
         return stop.value
 
 
-def _message(optimum: Optimum, labels: list[str], flat: np.ndarray) -> str:
+def _message(failed: bool, limits: list[str], undetermined: list[str]) -> str:
     notes = []
-    if optimum.flat:
-        names = ", ".join(f"{labels[i]} ({flat[i]:.3g})" for i in optimum.flat)
+    if names := ", ".join(undetermined):
         notes.append(
             f"the variogram does not determine {names}, as when it reaches no sill or a term is "
             "not needed; fix or bound one, or change the lags"
         )
-    elif optimum.failure:
+    elif failed:
         notes.append("no minimum was found; raise max_iterations, or fix or bound a parameter")
     verdict = "Not converged" if notes else "Converged"
-    notes += [f"{labels[i]} ran to its limit, {flat[i]:.6g}" for i in optimum.at_limit]
+    notes += limits
     return f"{verdict}: {'; '.join(notes)}." if notes else f"{verdict}."

@@ -65,6 +65,11 @@ def test_fixed_values_bounds_and_limits(meuse):
     assert found.message == "Converged: kernel.lengthscale ran to its limit, 700."
 
 
+def test_a_term_that_vanishes_is_a_sound_answer(meuse):
+    found = jc.fit_variogram(Exponential() + jc.kernels.White(), meuse, noise=None)
+    assert found.message == "Converged: kernel.terms.1.variance ran to its limit, 0."
+
+
 def test_a_variogram_without_a_sill_is_reported(meuse):
     found = jc.fit_variogram(Spherical(), dataclasses.replace(meuse, gamma=meuse.lag))
     assert not found.converged
