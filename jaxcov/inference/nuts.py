@@ -1,18 +1,19 @@
 """Chains of NumPyro's No-U-Turn sampler, started from a mode.
 
-One transition is compiled, with the data and the priors as arguments, and driven from Python. So
-all chains and all later runs of the same shape share one compilation, and Ctrl-C works.
+A short block of transitions is compiled, with the data and the priors as arguments, and driven from
+Python. So all chains and later runs of the same shapes share one compilation, and Ctrl-C works.
 """
 
-import functools
 import itertools
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.hmc_util import dual_averaging
@@ -27,6 +28,9 @@ _REVISIONS, _SHORTEST_REVISED = (0.2, 0.6), 100
 _CURVATURE_WEIGHT, _GUESS_WEIGHT = 5.0, 1.0
 # With a good mass matrix the posterior has unit scale, and steps of about this size are accepted.
 _FIRST_STEP = 0.5
+# A block holds up to this many transitions, and fewer if they would take longer than this.
+_BLOCK, _BLOCK_SECONDS = 32, 0.25
+_RECORDED = ("diverging", "num_steps", "accept_prob", "energy", "potential_energy")
 
 _start_averaging, _average = dual_averaging()
 
@@ -40,8 +44,17 @@ class Schedule(NamedTuple):
     max_tree_depth: int
 
 
+class _Walker(NamedTuple):
+    """What passes from one block to the next."""
+
+    key: PRNGKeyArray
+    current: ParamInfo
+    averaging: Any
+    """The state of dual averaging (Hoffman & Gelman 2014). Its first entry is the log step size."""
+
+
 def run_chain(
-    key: PRNGKeyArray, target: Target, mode: Mode, schedule: Schedule, tick: Callable[[], Any]
+    key: PRNGKeyArray, target: Target, mode: Mode, schedule: Schedule, tick: Callable[[int], Any]
 ) -> tuple[dict[str, Any], HMCState]:
     """The fields that `numpyro.infer.MCMC` would collect from one chain, and its last state."""
     start_key, key = jax.random.split(key)
@@ -51,37 +64,20 @@ def run_chain(
     )
     covariance, log_step = mode.covariance, math.log(_FIRST_STEP)
     weight = len(covariance) * (_CURVATURE_WEIGHT if mode.curved else _GUESS_WEIGHT)
-
-    def advance(log_step: float) -> tuple[HMCState, dict[str, Any]]:
-        nonlocal key, current
-        with jax.debug_nans(False):  # A diverging trajectory meets NaN, and is rejected.
-            state, fields = _transition(
-                target, key, current, np.exp(log_step), covariance, schedule.max_tree_depth
-            )
-        key, current = state.rng_key, ParamInfo(state.z, state.potential_energy, state.z_grad)
-        fields = jax.device_get(fields)
-        tick()
-        return state, fields
-
     revisions = _REVISIONS if schedule.num_warmup >= _SHORTEST_REVISED else ()
     ends = [round(part * schedule.num_warmup) for part in (0, *revisions, 1)]
     for begin, end in itertools.pairwise(ends if schedule.num_warmup else []):
-        averaging, positions = _start_averaging(log_step), []
-        for _ in range(begin, end):
-            state, fields = advance(log_step)
-            averaging = _tuned(schedule.target_accept_prob - fields["accept_prob"], averaging)
-            log_step = float(averaging[0])
-            positions.append(np.concatenate([np.ravel(z) for z in jax.tree.leaves(state.z)]))
-        log_step = float(averaging[1])
+        walker = _Walker(key, current, _averaging_from(log_step))
+        walker, _, fields = _walk(target, walker, covariance, schedule, True, end - begin, tick)
+        key, current, log_step = walker.key, walker.current, float(walker.averaging[1])
         if end < schedule.num_warmup:
-            deviations = positions - np.mean(positions, axis=0)
+            deviations = fields["position"] - fields["position"].mean(axis=0)
             covariance = (weight * covariance + deviations.T @ deviations) / (weight + end - begin)
-    draws = []
-    for _ in range(schedule.num_samples):
-        state, fields = advance(log_step)
-        draws.append(fields)
-    last = state._replace(i=state.i * (schedule.num_warmup + schedule.num_samples))
-    return jax.tree.map(lambda *values: np.stack(values), *draws), last
+    walker = _Walker(key, current, _averaging_from(log_step))
+    _, last, fields = _walk(target, walker, covariance, schedule, False, schedule.num_samples, tick)
+    del fields["position"]
+    fields["adapt_state.step_size"] = np.full(schedule.num_samples, math.exp(log_step))
+    return fields, last._replace(i=jnp.full_like(last.i, ends[-1] + schedule.num_samples))
 
 
 def _near_mode(key: PRNGKeyArray, mode: Mode) -> Point:
@@ -93,36 +89,76 @@ def _near_mode(key: PRNGKeyArray, mode: Mode) -> Point:
     return point if point.value < mode.point.value + size + 5 else mode.point
 
 
-@jax.jit
-def _tuned(shortfall: Array, averaging: Any) -> Any:
-    return _average(shortfall, averaging)
+def _averaging_from(log_step: float) -> Any:
+    # Strong types, like those that a block returns, so that it compiles once.
+    state = jax.tree.map(np.asarray, _start_averaging(log_step))
+    return (np.asarray(log_step, state[0].dtype), *state[1:])
 
 
-@functools.partial(jax.jit, static_argnums=5)
-def _transition(
+def _walk(
     target: Target,
-    key: PRNGKeyArray,
-    current: ParamInfo,
-    step_size: Array,
+    walker: _Walker,
+    covariance: np.ndarray,
+    schedule: Schedule,
+    tuning: bool,
+    length: int,
+    tick: Callable[[int], Any],
+) -> tuple[_Walker, HMCState, dict[str, Any]]:
+    """`length` transitions. How they fall into blocks does not change them."""
+    blocks, count = [], 1
+    settings = (tuning, schedule.target_accept_prob, schedule.max_tree_depth)
+    while length:
+        count, began = min(count, length), time.perf_counter()
+        with jax.debug_nans(False):  # A diverging trajectory meets NaN, and is rejected.
+            walker, last, fields = _block(target, walker, covariance, count, *settings)
+        blocks.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], fields))
+        tick(count)
+        length -= count
+        count = int(np.clip(count * _BLOCK_SECONDS / (time.perf_counter() - began), 1, _BLOCK))
+    return walker, last, jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+@jax.jit(static_argnums=6)
+def _block(
+    target: Target,
+    walker: _Walker,
     covariance: Array,
+    count: int,
+    tuning: bool,
+    target_accept_prob: float,
     max_tree_depth: int,
-) -> tuple[HMCState, dict[str, Any]]:
+) -> tuple[_Walker, HMCState, dict[str, Any]]:
     initialise, transition = hmc(lambda sites: target.energy(sites)[0])
-    names = tuple(sorted(current.z))
+    names = tuple(sorted(walker.current.z))
     state = initialise(
-        current,
+        walker.current,
         num_warmup=0,
-        step_size=step_size,
         inverse_mass_matrix={names: covariance},
         adapt_step_size=False,
         adapt_mass_matrix=False,
         dense_mass=[names],
         trajectory_length=None,
         max_tree_depth=max_tree_depth,
-        rng_key=key,
-    )
-    state = transition(state)
-    kept = ("diverging", "num_steps", "accept_prob", "energy", "potential_energy")
-    fields = {name: getattr(state, name) for name in kept}
-    fields |= {"z": target.constrained(state.z)[0], "adapt_state.step_size": step_size}
-    return state, fields
+    )._replace(rng_key=walker.key)
+
+    def recorded(state: HMCState) -> dict[str, Any]:
+        fields = {name: getattr(state, name) for name in _RECORDED}
+        return fields | {"z": state.z, "position": ravel_pytree(state.z)[0]}
+
+    def step(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, averaging, rows = carry
+        adaptation = state.adapt_state._replace(step_size=jnp.exp(averaging[0]))
+        state = transition(state._replace(adapt_state=adaptation))
+        tuned = _average(target_accept_prob - state.accept_prob, averaging)
+        averaging = jax.tree.map(lambda new, old: jnp.where(tuning, new, old), tuned, averaging)
+        return (
+            state,
+            averaging,
+            jax.tree.map(lambda x, y: x.at[index].set(y), rows, recorded(state)),
+        )
+
+    rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (_BLOCK, *x.shape)), recorded(state))
+    state, averaging, rows = jax.lax.fori_loop(0, count, step, (state, walker.averaging, rows))
+    rows["z"] = jax.vmap(target.constrained)(rows["z"])[0]
+    current = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    return _Walker(state.rng_key, current, averaging), state, rows
