@@ -14,10 +14,11 @@ from jaxcov.numerics.oscillation import cos_sin
 from jaxcov.numerics.table import evaluator
 from jaxcov.special.radial_wave import half_integer_power
 
-# Below zero the tables' variable is -250 (z / start)^2, whose panels each span less than a period.
-# Above, it is log (z / start)^2, and by 60 the amplitudes have long reached their limits.
-_NEAR_SPAN = 250.0
-_LIMITS = (-_NEAR_SPAN, 60.0)
+# Below zero the tables' variable is -span (z / start)^2, whose panels each cover less than a
+# period. A table ends at the logarithm of the largest float, so the span depends on the precision.
+_NEAR_SPAN = {32: 88.0, 64: 250.0}
+# Above zero it is log (z / start)^2, and by here the amplitudes have long reached their limits.
+_FAR_LIMIT = 60.0
 
 
 def band_limited_profile(
@@ -38,21 +39,24 @@ def band_limited_profile(
         parameters: The first argument of both, which must not close over traced values.
     """
 
+    span = _NEAR_SPAN[jnp.finfo(dtype).bits]
+    limits = (-span, _FAR_LIMIT)
+
     def both(parameters: PyTree, u: Array) -> tuple[Array, Array]:
         inside = u < 0
-        value, drop = near(parameters, start * jnp.sqrt(jnp.where(inside, -u, 1) / _NEAR_SPAN))
+        value, drop = near(parameters, start * jnp.sqrt(jnp.where(inside, -u, 1) / span))
         amplitude = envelope(parameters, start * jnp.exp(jnp.where(inside, 0, u) / 2))
         return jnp.where(inside, value, amplitude.real), jnp.where(inside, drop, amplitude.imag)
 
-    first = evaluator(lambda p, u: both(p, u)[0], parameters, size, dtype, _LIMITS)
-    second = evaluator(lambda p, u: both(p, u)[1], parameters, size, dtype, _LIMITS)
+    first = evaluator(lambda p, u: both(p, u)[0], parameters, size, dtype, limits)
+    second = evaluator(lambda p, u: both(p, u)[1], parameters, size, dtype, limits)
 
     def profile(square: Array) -> tuple[Array, Array]:
         ratio = square * (1 / start**2)
         inside = ratio < 1
         outer = jnp.where(inside, 1, ratio)
         # The offset keeps u negative where the square underflows.
-        u = jnp.where(inside, -_NEAR_SPAN * ratio - jnp.finfo(dtype).eps ** 2, fast_log(outer))
+        u = jnp.where(inside, -span * ratio - jnp.finfo(dtype).eps ** 2, fast_log(outer))
         root = jnp.sqrt(outer)
         cos, sin = cos_sin(start * root)
         a, b = first(u), second(u)

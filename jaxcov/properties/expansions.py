@@ -61,8 +61,9 @@ def _arguments(kernel: Any, lag: Any, what: str) -> tuple[Any, tuple[Array, Arra
         raise TypeError(f"{what} needs a Matern or a GeneralizedWhittleMatern, got {kernel!r}.")
     vectors = as_points("lag", lag)
     kernel.check_points(vectors)
-    is_matern = isinstance(kernel, kernels.Matern)
-    alpha, dim = (jnp.ones_like(kernel.nu), 1) if is_matern else (kernel.alpha, kernel.dim)
+    alpha, dim = jnp.ones_like(kernel.nu), 1
+    if isinstance(kernel, kernels.GeneralizedWhittleMatern):
+        alpha, dim = kernel.alpha, kernel.dim
     points = jnp.asarray(vectors, kernel.nu.dtype)
     square = squared_distance(points, jnp.zeros_like(points), kernel.lengthscale)
     r = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)

@@ -49,7 +49,7 @@ def integrate(function: Callable[[Array], Array], edges: Float[Array, " n"]) -> 
 
     # Spare panels have no width, and sit where the integrand is certainly defined.
     spare = jnp.full(_SPLITS * _ROUNDS, (fixed[0] + fixed[-1]) / 2)
-    start = (
+    start: tuple[Array, ...] = (
         jnp.asarray(count),
         jnp.concatenate([fixed[:-1], spare]),
         jnp.concatenate([fixed[1:], spare]),

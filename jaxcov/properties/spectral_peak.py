@@ -83,7 +83,7 @@ def _search(kernel: Kernel, alphas: Array, dim: int, sign: int) -> Array:
             jnp.argmax(height(*fixed, v[:, None] + width * offsets), 1)
         ], None
 
-    widths = (step * (2 / (_ZOOM_POINTS - 1)) ** np.arange(_ZOOMS)).astype(dtype)
+    widths = jnp.asarray(step * (2 / (_ZOOM_POINTS - 1)) ** np.arange(_ZOOMS), dtype)
     v = jax.lax.scan(zoom, best.astype(dtype) * step - reach, widths)[0]
 
     # The vertex of a parabola moves with the parameters, as second derivatives require. The end

@@ -175,6 +175,15 @@ def test_spectrum_along_a_line_integrates_to_the_variance(kernel):
     assert variance == pytest.approx(1, rel=1e-10)
 
 
+@pytest.mark.parametrize(("family", "power"), [(Spartan, -1), (BesselLommel, 1)])
+def test_band_limited_tables_in_float32(family, power):
+    r = np.array([0.1, 3, 5, 6.6, 6.7, 20, 300], np.float32)
+    got = family(rigidity=-1.9, cutoff=1.5, dim=3).covariance(np.resize(r, len(LAGS)))
+    want = [band_correlation(lambda w: (1 - 1.9 * w**2 + w**4) ** power, 1.5, 3, lag) for lag in r]
+    assert got.dtype == np.float32
+    np.testing.assert_allclose(got[: len(r)], want, atol=1e-5, rtol=0)
+
+
 def test_bad_parameters():
     with pytest.raises(ValueError, match="dim must be 1, 2 or 3"):
         Spartan(dim=4)
