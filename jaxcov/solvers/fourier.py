@@ -83,11 +83,17 @@ class FourierView:
         terms = jax.tree.map(jnp.real, terms) if self.half else terms
         return terms._replace(information=terms.information + hidden * unseen) if p else terms
 
-    def spectrum(self, covariance: Covariance) -> tuple[Inexact[Array, "m m *k"], Array]:
-        """The model of the periodogram, and where it is used. Elsewhere it is the identity."""
+    def spectrum(
+        self, covariance: Covariance, lags: Array | None = None
+    ) -> tuple[Inexact[Array, "m m *k"], Array]:
+        """The model of the periodogram, and where it is used. Elsewhere it is the identity.
+
+        A caller that already has `lags(covariance)` may pass it.
+        """
         used = self.band
         if self.debias:
-            spectrum = blurred_spectrum(self.lags(covariance), self._overlap(), self.half)
+            lags = self.lags(covariance) if lags is None else lags
+            spectrum = blurred_spectrum(lags, self._overlap(), self.half)
         else:
             spectrum, regular = self._plain_spectrum(covariance)
             used &= regular

@@ -25,7 +25,7 @@ _MOST_EXACT = 128
 # Beyond, the probes number this budget over the frequencies, within limits: the more frequencies
 # there are, the better the random phases average out.
 _BUDGET = 2**21
-_FEWEST, _MOST = 4, 32
+_FEWEST, _MOST = 4, 16
 
 
 def score_covariance(
@@ -35,8 +35,9 @@ def score_covariance(
 
     def model(position: Array) -> tuple[Array, tuple[Array, ...]]:
         covariance = covariance_at(position)
-        spectrum, used = view.spectrum(covariance)
-        return spectrum, (spectrum, used, view.lags(covariance))
+        lags = view.lags(covariance)
+        spectrum, used = view.spectrum(covariance, lags)
+        return spectrum, (spectrum, used, lags)
 
     slopes, (spectrum, used, lags) = jax.jacfwd(model, has_aux=True)(position)
     slopes = view.share * jnp.moveaxis(slopes, -1, 0)

@@ -1,4 +1,4 @@
-"""Draws against covariances from formulas: exactly where the noise can be given, else by counting."""
+"""Draws against covariances from formulas: exactly if the noise can be given, else on average."""
 
 import jax
 import jax.numpy as jnp
@@ -245,7 +245,7 @@ def test_a_process_on_a_large_grid_is_drawn_without_its_matrix(per_site):
 
     y = np.asarray(draw(2.0) if per_site else quick_jit(draw)(2.0)) - 3
     found = [np.mean(y[lag:] * y[: len(y) - lag]) for lag in range(4)]
-    np.testing.assert_allclose(found, np.exp(-np.arange(4) / 2) + [0.5, 0, 0, 0], atol=0.025)
+    np.testing.assert_allclose(found, [1.5, *np.exp([-0.5, -1, -1.5])], atol=0.025)
     np.testing.assert_allclose(y[::2].var(), 1.1 if per_site else 1.5, atol=0.035)
 
 

@@ -1,0 +1,131 @@
+"""Time series and grids: Whittle likelihoods and FFT simulation."""
+
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxcov as jc
+from benchmarks.harness import (
+    Row,
+    Timing,
+    check_agreement,
+    time_call,
+    time_jax,
+    time_once,
+    time_script,
+)
+from jaxcov.kernels import Matern
+from jaxcov.solvers import Whittle
+
+PLANE = jc.Grid((512, 512))
+
+
+def draw(kernel, grid, *arguments):
+    return np.asarray(jc.simulate.circulant(jax.random.key(0), kernel, grid, *arguments))
+
+
+def many_fits():
+    grid = jc.Grid(1095)
+    z = draw(Matern.from_damping(1.0, alpha=4.0, damping=0.1), grid, (512,), True)
+    solver = Whittle(taper=("dpss", 10), band=(-1.5, 1.5))
+    gp = jc.GaussianProcess(Matern(), grid, solver=solver, complex_valued=True)
+    ours = time_once(lambda: jc.fit_many(gp, z, progress=False))
+    alpha = np.median(ours.result.params["nu"]) + 0.5
+    check_agreement(alpha, 4.0, 0.03)
+    work = "512 debiased Whittle fits with standard errors, N = 1095, compilation included"
+    yield Row(work, ours, within_seconds=30, note=f"median alpha {alpha:.3f} for a true 4")
+
+
+def whittle_gradient(size):
+    grid, kernel = jc.Grid(size), Matern(nu=0.8, lengthscale=10.0)
+
+    def log_likelihood(kernel, y):
+        return jc.GaussianProcess(kernel, grid, solver=Whittle()).log_prob(y)
+
+    ours = time_jax(jax.value_and_grad(log_likelihood), kernel, draw(kernel, grid))
+    # At the true model the whitened data have unit variance, so this slope is about zero.
+    check_agreement(ours.result[1].variance / size**0.5, 0, 0, atol=4)
+    return Row(f"Whittle likelihood and gradients, N = {size:,}", ours)
+
+
+def long_series():
+    yield whittle_gradient(2**20)._replace(within_seconds=1)
+
+
+def whittle_growth():
+    yield from map(whittle_gradient, (10**5, 10**6))
+
+
+def field():
+    import gstools
+
+    kernel = Matern(nu=0.8, lengthscale=10.0)
+    first = time_once(lambda: draw(kernel, PLANE))
+    ours = time_call(lambda: draw(kernel, PLANE))
+    ours = ours._replace(compile_seconds=first.seconds - ours.seconds, megabytes=first.megabytes)
+    model = gstools.Matern(dim=2, nu=0.8, len_scale=10.0 / np.sqrt(2))
+    theirs = time_call(
+        lambda: gstools.SRF(model, seed=1).structured(PLANE.axes), seconds=0, repeats=1
+    )
+    for values in (ours.result, theirs.result):
+        semivariance = np.mean((values[5:] - values[:-5]) ** 2) / 2
+        check_agreement(semivariance, kernel.variogram(5.0), 0.2)
+    note = "ours is exact; the peer sums 1000 random waves"
+    yield Row("A 512 x 512 Matérn field", ours, "GSTools `SRF`", theirs, 50, note=note)
+
+
+PEER_FIT = """
+import json, time
+import numpy as np
+from debiased_spatial_whittle.grids.base import RectangularGrid
+from debiased_spatial_whittle.inference.likelihood import DebiasedWhittle, Estimator
+from debiased_spatial_whittle.inference.periodogram import ExpectedPeriodogram, Periodogram
+from debiased_spatial_whittle.models.univariate import ExponentialModel
+y = np.load({path!r})
+start = time.perf_counter()
+periodogram = Periodogram()
+likelihood = DebiasedWhittle(periodogram, ExpectedPeriodogram(RectangularGrid(y.shape), periodogram))
+model = Estimator(likelihood)(ExponentialModel(), y)
+print(json.dumps([time.perf_counter() - start, float(model.sigma) ** 2, float(model.rho)]))
+"""
+
+
+def peer_python():
+    """debiased-spatial-whittle pins NumPy 1, so it gets an environment of its own."""
+    folder = Path(__file__).parent.parent / ".venv-whittle-peer"
+    python = folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"
+    if not (folder / "installed").exists():
+        venv.create(folder, with_pip=True)
+        install = ["-m", "pip", "install", "--quiet", "debiased-spatial-whittle==2.2.0"]
+        subprocess.run([python, *install], check=True)
+        (folder / "installed").touch()
+    return python
+
+
+def plane_fit():
+    y = draw(jc.kernels.Exponential(variance=2.0, lengthscale=10.0), PLANE)
+    gp = jc.GaussianProcess(jc.kernels.Exponential(), PLANE, solver=Whittle())
+    first = time_once(lambda: jc.fit(gp, y, progress=False))
+    ours = time_call(lambda: jc.fit(gp, y, progress=False), repeats=2)
+    ours = ours._replace(compile_seconds=first.seconds - ours.seconds, megabytes=first.megabytes)
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder) / "field.npy")
+        np.save(path, y)
+        whole = time_script(PEER_FIT.format(path=path), peer_python())
+    seconds, *estimates = whole.result
+    check_agreement(
+        [ours.result.params[name] for name in ("variance", "lengthscale")], estimates, 5e-3
+    )
+    theirs = Timing(seconds, megabytes=whole.megabytes)
+    work = "Debiased Whittle fit, 512 x 512, exponential kernel"
+    yield Row(
+        work, ours, "debiased-spatial-whittle", theirs, 3, note="only ours gives standard errors"
+    )
+
+
+CASES = [many_fits, long_series, field, plane_fit, whittle_growth]

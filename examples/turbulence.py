@@ -1,0 +1,176 @@
+"""Model particles in two-dimensional turbulence, after Lilly et al. (2017), section 6.
+
+Forced, damped quasigeostrophic flow (their eq. 90) carries particles for three years. The half
+that spin least are each fitted with a Matérn process by the debiased Whittle likelihood, and new
+velocities are drawn from the fits. The output is their Figures 2 and 3. The grid is 256 x 256,
+where the paper's is 1024 x 1024. Units are kilometres and days.
+"""
+
+import argparse
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jaxcov as jc
+from jaxcov.kernels import Matern
+
+DOMAIN, FORCING_SCALE, DRAG = 2500.0, 117.0, 1.5e-8 * 86400
+# The paper does not give these. They make speeds like its own, of up to about 12 km a day.
+DEFORMATION_RADIUS, FORCING, FORCING_TIME = 60.0, 0.003, 5.0
+STEPS_PER_DAY = 2
+TAPER, BAND = ("dpss", 10), (-1.5, 1.5)
+
+
+class Flow:
+    """A pseudo-spectral model. Its state is the potential vorticity's FFT and the particles."""
+
+    def __init__(self, size, rng):
+        self.size, self.cell = size, DOMAIN / size
+        self.kx = 2 * np.pi * np.fft.fftfreq(size, self.cell)[:, None]
+        self.ky = 2 * np.pi * np.fft.rfftfreq(size, self.cell)
+        self.k = np.hypot(self.kx, self.ky)
+        # This removes the enstrophy that reaches the grid scale, before it can alias.
+        self.filter = np.exp(-36 * (self.k * self.cell / (0.8 * np.pi)) ** 16)
+        # A coarse grid is forced at the smallest scale that it resolves well.
+        ring = np.abs(self.k * DOMAIN / (2 * np.pi) - min(DOMAIN / FORCING_SCALE, size / 8)) < 1
+        self.forced = np.nonzero(ring & (self.ky > 0))
+        # Each forced wave turns at its own rate, so that the forcing is smooth in time.
+        count = len(self.forced[0])
+        self.rates = rng.normal(0, 1 / FORCING_TIME, count)
+        self.waves = FORCING * size**2 / np.sqrt(2 * count) * np.exp(2j * np.pi * rng.random(count))
+
+    def tendency(self, state, time):
+        vorticity, positions = state
+        stream = -vorticity / (self.k**2 + DEFORMATION_RADIUS**-2)
+        velocity = jnp.stack([-1j * self.ky * stream, 1j * self.kx * stream])
+        flux = jnp.fft.rfft2(jnp.fft.irfft2(velocity) * jnp.fft.irfft2(vorticity))
+        change = -1j * (self.kx * flux[0] + self.ky * flux[1]) + DRAG * self.k**2 * stream
+        change = change.at[self.forced].add(self.waves * jnp.exp(1j * self.rates * time))
+        return change, None if positions is None else self.interpolate(velocity, positions)
+
+    def interpolate(self, velocity, positions):
+        """`u + i v` by cubic splines; the kinks of linear interpolation would flatten the spectra."""
+        gain = (2 + np.cos(self.kx * self.cell)) * (2 + np.cos(self.ky * self.cell)) / 9
+        u, v = jnp.fft.irfft2(velocity / gain)
+        place = jnp.stack([positions.real, positions.imag])[..., None] / self.cell
+        nodes = jnp.floor(place) + np.arange(-1, 3)
+        gap = jnp.abs(place - nodes)
+        wx, wy = ((2 - gap) ** 3 - 4 * jnp.maximum(1 - gap, 0) ** 3) / 6
+        i, j = nodes.astype(int) % self.size
+        near = (i[:, :, None], j[:, None, :])
+        return jnp.einsum("pi,pj,pij->p", wx, wy, u[near] + 1j * v[near])
+
+    def step(self, state, time):
+        """One classical Runge-Kutta step. It also gives the particles' velocities."""
+        dt = 1 / STEPS_PER_DAY
+
+        def moved(state, slope, share):
+            return jax.tree.map(lambda x, rate: x + share * dt * rate, state, slope)
+
+        def stage(carry, shares):
+            (result, slope), (ahead, weight) = carry, shares
+            slope = self.tendency(moved(state, slope, ahead), time + ahead * dt)
+            return (moved(result, slope, weight), slope), slope[1]
+
+        shares = (np.array([0, 0.5, 0.5, 1]), np.array([1, 2, 2, 1]) / 6)
+        ((vorticity, positions), _), velocities = jax.lax.scan(stage, (state, state), shares)
+        return (vorticity * self.filter, positions), None if positions is None else velocities[0]
+
+
+def particle_velocities(size, side, spin_up, days):
+    """Daily velocities of `side^2` particles released on a lattice, as `(particles, days)`."""
+    flow = Flow(size, np.random.default_rng(0))
+    times = np.arange(-spin_up, days, 1 / STEPS_PER_DAY)
+    rest = jnp.zeros(flow.k.shape, complex)
+    (vorticity, _), _ = jax.lax.scan(flow.step, (rest, None), times[times < 0])
+    positions = jc.Grid((side, side), DOMAIN / side).points @ np.array([1, 1j])
+    _, velocities = jax.lax.scan(flow.step, (vorticity, positions), times[times >= 0])
+    return np.asarray(velocities[::STEPS_PER_DAY].T)
+
+
+def stochastic_models(kernels, grid):
+    """For each fitted kernel: a Matérn draw, and draws that match only its two extremes."""
+    keys = jax.random.split(jax.random.key(0), (3, len(kernels)))
+    models = {"Matérn": [], "White noise": [], "Power law": []}
+    for kernel, (first, second, third) in zip(kernels, keys.T, strict=True):
+        # The same high frequencies, with a damping too weak to be felt within the record.
+        weak = 2 * np.pi / grid.size
+        sigma = kernel.sigma * (kernel.damping / weak) ** kernel.nu
+        power_law = Matern.from_damping(sigma, kernel.alpha, weak)
+        white = np.sqrt(kernel.spectral_density(0.0)) * jax.random.normal(
+            second, grid.shape, complex
+        )
+        models["Matérn"].append(jc.simulate.circulant(first, kernel, grid, complex_valued=True))
+        models["White noise"].append(white)
+        models["Power law"].append(
+            jc.simulate.circulant(third, power_law, grid, complex_valued=True)
+        )
+    return {name: np.array(draws) for name, draws in models.items()}
+
+
+def draw_dispersion(velocities):
+    figure, axes = plt.subplots(2, 2, figsize=(9, 9), layout="constrained")
+    figure.suptitle("Trajectories (km), with the root-mean-square distance at six even times")
+    reach = 3 * np.sqrt(jc.empirical.dispersion(velocities["Turbulence"])[-1])
+    for ax, (name, z) in zip(axes.flat, velocities.items(), strict=True):
+        r, radii = np.asarray(jc.empirical.trajectory(z)), np.sqrt(jc.empirical.dispersion(z))
+        ax.plot(r.real.T, r.imag.T, linewidth=0.3)
+        for radius in radii[np.linspace(0, len(radii) - 1, 7).astype(int)[1:]]:
+            ax.add_patch(plt.Circle((0, 0), radius, fill=False, zorder=3))
+        limit = 3 * radii[-1] if name == "Power law" else reach
+        ax.set(title=name, xlim=(-limit, limit), ylim=(-limit, limit), aspect="equal")
+    return figure
+
+
+def draw_spectra(velocities, alpha):
+    figure, ax = plt.subplots(figsize=(7, 5), layout="constrained")
+    for (name, z), style in zip(velocities.items(), ["-", "--", "-.", ":"], strict=True):
+        omega, density = map(np.asarray, jc.empirical.periodogram(z, taper=TAPER, demean=False))
+        ax.loglog(omega[omega > 0], density.mean(axis=0)[omega > 0], style, label=name)
+    ax.axvline(BAND[1], color="0.7", linewidth=1, label="End of the fitted band")
+    ax.set(xlabel="frequency (rad/day)", ylabel="spectrum (km²/day)")
+    ax.set_title(f"Mean velocity spectra; the median fitted slope is {-2 * alpha:.1f}")
+    ax.legend(frameon=False)
+    return figure
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a coarse flow and few particles")
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for figures")
+    args = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+
+    size, side, spin_up, days = (32, 3, 200, 256) if args.quick else (256, 32, 1000, 1095)
+    print(f"Integrating {spin_up + days} days of flow on a {size} x {size} grid")
+    z = particle_velocities(size, side, spin_up, days)
+    z = z[np.argsort(np.abs(jc.empirical.spin(z)))[: len(z) // 2]]
+
+    grid, solver = jc.Grid(days), jc.solvers.Whittle(taper=TAPER, band=BAND)
+    fits = jc.fit_many(jc.GaussianProcess(Matern(), grid, solver=solver, complex_valued=True), z)
+    print(fits)
+    kernels = [fit.model.kernel for fit in fits if np.isfinite(fit.log_likelihood)]
+    alpha, damping = np.median([(kernel.alpha, kernel.damping) for kernel in kernels], axis=0)
+    print(f"Median alpha {alpha:.2f} and damping {damping:.3f} a day")
+    velocities = {"Turbulence": z} | stochastic_models(kernels, grid)
+    for name, draws in velocities.items():
+        late = jc.empirical.diffusivity(draws)[days // 2 :].mean()
+        print(f"{name}: diffusivity {late:.3g} km²/day over the second half of the record")
+
+    args.output.mkdir(parents=True, exist_ok=True)
+    figures = {
+        "dispersion": draw_dispersion(velocities),
+        "spectra": draw_spectra(velocities, alpha),
+    }
+    for name, figure in figures.items():
+        path = args.output / f"turbulence_{name}.png"
+        figure.savefig(path, dpi=130)
+        plt.close(figure)
+        print(f"Saved {path}")
+
+
+if __name__ == "__main__":
+    main()
