@@ -1,7 +1,7 @@
 """A neural feature map with a Matérn head, trained by optax.
 
 The signal jumps once and then oscillates ever faster, so no single lengthscale suits it. A small
-network moves the sites to where a stationary kernel does (Wilson et al. 2016). Its weights, the
+network moves the sites to where a stationary kernel does. Its weights, the
 Matérn's smoothness and the noise are one pytree, trained together on the exact likelihood.
 """
 

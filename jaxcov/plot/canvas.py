@@ -11,8 +11,10 @@ if TYPE_CHECKING:
 else:
     Axes = Any
 
-DATA_STYLE = {"color": "0.25", "linestyle": "none", "marker": "o", "markersize": 3.5}
-GUIDE_STYLE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
+Style = dict[str, Any]
+
+_DATA_STYLE: Style = {"color": "0.25", "linestyle": "none", "marker": "o", "markersize": 3.5}
+GUIDE_STYLE: Style = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -58,11 +60,11 @@ def curve(
     y: Any,
     band: Any = None,
     label: Any = None,
-    style: dict[str, Any] | None = None,
+    style: Style | None = None,
 ) -> None:
     """A line with an optional band `(lower, upper)`. An imaginary part is dashed."""
     (line,) = ax.plot(x, np.real(y), label=plain(label), **(style or {}))
-    shade = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    shade: Style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
     if band is not None:
         ax.fill_between(x, *np.real(band), **shade)
     if np.iscomplexobj(y):
@@ -71,12 +73,12 @@ def curve(
             ax.fill_between(x, *np.imag(band), **shade)
 
 
-def dots(ax: Axes, x: Any, y: Any, label: Any, style: dict[str, Any] | None = None) -> None:
+def dots(ax: Axes, x: Any, y: Any, label: Any, style: Style | None = None) -> None:
     """Data as points. An imaginary part is hollow."""
     from matplotlib.cbook import normalize_kwargs
     from matplotlib.lines import Line2D
 
-    style = DATA_STYLE | normalize_kwargs(style, Line2D)
+    style = _DATA_STYLE | normalize_kwargs(style or {}, Line2D)
     ax.plot(x, np.real(y), label=plain(label), **style)
     if np.iscomplexobj(y):
         ax.plot(x, np.imag(y), **style | {"markerfacecolor": "none"})

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.stats
@@ -12,6 +12,7 @@ from jaxcov.numerics.inputs import as_finite
 from jaxcov.plot.canvas import (
     GUIDE_STYLE,
     Axes,
+    Style,
     axes,
     check_choice,
     check_output,
@@ -50,10 +51,11 @@ def marginal(
         style: Passed to matplotlib's `hist`.
     """
     draws, ends, ax = _draws(source, name), tails(level), axes(ax)
-    defaults = {"bins": int(np.clip(np.sqrt(draws.size), 8, 40)), "density": True, "alpha": 0.5}
+    bins = int(np.clip(np.sqrt(draws.size), 8, 40))
+    defaults: Style = {"bins": bins, "density": True, "alpha": 0.5}
     _, edges, bars = ax.hist(draws, label=plain(label), **defaults | style)
     if ends is not None:
-        bar: Any = bars[0]
+        bar = cast(Any, bars)[0]
         color = (bar.get_facecolor() if bar.get_fill() else bar.get_edgecolor())[:3]
         ax.plot(np.quantile(draws, ends), [0, 0], color=color, linewidth=4, clip_on=False)
     if prior is not None:
@@ -108,7 +110,7 @@ def residuals(
         return _quantile_plot(ax, np.sort(errors[seen]), ends, label, style)
     x = mean if kind == "fitted" else np.broadcast_to(sites[:, 0], errors.shape)
     dots(ax, x[seen], errors[seen], label, style)
-    ax.axhline(0, **GUIDE_STYLE)  # type: ignore[arg-type]
+    ax.axhline(0, **GUIDE_STYLE)
     if ends is not None:
         ax.axhspan(*scipy.stats.norm.ppf(ends), color="0.9", zorder=-1)
     return finish(ax, "leave-one-out prediction" if kind == "fitted" else "site", _ERROR)
@@ -130,11 +132,11 @@ def _draws(source: Any, name: str) -> np.ndarray:
             f"The draws of {name} have shape {draws.shape}; put them on one leading axis, and "
             f"name one entry of an array, such as '{name}[0]'."
         )
-    return draws[(slice(None), *index)]
+    return np.moveaxis(draws, 0, -1)[index]
 
 
 def _quantile_plot(
-    ax: Axes, ordered: np.ndarray, ends: np.ndarray | None, label: Any, style: dict[str, Any]
+    ax: Axes, ordered: np.ndarray, ends: np.ndarray | None, label: Any, style: Style
 ) -> Axes:
     # The k-th of n ordered uniform variables is Beta(k, n + 1 - k).
     ranks = np.arange(1, len(ordered) + 1)
@@ -149,7 +151,7 @@ def _quantile_plot(
 
 
 def _error_map(
-    sites: np.ndarray, errors: np.ndarray, label: Any, ax: Axes | None, style: dict[str, Any]
+    sites: np.ndarray, errors: np.ndarray, label: Any, ax: Axes | None, style: Style
 ) -> Axes:
     if len(errors) > 1:
         raise ValueError("A map of errors needs one real replicate; use kind='qq' or 'fitted'.")

@@ -8,6 +8,7 @@ from jaxcov.numerics.grid import Grid
 from jaxcov.numerics.inputs import as_observations, as_points
 from jaxcov.plot.canvas import (
     Axes,
+    Style,
     axes,
     check_choice,
     check_output,
@@ -107,8 +108,8 @@ def prediction(
         )
         ax = field(X_new, mean if show == "mean" else std, label=label, ax=ax, **options)
         if data:
-            marks = {"s": 6, "c": "black", "edgecolors": "white", "linewidths": 0.3}
-            ax.scatter(*sites[~np.isnan(y)].T, **marks)  # type: ignore[arg-type]
+            marks: Style = {"s": 6, "c": "black", "edgecolors": "white", "linewidths": 0.3}
+            ax.scatter(*sites[~np.isnan(y)].T, **marks)
         return ax
     if show == "std":
         return finish(field(X_new, std, label=label, ax=ax, **options), None, "standard deviation")
@@ -135,7 +136,7 @@ def _drawable(name: str, X: Any) -> np.ndarray:
 
 
 def _map(
-    ax: Axes, points: np.ndarray, values: np.ndarray, label: Any, colorbar: bool, style: dict
+    ax: Axes, points: np.ndarray, values: np.ndarray, label: Any, colorbar: bool, style: Style
 ) -> Axes:
     spans = np.ptp(points, axis=0)
     aspect = style.pop(
@@ -146,13 +147,14 @@ def _map(
         size = np.clip(
             6000 / len(points), 2, 30
         )  # In square points: together, a tenth of the axes.
-        marks: Any = ax.scatter(*points.T, c=values, **{"s": size} | style)
+        marks: Any = ax.scatter(points[:, 0], points[:, 1], c=values, **{"s": size} | style)
     else:
         cells, steps = lattice
         image = np.full(cells.max(axis=0) + 1, np.nan)
         image[tuple(cells.T)] = values
         edges = np.stack([points.min(axis=0) - steps / 2, points.max(axis=0) + steps / 2], axis=1)
-        marks = ax.imshow(image.T, **{"origin": "lower", "extent": tuple(edges.ravel())} | style)
+        placement: Style = {"origin": "lower", "extent": tuple(edges.ravel())}
+        marks = ax.imshow(image.T, **placement | style)
     ax.set_aspect(aspect)
     ax.locator_params(nbins=4)  # Map coordinates have many digits.
     if colorbar:

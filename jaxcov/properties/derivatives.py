@@ -17,6 +17,7 @@ from jaxcov.kernels.geometry import Transformed
 from jaxcov.kernels.stationary import squared_distance
 from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray, as_count
+from jaxcov.numerics.logarithm import fast_log
 from jaxcov.properties.common import prepared
 from jaxcov.properties.roughness import smoothness
 
@@ -116,7 +117,7 @@ class Derivatives(Kernel):
             steps[output, np.arange(sum(row)), np.repeat(np.arange(len(row)), row)] = 1
 
         def blocks(x1: Array, x2: Array) -> Array:
-            def entry(left: Array, right: Array) -> Array:
+            def entry(left: Any, right: Any) -> Array:
                 def of_first(x: Array) -> Array:
                     return _stepped(lambda y: covariance(x, y), right)(x2)
 
@@ -187,8 +188,6 @@ class _NearZero(Kernel):
         # A family's own table holds 1 - correlation to relative accuracy, which saves one power.
         own_table = type(kernel)._from_smooth_form is not kernels.Radial._from_smooth_form
         lost = n - own_table
-        if lost == 0:
-            return kernel._pairwise(size)
         profile, series = kernel._profile(size), [1.0, *kernel._taylor()[:n]]
         if len(series) <= n:
             raise ValueError(
@@ -204,10 +203,11 @@ class _NearZero(Kernel):
 
         def covariance(x1: Array, x2: Array) -> Array:
             s = squared_distance(x1, x2, kernel.lengthscale)
-            # Closer than this the last power's derivatives overflow, and it has long been nothing.
+            # Points closer than this count as one, or the last power's derivatives would overflow.
             near, apart = s < meet, s > jnp.finfo(dtype).tiny ** (0.5 / (n + 1))
             small = jnp.where(near, s, 0)
-            cusp = jnp.where(apart, (jnp.where(near & apart, s, meet) / meet) ** power, 0)
+            ratio = jnp.where(near & apart, s, meet) / meet
+            cusp = jnp.where(apart, jnp.exp(power * fast_log(ratio)), 0)
             local = sum(c * small**k for k, c in enumerate(series)) + last * cusp
             return kernel.variance * jnp.where(near, local, profile(jnp.where(near, meet, s))[0])
 

@@ -50,7 +50,7 @@ def fourier_features(
 ) -> Inexact[Array, "n num_features"]:
     """A random matrix `F` whose `F @ F.conj().T` is an unbiased estimate of `kernel(X)`.
 
-    The error falls at least as `num_features^-1/2` (Rahimi & Recht 2007). The same key gives the
+    The error falls at least as `num_features^-1/2`. The same key gives the
     same features at any other `X`, and for a fixed key they are smooth in every parameter. Centre
     coordinates that lie far from zero.
 

@@ -32,6 +32,13 @@ def test_matern_slopes_on_the_fast_path_down_to_coinciding_points(nu):
     np.testing.assert_allclose(blocks[1:, 1, 1], -second, atol=1e-9 * nu / (nu - 1), rtol=0)
 
 
+def test_float32_stays_finite_at_every_lag():
+    lag = np.geomspace(1e-20, 5, 1001, dtype=np.float32)
+    slope = Derivatives(kernels.Matern(nu=1.5), [0, 1]).covariance(lag)[:, 1, 1]
+    assert slope.dtype == np.float32
+    np.testing.assert_allclose(slope, -matern_derivatives(1.5, lag.astype(float))[1], atol=3e-3)
+
+
 def test_whittle_matern_slope_has_the_spectral_representation_of_lim_and_teo():
     alpha, power, lam = 0.7, 4.0, 1.5
     field = kernels.GeneralizedWhittleMatern.from_spde(alpha, power, lam, dim=1)
