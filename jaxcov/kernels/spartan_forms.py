@@ -27,11 +27,15 @@ _SINH = tuple(1 / math.factorial(2 * k + 1) for k in range(10))
 _ASINH_RADIUS = 0.05
 _ASINH = tuple(math.comb(2 * k, k) * (-0.25) ** k / (2 * k + 1) for k in range(14))
 
-# In two dimensions, between these rigidities, the two Bessel functions would cancel, and their
-# difference neither oscillates nor has scales far apart. So one table holds it.
+# In two dimensions the correlation is a difference of two Bessel functions. Between these
+# rigidities they would cancel, and it is an integral instead. Below them it visibly oscillates.
 _MERGED = (1.98, 10.0)
-# In u = log (rate r)^2. This covers rigidities up to 1e30, and down to -2 + 1e-16.
-_PLANE_LIMITS = (-188.0, 60.0)
+# log (rate r)^2 at which a decay has reached exp(-44), below rounding.
+_SPENT = 7.6
+# The correlation is 1 to rounding at the lower limits. The upper ones cover rigidities down to
+# -2 + 1e-16 and up to 1e40.
+_WAVE_LIMITS = (-60.0, 60.0)
+_DECAY_LIMITS = (-60.0, 188.0)
 # Terms of the series at small lags, where the fastest rate times the lag is at most 1.
 _SMALL_LAG_TERMS = 20
 
@@ -103,7 +107,7 @@ def profile(rigidity: Array, dim: int, size: int) -> Profile:
     def evaluate(square: Array) -> tuple[Array, Array]:
         r = jnp.sqrt(square)
         if plane is not None:
-            correlation = plane(r, fast_log(square))
+            correlation = plane(square)
         else:
             even, odd = _damped(roots, r)
             correlation = even + roots.a * r * odd if dim == 1 else odd
@@ -131,53 +135,52 @@ def _damped(roots: Roots, r: Array) -> tuple[Array, Array]:
     return decay * even, decay * odd
 
 
-def _plane_correlation(rigidity: Array, size: int) -> Callable[[Array, Array], Array]:
-    """A function of `r` and `u = log r^2`: two tabulated amplitudes, each times a fast factor."""
-    waves, split = rigidity < _MERGED[0], rigidity > _MERGED[1]
-    roots, dtype = _apart(rigidity), rigidity.dtype
-    first = evaluator(_first_amplitude, rigidity, size, dtype, _PLANE_LIMITS)
-    second = evaluator(_second_amplitude, rigidity, size, dtype, _PLANE_LIMITS)
-    shift = 2 * jnp.log(roots.fastest)
-    slow = jnp.where(split, 1 / roots.fastest, jnp.where(waves, roots.a, 0))
-    fast, frequency = jnp.where(split, roots.fastest, roots.a), jnp.where(waves, roots.p, 0)
-    # The amplitudes grow like -u and cancel, so both must stop at one lag: where the sum is 1.
-    floor = math.log(jnp.finfo(dtype).eps) - 5 - shift
+def _plane_correlation(rigidity: Array, size: int) -> Callable[[Array], Array]:
+    """The correlation in two dimensions, as a function of the squared distance."""
+    dtype, oscillates = rigidity.dtype, rigidity < _MERGED[0]
+    low, high = jnp.where(oscillates, rigidity, 0), jnp.where(oscillates, 2, rigidity)
+    of_cos = evaluator(lambda eta, u: _amplitude(eta, u).imag, low, size, dtype, _WAVE_LIMITS)
+    of_sin = evaluator(lambda eta, u: _amplitude(eta, u).real, low, size, dtype, _WAVE_LIMITS)
+    monotone = evaluator(_monotone, high, size, dtype, _DECAY_LIMITS)
+    roots, shift = Roots.of(low), _log_separation(high)
 
-    def correlation(r: Array, u: Array) -> Array:
-        u, r = jnp.where(u < floor, floor, u), jnp.where(u < floor, jnp.exp(floor / 2), r)
-        cos, sin = cos_sin(frequency * r)
-        other = second(u + shift) * jnp.exp(-fast * r) * jnp.where(split, -1, sin)
-        return first(u - shift) * jnp.exp(-slow * r) * cos + other
+    def wave(square: Array) -> Array:
+        r, u = jnp.sqrt(square), fast_log(square)
+        cos, sin = cos_sin(roots.p * r)
+        return jnp.exp(-roots.a * r) * (of_cos(u) * cos + of_sin(u) * sin)
 
-    return correlation
+    def decay(square: Array) -> Array:
+        # A table is finest near zero, and the two scales can be far apart. So each side of zero
+        # starts where one of the two decays is spent, and runs towards smaller distances.
+        u = fast_log(square)
+        fast, slow = u + (shift - _SPENT), (shift + _SPENT) - u
+        return jnp.where(slow > 0, monotone(jnp.where(fast < 0, fast, jnp.abs(slow))), 0)
 
-
-def _apart(rigidity: Array) -> Roots:
-    """The roots where the two rates are treated apart, and harmless ones elsewhere."""
-    return Roots.of(jnp.where(_is_merged(rigidity), 0, rigidity))
+    return lambda square: jax.lax.cond(oscillates, wave, decay, square)
 
 
-def _is_merged(rigidity: Array) -> Array:
-    return (rigidity >= _MERGED[0]) & (rigidity <= _MERGED[1])
+def _log_separation(rigidity: Array) -> Array:
+    """The log of the ratio of the two rates. It only places the table, so it has no derivative."""
+    return 2 * jnp.log(Roots.of(jax.lax.stop_gradient(rigidity)).fastest)
 
 
-def _first_amplitude(rigidity: Array, u: Array) -> Array:
-    bessel = _scaled_bessel(rigidity, u)
-    apart = jnp.where(rigidity > 2, bessel.real, bessel.imag)
-    inside = jnp.where(_is_merged(rigidity), rigidity, 2)
-    return jnp.where(_is_merged(rigidity), _merged(Roots.of(inside), jnp.exp(u / 2)), apart)
-
-
-def _second_amplitude(rigidity: Array, u: Array) -> Array:
-    return _scaled_bessel(rigidity, u).real
-
-
-def _scaled_bessel(rigidity: Array, u: Array) -> Array:
+def _amplitude(rigidity: Array, u: Array) -> Array:
     """`exp(x) K_0(x)` at `|x| = exp(u / 2)` in the direction of a root, over the normalisation."""
-    roots = _apart(rigidity)
+    roots = Roots.of(rigidity)
     angle = roots.p * roots.angle_ratio
-    log_x = u / 2 - 1j * jnp.where(roots.q < 0, angle, 0)
-    return _scaled_k0(log_x) / jnp.where(roots.q < 0, angle, 2 * angle)
+    return _scaled_k0(u / 2 - 1j * angle) / angle
+
+
+def _monotone(rigidity: Array, v: Array) -> Array:
+    """The correlation where it does not oscillate, in the variable of its table."""
+    shift = _log_separation(rigidity)
+    log_r = jnp.where(v < 0, v - shift + _SPENT, shift + _SPENT - v) / 2
+    split = rigidity > _MERGED[1]
+    merged = _merged(Roots.of(jnp.where(split, 2, rigidity)), jnp.exp(log_r))
+    log_rate = jnp.log(Roots.of(jnp.where(split, rigidity, _MERGED[1])).fastest)
+    log_x = jnp.stack([log_r - log_rate, log_r + log_rate])
+    slow, fast = _scaled_k0(log_x) * jnp.exp(-jnp.exp(log_x))
+    return jnp.where(split, (slow - fast) / (2 * log_rate), merged)
 
 
 def _scaled_k0(log_x: Array) -> Array:
