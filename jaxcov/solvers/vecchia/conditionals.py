@@ -156,7 +156,7 @@ def _times_packed(rows: Inexact[Array, "b o ko"], packed: Array) -> Inexact[Arra
 
 
 def _semidefinite_root(matrix: Array, prior: Array) -> Array:
-    """A Cholesky factor in which a pivot that rounding can explain is zero; else NaN if negative."""
+    """A Cholesky factor in which pivots at rounding level are zero, and lower ones are NaN."""
     columns = []
     for i in range(matrix.shape[1]):
         pivot, scale = matrix[:, i, i, None].real, prior[:, i, i, None].real

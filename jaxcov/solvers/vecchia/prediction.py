@@ -20,7 +20,8 @@ from jaxcov.numerics.blocked import map_blocks
 from jaxcov.numerics.cholesky import matmul
 from jaxcov.numerics.inputs import AnyArray
 from jaxcov.numerics.sharding import map_sharded
-from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, white_noise
+from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, block_averages, white_noise
+from jaxcov.solvers.local import block_variances
 from jaxcov.solvers.vecchia import conditionals, likelihood, search
 from jaxcov.solvers.vecchia.layout import Blocks, rows_per_block
 from jaxcov.solvers.vecchia.matrices import Members, separate_matrices, split_kernel, take
@@ -54,7 +55,7 @@ def route_of(
     neighbors: int,
     seed: int,
 ) -> Route:
-    """The route through new `points`. `observed` lists sites so that any first few are spread out."""
+    """The route through new `points`. Any first few of the `observed` sites must be spread out."""
     near, per_ring, later = _widths(len(sites), len(points), neighbors)
     sizes = [max(len(observed) // _THINNING**ring, 2 * near) for ring in range(1, _RINGS + 1)]
     trees = [search.tree_of(sites[observed[:size]]) for size in [len(observed), *sizes]]
@@ -92,6 +93,15 @@ class VecchiaPredictor(Predictor):
         direct, weights, _, variances = self._conditionals(route, points, mesh or self.mesh)
         means = conditionals.substitute(weights, route.earlier, direct)
         return _by_row(route, means), _by_row(route, variances)
+
+    def predict_blocks(
+        self, points: Float[Array, "m k d"], weights: Float[Array, "m k"], mesh: Mesh | None = None
+    ) -> tuple[Array, Array]:
+        each, mesh = points.reshape(weights.size, -1), mesh or self.mesh
+        route = self.route or self._traced_route(each)
+        near = route.sites[jnp.argsort(route.order)].reshape(*weights.shape, -1)
+        variances = block_variances(self.covariance, self._observed(), near, points, weights, mesh)
+        return block_averages(weights, self.predict(each, mesh)[0]), variances
 
     def sample(self, key: PRNGKeyArray, points: Array, draws: int) -> tuple[Array, Array]:
         route = self.route or self._traced_route(points)

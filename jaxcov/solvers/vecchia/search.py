@@ -12,9 +12,9 @@ from scipy.spatial import cKDTree
 NOBODY = -1
 
 # Each round of the ordering looks at this many points for each one already placed, and at no
-# fewer than the smallest pool. More would cost time and not improve the likelihood.
+# fewer than the smallest pool. An isolated point outside the pool is placed later than it should be.
 _POOL_FACTOR = 4
-_SMALLEST_POOL = 1024
+_SMALLEST_POOL = 4096
 # A candidate is compared with this many others: those round it in a plane.
 _RIVALS = 6
 # Entries in the answer to one query of a tree: 16 MB with their distances.
@@ -53,7 +53,9 @@ def maxmin_order(
                 found = query(tree_of(points[placed]), points[seekers], 1)[0][:, 0]
                 distance[seekers] = np.minimum(distance[seekers], found)
         pool = np.concatenate([pool, fresh])
-        farthest = np.argsort(-distance[pool], kind="stable")[: len(order) // 2 + 1]
+        # More would let in points that are much closer than the farthest.
+        candidates = min(len(order) // 2, len(pool) // 4) + 1
+        farthest = np.argsort(-distance[pool], kind="stable")[:candidates]
         chosen = farthest[_unrivalled(points[pool[farthest]], distance[pool[farthest]])]
         latest, pool = pool[chosen], np.delete(pool, chosen)
         order = np.concatenate([order, latest])
