@@ -15,6 +15,7 @@ from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.interval import Interval
 from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.power_series import chebyshev_to_powers
 from jaxcov.numerics.table import Table, tabulate
 from jaxcov.special.matern import matern_logit
 
@@ -103,13 +104,6 @@ def _core_polynomial(table: Table, log_inner: Array) -> Array:
     count = _CORE_NODES[jnp.finfo(dtype).bits]
     nodes = chebyshev.chebpts1(count)
     values = jnp.exp(table(log_inner + 2 * np.arctanh(_CORE_RADIUS * nodes).astype(dtype)))
-    to_series = np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
-    to_powers = np.array(
-        [
-            np.pad(chebyshev.cheb2poly(row[: k + 1]), (0, count - 1 - k))
-            for k, row in enumerate(np.eye(count))
-        ]
-    ).T
-    # In two steps, so that the large entries of the second matrix meet only small coefficients.
+    to_series, to_powers = chebyshev_to_powers(count)
     series = jnp.matmul(to_series.astype(dtype), values, precision="highest")
     return jnp.matmul(to_powers.astype(dtype), series, precision="highest")

@@ -5,7 +5,9 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+from numpy.polynomial import chebyshev
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -26,6 +28,18 @@ def _power_series_jvp(
 ) -> tuple[Array, Array]:
     slopes = tuple(k * c for k, c in enumerate(coefficients))[1:] or (0.0,)
     return power_series(coefficients, *primals), power_series(slopes, *primals) * tangents[0]
+
+
+def chebyshev_to_powers(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Matrices from values at `chebpts1(count)` to a Chebyshev series, and on to a power series.
+
+    Apply them in turn, so that the large entries of the second meet only small coefficients.
+    """
+    to_series = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(count), count - 1))
+    to_powers = np.zeros((count, count))
+    for degree, unit in enumerate(np.eye(count)):
+        to_powers[: degree + 1, degree] = chebyshev.cheb2poly(unit)
+    return to_series, to_powers
 
 
 # The quotient's second derivative loses eps / x**2, two digits at this radius; inside it the

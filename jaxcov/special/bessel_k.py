@@ -14,12 +14,15 @@ from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
 from jaxcov.numerics.logarithm import fast_log
 from jaxcov.numerics.table import tabulate
 from jaxcov.special.bessel_k_methods import ascending_series, peak_integral, series_limit
+from jaxcov.special.bessel_k_surface import polynomial_peak_integral
 from jaxcov.special.gamma import log_gamma
 
 # A table takes 720 evaluations, so with one order it pays from a few times that many arguments.
 _TABLE_FROM = 4096
 # The loops of the series and the quadrature sweep a dozen arrays, which should stay in cache.
 _BLOCK = 4096
+# From this many orders on, speed is worth a larger graph.
+_BULK_FROM = 2**15
 
 
 def kv(nu: Any, x: Any) -> Array:
@@ -57,14 +60,32 @@ def log_kv(nu: Any, x: Any) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("scaled", "log"))
 def _bessel_k(nu: Array, x: Array, *, scaled: bool, log: bool) -> Array:
-    regular = (x > 0) & (x < jnp.inf) & jnp.isfinite(nu)
-    # Unlike `abs`, this keeps the second derivative at order zero.
-    order = jnp.where(jnp.isfinite(nu), jnp.where(nu < 0, -nu, nu), 0)
-    argument = jnp.where((x > 0) & (x < jnp.inf), x, 1)
-    value = log_kve_of_order(order, x.size)(argument) - (0 if scaled else argument)
-    edge = jnp.where(x == 0, jnp.inf, jnp.where(jnp.isfinite(nu) & (x > 0), -jnp.inf, jnp.nan))
-    value = jnp.where(regular, value, edge)
-    return value if log else jnp.exp(value)
+    shape = jnp.broadcast_shapes(nu.shape, x.shape)
+    size = math.prod(shape)
+    x = jnp.broadcast_to(x, shape).ravel()
+
+    def finish(log_kve: Callable[[Array], Array], nu: Array, x: Array) -> Array:
+        inside = (x > 0) & (x < jnp.inf)
+        argument = jnp.where(inside, x, 1)
+        value = log_kve(argument) - (0 if scaled else argument)
+        edge = jnp.where(x == 0, jnp.inf, jnp.where(jnp.isfinite(nu) & (x > 0), -jnp.inf, jnp.nan))
+        value = jnp.where(inside & jnp.isfinite(nu), value, edge)
+        return value if log else jnp.exp(value)
+
+    if nu.size == 1:
+        nu = nu.reshape(())
+        shared = log_kve_of_order(_magnitude(nu), size)
+        return map_blocks(functools.partial(finish, shared, nu), x, _BLOCK).reshape(shape)
+
+    def block(rows: tuple[Array, Array]) -> Array:
+        return finish(log_kve_of_order(_magnitude(rows[0]), size), *rows)
+
+    return map_blocks(block, (jnp.broadcast_to(nu, shape).ravel(), x), _BLOCK).reshape(shape)
+
+
+def _magnitude(nu: Array) -> Array:
+    """Unlike `abs`, this keeps the second derivative at order zero."""
+    return jnp.where(jnp.isfinite(nu), jnp.where(nu < 0, -nu, nu), 0)
 
 
 def log_kve_of_order(nu: Array, size: int) -> Callable[[Array], Array]:
@@ -72,8 +93,11 @@ def log_kve_of_order(nu: Array, size: int) -> Callable[[Array], Array]:
 
     The order must be finite and not negative.
     """
-    if nu.size != 1 or size < _TABLE_FROM:
-        return functools.partial(_blocked_log_kve, nu)
+    if nu.ndim > 0 or size < _TABLE_FROM:
+        direct = pointwise_derivatives(
+            lambda nu, x: _log_kve(nu, x, fast_log(x), bulk=size >= _BULK_FROM)
+        )
+        return functools.partial(direct, nu)
 
     def at_nodes(parameters: tuple[Array, Array], u: Array) -> Array:
         nu, centre = parameters
@@ -81,34 +105,23 @@ def log_kve_of_order(nu: Array, size: int) -> Callable[[Array], Array]:
 
     # The function bends near x = nu, so that is where the table's finest panels go.
     centre = jnp.log1p(jax.lax.stop_gradient(nu))
-    table = tabulate(at_nodes, (nu.reshape(()), centre.reshape(())), nu.dtype)
+    table = tabulate(at_nodes, (nu, centre), nu.dtype)
     return lambda x: table(fast_log(x) - centre)
-
-
-def _blocked_log_kve(nu: Array, x: Array) -> Array:
-    shape = jnp.broadcast_shapes(nu.shape, x.shape)
-    rows = [jnp.broadcast_to(array, shape).ravel() for array in (nu, x)]
-    return map_blocks(lambda block: _log_kve(*block), rows, _BLOCK).reshape(shape)
-
-
-@pointwise_derivatives
-def _log_kve(nu: Array, x: Array) -> Array:
-    return _series_or_quadrature(nu, x, fast_log(x))
 
 
 def _log_kve_of_log(nu: Array, log_x: Array) -> Array:
     """For table nodes, which reach past the largest float. There `kve` is `sqrt(pi / 2x)`."""
     inside = jnp.minimum(log_x, math.log(jnp.finfo(log_x.dtype).max) / 2)
-    return _series_or_quadrature(nu, jnp.exp(inside), inside) - (log_x - inside) / 2
+    return _log_kve(nu, jnp.exp(inside), inside) - (log_x - inside) / 2
 
 
-def _series_or_quadrature(nu: Array, x: Array, log_x: Array) -> Array:
+def _log_kve(nu: Array, x: Array, log_x: Array, bulk: bool = False) -> Array:
     """`log kve(nu, x)` for `nu >= 0`."""
     log_q = 2 * (log_x - math.log(2))
     near = log_q <= series_limit(nu)
 
     near_log_q = jnp.where(near, log_q, 0)
-    series = ascending_series(nu, near_log_q)
+    series = ascending_series(nu, near_log_q, unroll=bulk)
     total = jnp.where(series.lowest, series.head, 1) + jnp.exp(near_log_q) * series.tail
     near_exponent = log_gamma(jnp.where(series.lowest, nu + 1, nu)) - 0.5 * nu * log_q + x
 
@@ -117,5 +130,6 @@ def _series_or_quadrature(nu: Array, x: Array, log_x: Array) -> Array:
     excess = nu * (nu / (p + far_x))  # p - x
     far_exponent = nu * jnp.log1p((nu + excess) / far_x) - excess
 
-    factor = jnp.where(near, total, peak_integral(nu, p))
+    integral = polynomial_peak_integral(nu, p) if bulk else peak_integral(nu, p)
+    factor = jnp.where(near, total, integral)
     return fast_log(0.5 * factor) + jnp.where(near, near_exponent, far_exponent)

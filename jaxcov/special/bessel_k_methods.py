@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcov.numerics.logarithm import fast_log
 from jaxcov.numerics.power_series import exprel
 from jaxcov.special.gamma import log_gamma_odd_part
 
-# Up to `series_limit` the first omitted term is below 1e-17 of the sum, for every order.
-_SERIES_TERMS = 13
+# Up to `series_limit` the first omitted term is below 1e-16 of the sum, for every order.
+_SERIES_TERMS = 16
 
 # The slowest tail, near order 8, falls to 1e-16 of the peak within this many steps.
 _NODES_PER_SIDE = 24
@@ -23,7 +24,7 @@ _NODES_PER_SIDE = 24
 
 def series_limit(nu: Array) -> Array:
     """The `log q` up to which the series serves. There `1 - rho` is at least 0.1."""
-    return jnp.log1p(nu / 8)
+    return fast_log(1 + nu / 8)
 
 
 class Series(NamedTuple):
@@ -39,11 +40,12 @@ class Series(NamedTuple):
     log_cusp: Array
 
 
-def ascending_series(nu: Array, log_q: Array) -> Series:
+def ascending_series(nu: Array, log_q: Array, unroll: bool = False) -> Series:
     """Sum DLMF 10.27.4 with the terms in `q**k` and `q**(k + mu)` taken as pairs.
 
     Here `nu = n + mu` with `n` the nearest integer. Each term of a pair has a pole at `mu = 0`;
     as in Temme (1975), the recurrences carry only combinations in which the poles have cancelled.
+    Unrolled, the sum runs twice as fast and compiles more slowly.
     """
     n = jnp.floor(jax.lax.stop_gradient(nu) + 0.5)
     mu, lowest, q = nu - n, n == 0, jnp.exp(log_q)
@@ -73,7 +75,7 @@ def ascending_series(nu: Array, log_q: Array) -> Series:
         jnp.zeros_like(head),
     )
     powers = jnp.arange(1, _SERIES_TERMS + 1, dtype=q.dtype)
-    (*_, tail), _ = jax.lax.scan(add_term, start, powers)
+    (*_, tail), _ = jax.lax.scan(add_term, start, powers, unroll=unroll)
     return Series(lowest, head, tail, mu * exponent)
 
 

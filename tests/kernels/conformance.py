@@ -12,7 +12,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxcov.kernels.parameters import named_parameters, with_parameters
-from tests.quick import quick_jit
 
 # Enough pairs to reach the tables; the few lags below take the direct path.
 POINTS, LAGS = 28, 6
@@ -23,7 +22,7 @@ class Case:
     """A kernel `cls(**arguments)` to check on points of dimension `dim`.
 
     `smooth` says that it is twice differentiable at zero distance, and `spectrum` that it has one.
-    `lag_breaks` and `frequency_breaks` are where the covariance and the spectrum are not smooth.
+    `lag_breaks` and `frequency_breaks` are where the covariance and the spectrum bend sharply.
     `place` maps points of the unit cube into the kernel's domain.
     """
 
@@ -73,7 +72,7 @@ class Case:
             for name, p in named_parameters(self.kernel).items()
         ]
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-        return jax.tree.map(np.asarray, quick_jit(jax.vmap(evaluate))(batch))
+        return jax.tree.map(np.asarray, jax.jit(jax.vmap(evaluate))(batch))
 
     @property
     def gram(self):
@@ -130,7 +129,7 @@ def check_derivatives(case):
         # An eager `grad` hands these residuals to `jax_debug_nans` too.
         return slope, (value, slope, matrix, jax.tree.leaves(pull_back))
 
-    program = quick_jit(jax.jacfwd(gradient, has_aux=True))
+    program = jax.jit(jax.jacfwd(gradient, has_aux=True))
     with jax.debug_nans(True):
         hessian, (_, slope, matrix, _) = program(start)
     assert_allclose(matrix, case.gram, rtol=0, atol=1e-12 * case.scale)
@@ -165,7 +164,7 @@ def check_float32_and_export(case):
         gradient = jax.jit(jax.grad(objective, has_aux=True))
         exported = jax.export.export(gradient, platforms=("cuda", "tpu"))(start)
         with jax.debug_nans(True):
-            slope, matrix = quick_jit(gradient)(start)
+            slope, matrix = gradient(start)
     assert exported.platforms == ("cuda", "tpu")
     assert "callback" not in exported.mlir_module()
     assert np.isfinite(slope).all()
@@ -184,7 +183,7 @@ def check_spectrum(case):
     lags, lag_weights = _polar_rule(case, case.lag_breaks, 9 * widths.max())
     omega, omega_weights = _polar_rule(case, case.frequency_breaks, 9 / widths.min() + 1)
 
-    @quick_jit
+    @jax.jit
     def evaluate(k):
         in_space = k.covariance(lags) if k.stationary else -k.variogram(lags)
         logarithm = None if k.outputs else k.log_spectral_density(omega[::25])
