@@ -74,7 +74,8 @@ def _prediction(name: str, given: Any, y: AnyArray, least: float) -> AnyArray:
         bad = ~np.isnan(y) & ~(np.isfinite(each) & (each >= least))
         rule = "be finite and not negative" if least == 0 else "be finite"
         refuse_entries(name, each, bad, rule, "put NaN in y to leave that value out")
-    return array if array.ndim else array.astype(y.dtype)
+    # One number has no precision of its own.
+    return array.astype(y.dtype) if isinstance(array, np.ndarray) and not array.ndim else array
 
 
 @jax.jit

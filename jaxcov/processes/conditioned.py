@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.numerics.cholesky import matmul
+from jaxcov.numerics.hashing import HashableModule
 from jaxcov.numerics.inputs import is_traced
 from jaxcov.numerics.memory import require_bytes
 from jaxcov.numerics.sharding import as_mesh
@@ -22,7 +23,7 @@ from jaxcov.processes.targets import Targets, as_targets
 from jaxcov.processes.trend import per_output
 
 
-class Conditioned(eqx.Module):
+class Conditioned(HashableModule):
     """A process given its data; see `GaussianProcess.condition`.
 
     Results have the shape of the sites asked for, after any leading axes of replicates.

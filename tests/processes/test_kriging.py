@@ -140,6 +140,11 @@ def test_replicates_with_gaps_of_their_own_equal_each_alone():
     assert abs(np.corrcoef(np.asarray(draws)[:, :, 2].T)[0, 1]) < 0.08
 
 
+def test_a_bound_method_can_be_compiled():
+    conditioned = plain(trend="constant").condition([1.0, -2.0, 0.5])
+    assert_allclose(jax.jit(conditioned.predict)(NEW + 1), conditioned.predict(NEW + 1))
+
+
 def test_without_noise_means_and_draws_pass_through_the_data():
     conditioned = plain(trend="constant").condition([1.0, -2.0, 0.5])
     assert_allclose(conditioned.predict(NEW), [[1.0, -2.0, 0.5], [0, 0, 0]], atol=1e-14)
