@@ -36,7 +36,7 @@ class MittagLefflerModel(EllipticalModel):
         first, zeroth = log_mixing_integral(self.alpha, self.beta, k, self._log_y(squared_norm))
         factor = jnp.exp(first - zeroth - self._log_mean)
         factor = jnp.where(self._at_pole(squared_norm, dimension), 0, factor)
-        # Rounding in two large logarithms would blur the Gaussian value, so it is subtracted.
+        # Rounding in two large logarithms would blur the Gaussian value, so only its slope is kept.
         return jnp.where(self._is_gaussian, 1 + (factor - stop_gradient(factor)), factor)
 
     def draw_factor(

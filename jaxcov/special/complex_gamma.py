@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxcov.numerics.logarithm import fast_log
 from jaxcov.numerics.oscillation import cos_sin
 from jaxcov.numerics.power_series import power_series
-from jaxcov.special.gamma import _PAIR_OFFSETS, _SHIFT, _STIRLING_SERIES
+from jaxcov.special.gamma import _PAIR_OFFSETS, _SHIFT, _STIRLING_SERIES, _outer_pair
 
 # log(1 + x) / x. Inside this radius the first omitted term is 1e-17.
 _LOG_RADIUS = 0.01
@@ -78,10 +78,6 @@ def _digamma(z: Array) -> Array:
     series = inverse * (0.5 + inverse * power_series(_DIGAMMA_SERIES, inverse * inverse))
     poles = (2 * z + (_SHIFT - 1)) * sum(_inverse(outer + offset) for offset in _PAIR_OFFSETS)
     return _log(z + _SHIFT) - series - poles
-
-
-def _outer_pair(z: Array) -> Array:
-    return z * (z + (_SHIFT - 1))
 
 
 def _size(z: Array) -> Array:

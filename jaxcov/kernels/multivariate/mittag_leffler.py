@@ -69,7 +69,7 @@ class _OnNorm(OnLengthscale):
 
 
 class EuclideanMittagLeffler(_OnNorm):
-    """`Gamma(b) / (b - 1) t^(-1/2) E_{1,b}(-(t^(1/2) r)^power)`, `b = beta[i, j]`, `t = theta[i, j]`.
+    """`Gamma(b) / (b - 1) t^(-1/2) E_{1,b}(-(t^(1/2) r)^power)`, at `b = beta_ij`, `t = theta_ij`.
 
     Theorem 3 of Ma (2013), valid in any dimension, with `r` the Euclidean distance over
     `lengthscale` and `0 < power <= 1`. Both matrices are conditionally negative definite; the

@@ -11,14 +11,36 @@ from jaxcov.kernels.classical import POWER_RANGE
 from jaxcov.kernels.fractional import FractionalBrownian
 from jaxcov.kernels.multivariate.base import Entrywise, check_scalar, symmetric
 from jaxcov.kernels.parameters import parameter, with_dtype
-from jaxcov.kernels.stationary import norm, squared_distance
+from jaxcov.kernels.stationary import Stationary, norm, squared_distance
 from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray
 from jaxcov.numerics.logarithm import fast_log
 from jaxcov.special.hankel import radial_fourier_transform
 
 
-class PowerVariogram(Kernel):
+class _ScaledLag(Kernel):
+    """The lengthscale of `Stationary`, for kernels that have no single variance."""
+
+    lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="length", ndim=(0, 1))
+
+    max_dim = Stationary.max_dim
+
+    @property
+    def isotropic(self) -> bool:
+        return jnp.ndim(self.lengthscale) == 0
+
+    @property
+    def _default_dim(self) -> int | None:
+        return len(self.lengthscale) if jnp.ndim(self.lengthscale) else super()._default_dim
+
+    def check_points(self, points: AnyArray) -> None:
+        Stationary.check_points(self, points)  # type: ignore[arg-type]
+
+    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return points / self.lengthscale
+
+
+class PowerVariogram(_ScaledLag):
     """The variogram `r^power`, with `r` the distance over `lengthscale` and `0 < power <= 2`.
 
     As a covariance it is that of the fractional Brownian field which is zero at the origin.
@@ -28,25 +50,10 @@ class PowerVariogram(Kernel):
     """
 
     power: Float[Array, ""] = parameter(POWER_RANGE, 1.0, kw_only=False)
-    lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="length", ndim=(0, 1))
 
     @property
     def intrinsic(self) -> bool:
         return True
-
-    @property
-    def isotropic(self) -> bool:
-        return jnp.ndim(self.lengthscale) == 0
-
-    @property
-    def _default_dim(self) -> int | None:
-        return None if self.isotropic else len(self.lengthscale)
-
-    def check_points(self, points: AnyArray) -> None:
-        check_geometry(self, self.lengthscale, points)
-
-    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return points / self.lengthscale
 
     def _pairwise(self, size: int) -> PairFunction:
         variogram = self._pairwise_variogram(size)
@@ -101,33 +108,12 @@ class OnVariogram(Entrywise):
         return power_spectrum(self, self.structure.power, self.structure.lengthscale, omega)
 
 
-class OnLengthscale(Entrywise):
+class OnLengthscale(Entrywise, _ScaledLag):
     """A stationary model of the lag over `lengthscale`, which may be one per axis."""
-
-    lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="length", ndim=(0, 1))
 
     @property
     def stationary(self) -> bool:
         return True
-
-    @property
-    def isotropic(self) -> bool:
-        return jnp.ndim(self.lengthscale) == 0
-
-    @property
-    def max_dim(self) -> int | None:
-        """The highest dimension in which the kernel is positive definite; None for any."""
-        return getattr(self, "dim", None)
-
-    @property
-    def _default_dim(self) -> int | None:
-        return len(self.lengthscale) if jnp.ndim(self.lengthscale) else self.max_dim
-
-    def check_points(self, points: AnyArray) -> None:
-        check_geometry(self, self.lengthscale, points)
-
-    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return points / self.lengthscale
 
 
 def as_structure(structure: Any) -> Kernel:
@@ -135,21 +121,6 @@ def as_structure(structure: Any) -> Kernel:
     if getattr(structure, "__name__", None) == "variogram":
         raise TypeError("structure must be the kernel itself: pass k, not k.variogram.")
     return check_scalar("structure", structure)
-
-
-def check_geometry(kernel: Kernel, lengthscale: Array, points: AnyArray) -> None:
-    """Refuse points above the kernel's `dim`, or with other axes than its lengthscales."""
-    name, dim, highest = type(kernel).__name__, points.shape[1], getattr(kernel, "dim", None)
-    found = f"the points have dimension {dim} (shape {points.shape})"
-    if highest is not None and dim > highest:
-        raise ValueError(
-            f"This {name} is valid up to dimension {highest}, but {found}; build it with dim={dim}."
-        )
-    if jnp.shape(lengthscale) not in ((), (dim,)):
-        raise ValueError(
-            f"{name}: lengthscale has {len(lengthscale)} entries, but {found}; give one "
-            "lengthscale, or one per axis."
-        )
 
 
 def power_of(base: Array, exponent: Array) -> Array:
