@@ -18,7 +18,7 @@ from jaxcov.inference.names import ByName
 from jaxcov.inference.optimum import Optimum, Settings, optimise
 from jaxcov.inference.problem import Objective, Outcome, Problem
 from jaxcov.inference.report import format_table
-from jaxcov.inference.result import _vanished
+from jaxcov.inference.result import limited_and_undetermined
 from jaxcov.inference.variogram_bins import Bins
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.parameters import named_parameters
@@ -139,7 +139,7 @@ def fit_variogram(
 
     flat = coordinates.values(best.point.position)[0]
     fitted, labels = problem.objective.model_at(model, flat), coordinates.labels
-    at_limit, undetermined = _vanished(problem, Outcome(coordinates, best, 0), flat)
+    at_limit, undetermined = limited_and_undetermined(problem, Outcome(coordinates, best, 0), flat)
     return VariogramFit(
         kernel=fitted.kernel,
         noise=None if fitted.noise is None else np.array(fitted.noise)[()],

@@ -12,6 +12,8 @@ from jaxcov.inference.lbfgs import Point, Search, descend, line_search
 _ROUNDS = 4
 # Coordinates are logarithms, so a standard error of 100 means that the data say nothing.
 _FLAT_CURVATURE = 1e-4
+# Beyond this standard error the curvature is checked against the objective itself.
+_GENTLE = 3.0
 # A parameter this close to a closed limit, relatively, is tried at the limit.
 _NEAR_LIMIT = 1e-3
 
@@ -92,7 +94,8 @@ def optimise(
             polished = yield point.position - shape.covariance @ point.gradient
             if polished.value <= point.value + settings.noise(point):
                 point = polished
-            return Optimum(point, shape.covariance, at_limit, shape.flat, None)
+            ridges = yield from _ridges(point, shape.basis)
+            return Optimum(point, shape.covariance, at_limit, sorted({*shape.flat, *ridges}), None)
         if left <= 0 or (round_ > 0 and before - point.value < settings.acceptable):
             break
         if shape.downhill is not None:
@@ -131,6 +134,21 @@ def _settle_on_limits(
             elif released.value < point.value:
                 point = released
     return point, at_limit
+
+
+def _ridges(point: Point, basis: np.ndarray) -> Search[list[int]]:
+    """The coordinates of gentle directions in which a long step shows no rise.
+
+    Far along a ridge the matrix is ill conditioned, and the gradient's rounding mimics curvature.
+    """
+    found = []
+    for column in basis.T:
+        if (length := np.linalg.norm(column)) > _GENTLE:
+            step = column / length
+            ahead, behind = (yield point.position + step), (yield point.position - step)
+            if min(ahead.value, behind.value) < point.value + _FLAT_CURVATURE / 4:
+                found += np.flatnonzero(np.abs(step) > 0.01).tolist()
+    return found
 
 
 def _hessian(point: Point, held: list[int], settings: Settings) -> Search[np.ndarray]:

@@ -131,7 +131,7 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, outcome: Outcom
         scores = _score_covariance(problem.objective, model, replicates, flat)
         if scores is not None:
             covariance = covariance @ (len(replicates) * np.asarray(scores, float)) @ covariance
-    at_limit, flat_axes = _vanished(problem, outcome, flat)
+    at_limit, flat_axes = limited_and_undetermined(problem, outcome, flat)
     unknown = at_limit + flat_axes
     covariance[unknown] = covariance[:, unknown] = np.nan
     stderr = unflatten(coordinates.shapes, np.sqrt(np.maximum(np.diag(covariance), 0)))
@@ -194,7 +194,9 @@ def _score_covariance(
     )
 
 
-def _vanished(problem: Problem, outcome: Outcome, flat: np.ndarray) -> tuple[list[int], list[int]]:
+def limited_and_undetermined(
+    problem: Problem, outcome: Outcome, flat: np.ndarray
+) -> tuple[list[int], list[int]]:
     """The coordinates at a limit, and the undetermined ones.
 
     Zero is outside a variance's range, but a term whose variance has gone there is a sound answer.
