@@ -15,10 +15,12 @@ from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.grid import Grid
 from jaxcov.numerics.inputs import as_count, as_finite
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, finish
-from jaxcov.plot.subject import Subject, longest_length, site_points
+from jaxcov.plot.subject import Subject, longest_length, site_points, thinning
 from jaxcov.properties.common import checked_dim, has_spectrum_formula
 
 _SAMPLES = 300
+# Each frequency of an aliased spectrum costs thousands of terms, and a posterior has many draws.
+_POSTERIOR_SAMPLES = 60
 # Shorter series get a periodogram: Slepian tapers would smooth over a quarter of the band.
 _SHORTEST_SMOOTHED = 64
 # It leaks little, which the steep spectra of fields need.
@@ -170,6 +172,7 @@ def _frequencies(omega: Any, subject: Subject, estimate: Any) -> np.ndarray:
         if array.ndim != 1 or array.size == 0:
             raise ValueError(f"omega must be a 1-D array of frequencies, got shape {array.shape}.")
         return array
+    count = _POSTERIOR_SAMPLES if subject.grid and thinning(subject.result) else _SAMPLES
     signed = (subject.model or subject.kernel).complex_valued
     grid: Grid | None = subject.grid
     if estimate is not None:
@@ -185,10 +188,10 @@ def _frequencies(omega: Any, subject: Subject, estimate: Any) -> np.ndarray:
         low, high = unit / 30, unit * (10 if signed else 100)
     spins = [float(np.ravel(p.spin)[0]) for p in parts(subject.kernel) if hasattr(p, "spin")]
     if not signed or (grid is not None and grid.ndim > 1):
-        return np.geomspace(low, high, _SAMPLES)
+        return np.geomspace(low, high, count)
     high += max(map(abs, spins), default=0) * (grid is None and estimate is None)
     # Finely round zero and round each spin, where the peaks are.
-    offsets = np.geomspace(low, 2 * high, _SAMPLES // 2)
+    offsets = np.geomspace(low, 2 * high, count // 2)
     dense = np.unique([centre + sign * offsets for centre in (0, *spins) for sign in (-1, 1)])
     return np.concatenate([[-high], dense[np.abs(dense) < high], [high]])
 
