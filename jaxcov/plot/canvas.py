@@ -81,7 +81,8 @@ def dots(ax: Axes, x: Any, y: Any, label: Any, style: Style | None = None) -> No
     style = _DATA_STYLE | normalize_kwargs(style or {}, Line2D)
     ax.plot(x, np.real(y), label=plain(label), **style)
     if np.iscomplexobj(y):
-        ax.plot(x, np.imag(y), **dict(style, markerfacecolor="none"))
+        style["markerfacecolor"] = "none"
+        ax.plot(x, np.imag(y), **style)
 
 
 def tails(level: float | None) -> np.ndarray | None:
