@@ -77,7 +77,7 @@ def effective_samples():
             ours,
             "tinygp and NumPyro, `nu` fixed",
             theirs,
-            note=f"{100 / ours.seconds:.1f} effective samples a second against {100 / theirs.seconds:.1f}",
+            note=f"{100 / ours.seconds:.1f} a second against {100 / theirs.seconds:.1f}",
         )
 
 

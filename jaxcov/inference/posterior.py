@@ -1,13 +1,15 @@
 """What sampling a posterior gives."""
 
 import dataclasses
+import functools
 import importlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import MCMC
 
 from jaxcov.inference.diagnostics import mixing, problems
@@ -15,7 +17,7 @@ from jaxcov.inference.names import ByName
 from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.inference.result import _MOST_ENTRIES_SHOWN
 from jaxcov.inference.unconstrained import parameters_of, with_values
-from jaxcov.numerics.inputs import as_count
+from jaxcov.numerics.inputs import as_count, is_traced
 from jaxcov.processes.pointwise import leave_one_out_log_density
 from jaxcov.processes.process import Process
 
@@ -74,16 +76,26 @@ class Posterior:
 
     def predict(
         self, X_new: Any, *args: Any, num_draws: int | None = None, **options: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[Array, Array]:
         """The mean and variance at new sites, with the uncertainty of the parameters.
 
         Each draw costs one factorisation, and memory does not grow with their number. `num_draws`
         thins them. The other arguments are those of `Conditioned.predict`.
         """
-        return _mixture(
-            (*gp.condition(self.y).predict(X_new, *args, **options), 0.0)
-            for gp in self.models(num_draws)
-        )
+
+        def component(gp: Process) -> tuple[Any, Any, float]:
+            return *gp.condition(self.y).predict(X_new, *args, **options), 0.0
+
+        if not is_traced((X_new, args, options)):
+            return _mixture(map(component, self.models(num_draws)))
+
+        @jax.checkpoint
+        def step(mixture: Any, values: ByName) -> tuple[Any, None]:
+            return _blend(jnp, mixture, component(with_values(self.model, values))), None
+
+        later = self._indices(num_draws)[1:]
+        rest = ByName({name: draws[later] for name, draws in self.samples.items()})
+        return jax.lax.scan(step, component(self._model_at(0)), rest)[0][:2]
 
     def sample(
         self, key: PRNGKeyArray, X_new: Any, sample_shape: Any = (), *args: Any, **options: Any
@@ -101,7 +113,7 @@ class Posterior:
         ]
         return np.reshape(fields, shape + fields[0].shape)
 
-    def leave_one_out(self, num_draws: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def leave_one_out(self, num_draws: int | None = None) -> tuple[Array, Array]:
         """The mean and variance of each observation given all the others; NaN where there is none.
 
         The draws are reweighted to take the observation out of the parameters' posterior too.
@@ -180,16 +192,17 @@ class Posterior:
         return np.concatenate(densities).reshape(self.y.shape)
 
 
-def _mixture(components: Iterable[tuple[Any, Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
+def _mixture(components: Iterable[tuple[Any, Any, Any]]) -> tuple[Array, Array]:
     """The mean and variance of a mixture, in one pass over means, variances and log-weights."""
-    mean: Any = 0.0
-    variance: Any = 0.0
-    log_total: Any = -np.inf
-    for component in components:
-        new_mean, new_variance, log_weight = map(np.asarray, component)
-        with np.errstate(invalid="ignore"):  # NaN marks a gap.
-            log_total = np.logaddexp(log_total, log_weight)
-        share, step = np.exp(log_weight - log_total), new_mean - mean
-        mean = mean + share * step
-        variance = (1 - share) * (variance + share * np.abs(step) ** 2) + share * new_variance
-    return mean.astype(new_mean.dtype), variance.astype(new_variance.dtype)
+    with np.errstate(invalid="ignore"):  # NaN marks a gap.
+        on_host = (tuple(map(np.asarray, component)) for component in components)
+        mean, variance, _ = functools.reduce(functools.partial(_blend, np), on_host)
+    return jnp.asarray(mean), jnp.asarray(variance)
+
+
+def _blend(xp: Any, one: tuple[Any, ...], other: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The mean, variance and log-weight of two components together. `xp` is NumPy or JAX's."""
+    log_weight = xp.logaddexp(one[2], other[2])
+    share, gap = xp.exp(other[2] - log_weight).astype(one[1].dtype), other[0] - one[0]
+    spread = share * (gap.conj() * gap).real
+    return one[0] + share * gap, (1 - share) * (one[1] + spread) + share * other[1], log_weight

@@ -93,13 +93,17 @@ class Priors(eqx.Module):
         ranks = tuple(np.ndim(parameters[name].value) for name in names)
         return cls(tuple(distributions), names, floors, ranks)
 
+    @property
+    def by_name(self) -> dict[str, Distribution]:
+        """Each prior, before any floor."""
+        priors = (p.value if isinstance(p, _Constant) else p for p in self.distributions)
+        return dict(zip(self.names, priors, strict=True))
+
     def walk(self, choose: Callable[[str, Distribution], Any]) -> dict[str, Array]:
         """The value that `choose` gives each name and prior, given the values before it."""
         values: dict[str, Array] = {}
-        for name, prior, floor, rank in zip(
-            self.names, self.distributions, self.floors, self.ranks, strict=True
-        ):
-            prior = prior.value if isinstance(prior, _Constant) else prior
+        priors: Any = self.by_name.items()
+        for (name, prior), floor, rank in zip(priors, self.floors, self.ranks, strict=True):
             prior = prior.above(values[floor]) if floor else prior
             values[name] = choose(name, prior.to_event(rank - prior.event_dim))
         return values

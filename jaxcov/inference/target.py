@@ -1,7 +1,7 @@
 """The posterior density in unconstrained coordinates, and its mode."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from jaxcov.inference.lbfgs import Point, Search, descend
 from jaxcov.inference.optimum import MOST_COORDINATES_FOR_CURVATURE, Settings, _hessian
 from jaxcov.inference.priors import Priors
 from jaxcov.inference.problem import Objective, evaluate
+from jaxcov.inference.restricted import Restricted, bounds_of
 from jaxcov.inference.starts import Starts
 from jaxcov.kernels.parameters import named_parameters
 from jaxcov.processes.model import Model
@@ -96,14 +97,20 @@ def find_mode(target: Target, model: Model, values: np.ndarray) -> Mode:
     starts = Starts(model, named_parameters(model), list(target.priors.names))
     residuals, variances = spread(starts, values)
     variances = np.where(variances > 0, variances, 1.0)
-    guesses = [starts.given, _centres(target.priors, starts.given)]
+    priors = target.priors.by_name
+    means = {name: _mean(priors[name]) + 0 * value for name, value in starts.given.items()}
+    guesses = [starts.given, means]
     guesses += list(starts.ladder(residuals, variances))
     with jax.debug_nans(False):  # A guess may lie outside its prior's support.
-        sites = [_unconstrained(target.priors, guess) for guess in guesses]
+        sites = [
+            _unconstrained(target.priors, jax.tree.map(np.asarray, guess)) for guess in guesses
+        ]
     unravel = ravel_pytree(sites[0])[1]
     # A logarithm removes a parameter's unit. An unbounded one is divided by its natural size.
     units = starts.units(variances)
-    unbounded = {n for n, p in starts.parameters.items() if np.isinf(p.declaration.range.lower)}
+    unbounded = {
+        n for n, prior in priors.items() if all(b is None for b in bounds_of(prior) or [0])
+    }
     scale = _flat(
         {
             name: np.broadcast_to(units.get(name, 1.0) if name in unbounded else 1.0, site.shape)
@@ -166,20 +173,12 @@ def _flat(sites: dict[str, Any]) -> np.ndarray:
     return np.concatenate([np.ravel(sites[name]) for name in sorted(sites)], dtype=float)
 
 
-def _centres(priors: Priors, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Each prior's mean, or NaN if it has none."""
-
-    def means() -> Iterator[Any]:
-        for prior in priors.distributions:
-            try:
-                yield getattr(prior, "parts", [prior])[0].mean
-            except (NotImplementedError, AttributeError):
-                yield np.nan
-
-    return {
-        name: np.broadcast_to(np.asarray(mean, float), given[name].shape)
-        for name, mean in zip(priors.names, means(), strict=True)
-    }
+def _mean(prior: Distribution) -> np.ndarray:
+    """A prior's mean before any restriction, or NaN if it states none."""
+    try:
+        return np.asarray((prior.parts[0] if isinstance(prior, Restricted) else prior).mean, float)
+    except NotImplementedError:
+        return np.asarray(np.nan)
 
 
 @jax.jit

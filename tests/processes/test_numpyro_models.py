@@ -175,7 +175,8 @@ from numpyro.infer import MCMC, NUTS
 import jaxcov as jc
 
 def model(y):
-    kernel = jc.kernels.Exponential(variance=numpyro.sample("variance", dist.InverseGamma(3.0, 2.0)))
+    variance = numpyro.sample("variance", dist.InverseGamma(3.0, 2.0))
+    kernel = jc.kernels.Exponential(variance=variance)
     numpyro.sample("y", jc.GaussianProcess(kernel, jc.Grid(20, spacing=50.0)), obs=y)
 
 mcmc = MCMC(NUTS(model), num_warmup=200, num_samples=1000, num_chains=2, progress_bar=False)
