@@ -89,8 +89,8 @@ from debiased_spatial_whittle.models.univariate import ExponentialModel
 y = np.load({path!r})
 start = time.perf_counter()
 periodogram = Periodogram()
-likelihood = DebiasedWhittle(periodogram, ExpectedPeriodogram(RectangularGrid(y.shape), periodogram))
-model = Estimator(likelihood)(ExponentialModel(), y)
+expected = ExpectedPeriodogram(RectangularGrid(y.shape), periodogram)
+model = Estimator(DebiasedWhittle(periodogram, expected))(ExponentialModel(), y)
 print(json.dumps([time.perf_counter() - start, float(model.sigma) ** 2, float(model.rho)]))
 """
 

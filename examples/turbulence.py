@@ -52,7 +52,7 @@ class Flow:
         return change, None if positions is None else self.interpolate(velocity, positions)
 
     def interpolate(self, velocity, positions):
-        """`u + i v` by cubic splines; the kinks of linear interpolation would flatten the spectra."""
+        """`u + i v` by cubic splines; linear interpolation's kinks would flatten the spectra."""
         gain = (2 + np.cos(self.kx * self.cell)) * (2 + np.cos(self.ky * self.cell)) / 9
         u, v = jnp.fft.irfft2(velocity / gain)
         place = jnp.stack([positions.real, positions.imag])[..., None] / self.cell
@@ -91,24 +91,22 @@ def particle_velocities(size, side, spin_up, days):
     return np.asarray(velocities[::STEPS_PER_DAY].T)
 
 
-def stochastic_models(kernels, grid):
-    """For each fitted kernel: a Matérn draw, and draws that match only its two extremes."""
-    keys = jax.random.split(jax.random.key(0), (3, len(kernels)))
-    models = {"Matérn": [], "White noise": [], "Power law": []}
-    for kernel, (first, second, third) in zip(kernels, keys.T, strict=True):
-        # The same high frequencies, with a damping too weak to be felt within the record.
-        weak = 2 * np.pi / grid.size
-        sigma = kernel.sigma * (kernel.damping / weak) ** kernel.nu
-        power_law = Matern.from_damping(sigma, kernel.alpha, weak)
-        white = np.sqrt(kernel.spectral_density(0.0)) * jax.random.normal(
-            second, grid.shape, complex
-        )
-        models["Matérn"].append(jc.simulate.circulant(first, kernel, grid, complex_valued=True))
-        models["White noise"].append(white)
-        models["Power law"].append(
-            jc.simulate.circulant(third, power_law, grid, complex_valued=True)
-        )
-    return {name: np.array(draws) for name, draws in models.items()}
+def stochastic_models(kernels, typical, grid):
+    """A Matérn draw from each fit, and draws that match only the low or the high frequencies."""
+    first, second, third = jax.random.split(jax.random.key(0), 3)
+    matern = [
+        jc.simulate.circulant(key, kernel, grid, complex_valued=True)
+        for key, kernel in zip(jax.random.split(first, len(kernels)), kernels, strict=True)
+    ]
+    levels = np.array([kernel.spectral_density([0.0]) for kernel in kernels])
+    white = np.sqrt(levels) * jax.random.normal(second, (len(kernels), grid.size), complex)
+    # The typical fit's slope, carried down to a damping too weak to be felt within the record.
+    # Filtering noise resolves this spectrum's range, which a covariance's rounding would hide.
+    weak = 2 * np.pi / grid.size
+    sigma = typical.sigma * (typical.damping / weak) ** typical.nu
+    steep = Matern.from_damping(sigma, typical.alpha, weak)
+    power_law = jc.simulate.greens_function(third, steep, grid, len(kernels), True, cutoff=1e-12)
+    return {"Matérn": np.array(matern), "White noise": white, "Power law": power_law}
 
 
 def draw_dispersion(velocities):
@@ -153,9 +151,10 @@ def main(argv=None):
     fits = jc.fit_many(jc.GaussianProcess(Matern(), grid, solver=solver, complex_valued=True), z)
     print(fits)
     kernels = [fit.model.kernel for fit in fits if np.isfinite(fit.log_likelihood)]
-    alpha, damping = np.median([(kernel.alpha, kernel.damping) for kernel in kernels], axis=0)
+    sigma, alpha, damping = np.median([(k.sigma, k.alpha, k.damping) for k in kernels], axis=0)
     print(f"Median alpha {alpha:.2f} and damping {damping:.3f} a day")
-    velocities = {"Turbulence": z} | stochastic_models(kernels, grid)
+    typical = Matern.from_damping(sigma, alpha, damping)
+    velocities = {"Turbulence": z} | stochastic_models(kernels, typical, grid)
     for name, draws in velocities.items():
         late = jc.empirical.diffusivity(draws)[days // 2 :].mean()
         print(f"{name}: diffusivity {late:.3g} km²/day over the second half of the record")
@@ -167,7 +166,7 @@ def main(argv=None):
     }
     for name, figure in figures.items():
         path = args.output / f"turbulence_{name}.png"
-        figure.savefig(path, dpi=130)
+        figure.savefig(path, dpi=100)
         plt.close(figure)
         print(f"Saved {path}")
 

@@ -67,7 +67,7 @@ def expected_periodogram(
     pass a `taper` that is zero in them.
 
     >>> from jaxcov.kernels import Exponential
-    >>> expected_periodogram(Exponential(), Grid(4)).density.round(6).tolist()
+    >>> [round(float(x), 6) for x in expected_periodogram(Exponential(), Grid(4)).density]
     [1.712048, 0.864665, 0.558623]
     """
     if not isinstance(grid, Grid):

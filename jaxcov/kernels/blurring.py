@@ -39,20 +39,18 @@ def differenced_covariance(
             kernel, kernel.pairwise_variogram(size, dtype), reach, grid.spacing, dtype
         )
 
-    if kernel.stationary or grid.ndim > 1:
+    def differenced(term: Kernel) -> Array:
+        # Differences of a growing variogram cancel, so a motion's have their own formula.
+        if type(term) is FractionalBrownian and grid.ndim == 1:
+            steps = table(increments(term, grid.spacing[0]), [reach[0] - 1])
+            return _differenced(steps, [orders[0] - 1])
+        return _differenced(table(term, reach), orders)
+
+    if kernel.stationary:
         return _differenced(with_nugget(table(kernel, reach), nugget), orders)
-    # Differences of a growing variogram cancel, so a motion's are taken from their own formula.
-    outputs = kernel.outputs or 1
-    noise = with_nugget(jnp.zeros((outputs, outputs, 2 * reach[0] + 1), dtype), nugget)
-    return _differenced(noise, orders) + total(
-        weight
-        * (
-            _differenced(table(increments(term, grid.spacing[0]), [reach[0] - 1]), [orders[0] - 1])
-            if type(term) is FractionalBrownian
-            else _differenced(table(term, reach), orders)
-        )
-        for weight, term in weighted_terms(kernel)
-    )
+    empty = jnp.zeros((kernel.outputs or 1,) * 2 + tuple(2 * count + 1 for count in reach), dtype)
+    noise = _differenced(with_nugget(empty, nugget), orders)
+    return noise + total(weight * differenced(term) for weight, term in weighted_terms(kernel))
 
 
 def overlap_of(weights: Float[Array, "m *shape"]) -> Float[Array, "m m *lags"]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov.kernels.algebra import Combination, Scaled, Sum
+from jaxcov.kernels.algebra import Product, Scaled, Sum
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.elementary import White
 from jaxcov.kernels.fractional import FractionalBrownian, FractionalGaussianNoise
@@ -150,6 +150,6 @@ def _density(kernel: Kernel, omega: Array, cell: float) -> Array:
 def _is_even_in_each_axis(kernel: Kernel) -> bool:
     if kernel.complex_valued or kernel.outputs is not None:
         return False
-    if isinstance(kernel, Combination):
+    if isinstance(kernel, Sum | Product | Scaled):
         return all(_is_even_in_each_axis(member) for member in kernel._members)
     return kernel.isotropic or isinstance(kernel, Radial)

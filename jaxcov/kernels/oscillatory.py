@@ -78,7 +78,7 @@ class FrequencyShifted(Spinning, Combination):
     2.0
     """
 
-    kernel: Kernel
+    kernel: Kernel  # type: ignore[misc]  # mypy takes the abstract `spin` for a field.
     spin: Float[Array, "*d"] = parameter(REAL, 0.0, unit="frequency", ndim=(0, 1), kw_only=False)
 
     def __check_init__(self) -> None:
@@ -116,8 +116,8 @@ class OscillatoryMatern(Spinning, Stationary):
     `nu = 1/2` it is the complex Ornstein-Uhlenbeck process. See Lilly et al. (2017), eq. 55.
 
     >>> kernel = OscillatoryMatern.from_damping(sigma=1.0, alpha=1.0, damping=0.5, spin=2.0)
-    >>> complex(kernel.covariance(1.0).round(6))
-    (-0.252406+0.551517j)
+    >>> f"{complex(kernel.covariance(1.0)):.6f}"
+    '-0.252406+0.551517j'
     """
 
     nu: Float[Array, ""] = parameter(SMOOTHNESS_RANGE, 1.5)
@@ -182,7 +182,7 @@ def _real_terms(kernel: Kernel) -> list[tuple[Kernel, Any]]:
         return [term for member in kernel.terms for term in _real_terms(member)]
     if isinstance(kernel, Scaled):
         return [
-            (with_parameters(Scaled(term, 1.0), {"factor": kernel.factor}), spin)
+            (with_parameters(Scaled(term, jnp.ones(())), {"factor": kernel.factor}), spin)
             for term, spin in _real_terms(kernel.kernel)
         ]
     if isinstance(kernel, Product):

@@ -46,7 +46,7 @@ def taper_weights(
 ) -> Float[Array, "*shape"]:
     """The taper, with unit sum of squares. A named window is applied along each axis."""
     if weights is not None:
-        scaled = jnp.asarray(weights / abs(weights).max(), dtype)
+        scaled = jnp.asarray(weights / jnp.abs(weights).max(), dtype)
         return scaled / jnp.sqrt(jnp.sum(scaled * scaled))
     if name is None:
         return jnp.full(shape, np.prod(shape, dtype=float) ** -0.5, dtype)

@@ -61,7 +61,8 @@ def _motion(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> 
     roots, positive = embed(noise, covariance, grid, padded_shape(grid, 0), nugget)
     zero = _zero_index(grid)
     pinned = zero is not None and 0 <= zero[0] < count
-    weights, deviation = (None, None) if pinned else _start(kernel, grid, roots[0, 0] ** 2)
+    if not pinned:
+        weights, deviation = _start(kernel, grid, roots[0, 0] ** 2)
 
     def path(white: Array) -> Array:
         steps = synthesise(roots, white[:, 1:], grid.shape)[:, 0]

@@ -135,7 +135,7 @@ class _TrendOnly(Predictor):
     size: int = eqx.field(static=True)
     most: int = eqx.field(static=True)
 
-    def _refuse(self, *arguments: Any) -> Any:
+    def _refuse(self, *arguments: Any, **options: Any) -> Any:
         raise ValueError(
             f"The Whittle solver predicts exactly from at most {self.most} values, got "
             f"{self.size}; build a process with the fitted kernel and solver=Vecchia(X)."
