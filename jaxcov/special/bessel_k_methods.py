@@ -68,7 +68,7 @@ def ascending_series(nu: Array, log_q: Array, unroll: bool = False) -> Series:
         fractional = jnp.where(first_pair, scaled * (mu * gap - 1), fractional * power * inverse)
         return (term, fractional, gap, tail + term), None
 
-    start = (
+    start: tuple[Array, ...] = (
         jnp.where(lowest, head, 1),
         jnp.where(lowest, mu * head - 1, 0),
         head,
@@ -98,5 +98,6 @@ def peak_integral(nu: Array, p: Array) -> Array:
         return (rise + growth * (1 + rise), total), None
 
     nodes = jnp.arange(1, _NODES_PER_SIDE + 1, dtype=p.dtype)
-    (_, total), _ = jax.lax.scan(add_pair, (growth, jnp.ones_like(p)), nodes)
+    start: tuple[Array, ...] = (growth, jnp.ones_like(p))
+    (_, total), _ = jax.lax.scan(add_pair, start, nodes)
     return step * total
