@@ -203,7 +203,7 @@ def test_score_covariance_matches_the_trace_formula(case, size, tolerance):
 
 
 def test_sandwich_intervals_cover_the_truth():
-    # This taper wastes most of the record, so the curvature alone would give far too short intervals.
+    # This taper wastes most of the record, so the curvature alone gives too short intervals.
     grid, truth = jc.Grid(256), {"variance": 2.0, "lengthscale": 1.5}
     root = np.linalg.cholesky(2.0 * exponential(grid, 1.5))
     ys = (values((300, 256), True) @ root.T) / np.sqrt(2)
