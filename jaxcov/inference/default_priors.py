@@ -10,8 +10,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from jaxcov.inference.mle import check_concrete
-from jaxcov.inference.names import ByName
-from jaxcov.inference.problem import _held
+from jaxcov.inference.names import ByName, held_names
 from jaxcov.inference.starts import Starts
 from jaxcov.inference.structure import _children, scaling
 from jaxcov.kernels.base import Kernel
@@ -69,7 +68,7 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
     check_concrete("default_priors", gp, y)
     model, data = observe(gp._model, y)
     parameters = named_parameters(model)
-    held = _held(fixed, list(parameters))
+    held = held_names(fixed, list(parameters))
     free = [name for name in parameters if name not in held]
     redundant = scaling(model.kernel, free).redundant
     starts = Starts(model, parameters, [name for name in free if name not in redundant])

@@ -122,6 +122,10 @@ def _solve(problem: Problem, values: np.ndarray, bar: Any, from_given: bool = Fa
         cheap = eqx.tree_at(lambda model: model.solver, model, pilot[0])
         outcome = run(cheap, problem.plan(values, from_given=from_given))
         if is_clear(outcome):
+            flat = outcome.coordinates.values(outcome.optimum.point.position)[0]
+            fitted = problem.objective.model_at(model, flat)
+            if not from_given and model.solver.adapted(fitted.covariance) is not None:
+                return outcome  # `fit` is about to start again from here with that solver.
             outcome = run(model, problem.plan_from_pilot(values, outcome, pilot[1]))
             if is_clear(outcome):
                 return outcome

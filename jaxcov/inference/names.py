@@ -1,11 +1,13 @@
 """Parameter names: dotted paths, or any unique ending of one."""
 
 import difflib
+import functools
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 Value = TypeVar("Value")
 
@@ -44,6 +46,44 @@ def resolve_keys(
             raise ValueError(f"{argument} names {full!r} twice; keep one entry.")
         resolved[full] = value
     return resolved
+
+
+def held_names(fixed: Any, names: list[str]) -> set[str]:
+    """The full names in `fixed`. The path of a part of the model stands for all within it."""
+    if isinstance(fixed, Mapping) or not isinstance(fixed, Iterable | None):
+        raise TypeError(
+            f"fixed must list parameter names, got {fixed!r}; give their values to the kernel."
+        )
+    paths = dict.fromkeys(n.rsplit(".", k)[0] for n in names for k in range(n.count(".") + 1))
+    find = functools.partial(resolve, argument="In fixed, the name")
+    held = set()
+    for name in [fixed] if isinstance(fixed, str) else () if fixed is None else fixed:
+        is_part = any(f".{path}".endswith(f".{name}") for path in paths if path not in names)
+        path = find(name, paths if is_part else names)
+        held |= {n for n in names if f"{n}.".startswith(f"{path}.")}
+    return held
+
+
+def named_bounds(bounds: Any, names: Iterable[str], held: set[str]) -> dict[str, tuple[Any, Any]]:
+    """Checked `(lower, upper)` arrays by full name, with infinities for open sides."""
+    checked = {}
+    for name, pair in resolve_keys(bounds, list(names), "bounds").items():
+        try:
+            low, high = pair  # type: ignore[misc]
+            low = np.asarray(-np.inf if low is None else low, float)
+            high = np.asarray(np.inf if high is None else high, float)
+            ordered = np.all(low < high)
+        except (TypeError, ValueError):
+            ordered = np.False_
+        if not ordered:
+            raise ValueError(
+                f"bounds[{name!r}] must be (lower, upper) with lower < upper, or None for an open "
+                f"side; got {pair!r}."
+            )
+        if name in held:
+            raise ValueError(f"{name} is both in fixed and in bounds; remove it from one.")
+        checked[name] = (low, high)
+    return checked
 
 
 @jax.tree_util.register_pytree_node_class

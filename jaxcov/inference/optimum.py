@@ -87,7 +87,7 @@ def optimise(
         hessian = yield from _hessian(point, at_limit, settings)
         if not np.isfinite(hessian).all():
             return Optimum(point, unknown + np.nan, at_limit, [], _SINGULAR)
-        shape = _Curvature.of(hessian, at_limit, settings)
+        shape = _Landscape.of(hessian, at_limit, settings)
         gain = np.sum((point.gradient @ shape.basis) ** 2) / 2
         if gain < settings.acceptable and shape.downhill is None:
             # One Newton step takes the last digits, which the line search cannot see.
@@ -164,7 +164,7 @@ def _hessian(point: Point, held: list[int], settings: Settings) -> Search[np.nda
     return (hessian + hessian.T) / 2
 
 
-class _Curvature(NamedTuple):
+class _Landscape(NamedTuple):
     basis: np.ndarray
     """Columns along which the absolute curvature is at most 1."""
     covariance: np.ndarray
@@ -173,7 +173,7 @@ class _Curvature(NamedTuple):
     """A direction of clearly negative curvature, if there is one."""
 
     @classmethod
-    def of(cls, hessian: np.ndarray, held: list[int], settings: Settings) -> "_Curvature":
+    def of(cls, hessian: np.ndarray, held: list[int], settings: Settings) -> "_Landscape":
         moving = np.delete(np.eye(len(hessian)), held, axis=1)
         hessian = moving.T @ hessian @ moving
         # Steep coordinates are scaled down, so that their errors do not swamp the gentle ones.

@@ -1,7 +1,6 @@
 """A maximum-likelihood problem: its compiled objective, and the plan for solving it."""
 
-import functools
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov.inference.coordinates import Coordinates, unflatten
 from jaxcov.inference.lbfgs import Point, Search
-from jaxcov.inference.names import resolve, resolve_keys
+from jaxcov.inference.names import held_names, named_bounds
 from jaxcov.inference.optimum import Optimum, Settings, optimise
 from jaxcov.inference.starts import Starts, Values
 from jaxcov.inference.structure import scaling
@@ -70,8 +69,8 @@ class Problem:
         self.model, self.method = model, method
         self.iterations = as_count("max_iterations", max_iterations)
         self.parameters = named_parameters(model)
-        held = _held(fixed, list(self.parameters))
-        self.bounds = _bounds({} if bounds is None else bounds, self.parameters, held)
+        held = held_names(fixed, list(self.parameters))
+        self.bounds = named_bounds({} if bounds is None else bounds, self.parameters, held)
         free = [name for name in self.parameters if name not in held]
         redundant = set(scaling(model.kernel, free).redundant) - set(self.bounds)
         self.free = [name for name in free if name not in redundant]
@@ -183,40 +182,3 @@ def _in_parameters(search: Search[Optimum], coordinates: Coordinates) -> Plan:
             position = search.send(point)
         except StopIteration as stop:
             return Outcome(coordinates, stop.value, evaluations)
-
-
-def _held(fixed: Any, names: list[str]) -> set[str]:
-    """The full names in `fixed`. The path of a part of the model stands for all within it."""
-    if isinstance(fixed, Mapping) or not isinstance(fixed, Iterable | None):
-        raise TypeError(
-            f"fixed must list parameter names, got {fixed!r}; give their values to the kernel."
-        )
-    paths = dict.fromkeys(n.rsplit(".", k)[0] for n in names for k in range(n.count(".") + 1))
-    find = functools.partial(resolve, argument="In fixed, the name")
-    held = set()
-    for name in [fixed] if isinstance(fixed, str) else () if fixed is None else fixed:
-        is_part = any(f".{path}".endswith(f".{name}") for path in paths if path not in names)
-        path = find(name, paths if is_part else names)
-        held |= {n for n in names if f"{n}.".startswith(f"{path}.")}
-    return held
-
-
-def _bounds(bounds: Any, names: Iterable[str], held: set[str]) -> dict[str, tuple[Any, Any]]:
-    checked = {}
-    for name, pair in resolve_keys(bounds, list(names), "bounds").items():
-        try:
-            low, high = pair  # type: ignore[misc]
-            low = np.asarray(-np.inf if low is None else low, float)
-            high = np.asarray(np.inf if high is None else high, float)
-            ordered = np.all(low < high)
-        except (TypeError, ValueError):
-            ordered = np.False_
-        if not ordered:
-            raise ValueError(
-                f"bounds[{name!r}] must be (lower, upper) with lower < upper, or None for an open "
-                f"side; got {pair!r}."
-            )
-        if name in held:
-            raise ValueError(f"{name} is both in fixed and in bounds; remove it from one.")
-        checked[name] = (low, high)
-    return checked

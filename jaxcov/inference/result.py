@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxcov.inference.coordinates import unflatten
 from jaxcov.inference.names import ByName
-from jaxcov.inference.problem import Objective, Outcome, Problem
+from jaxcov.inference.problem import Outcome, Problem
 from jaxcov.inference.report import format_table
+from jaxcov.inference.uncertainty import Curvature
 from jaxcov.kernels.parameters import named_parameters, with_parameters
 from jaxcov.processes.conditioned import Conditioned
-from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process
 
 
@@ -26,9 +26,6 @@ class Fit:
         model: The process at the estimates.
         y: The data.
         params: Every parameter, by full name or unique ending.
-        stderr: The standard error of each free parameter, from the observed information. It is
-            NaN at a limit of the range, and where the data do not determine the parameter.
-        covariance: The covariance of the estimates, in the order of `stderr`, flattened.
         log_likelihood: The maximum; the restricted one if `method` is `"reml"`.
         converged: Whether the curvature confirms a maximum, which may lie on a closed limit.
         message: What happened, naming any parameter at a limit or undetermined.
@@ -41,8 +38,6 @@ class Fit:
     model: Process
     y: np.ndarray
     params: ByName
-    stderr: ByName
-    covariance: Float[np.ndarray, "q q"]
     log_likelihood: float
     converged: bool
     message: str
@@ -50,6 +45,23 @@ class Fit:
     method: str
     num_parameters: int
     evaluations: int
+    _curvature: Curvature
+
+    @functools.cached_property
+    def covariance(self) -> Float[np.ndarray, "q q"]:
+        """The covariance of the estimates, in the order of `stderr`, flattened."""
+        with jax.ensure_compile_time_eval():
+            return self._curvature.covariance(self.model._model, self.y)
+
+    @property
+    def stderr(self) -> ByName:
+        """The standard error of each free parameter, from the observed information.
+
+        It is NaN at a limit of the range, and where the data do not determine the parameter.
+        """
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        named = unflatten(dict(self._curvature.objective.shapes), errors)
+        return ByName({name: error[()] for name, error in named.items()})
 
     @property
     def aic(self) -> float:
@@ -126,23 +138,13 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, outcome: Outcom
     # Row i holds the slopes of parameter i in the coordinates.
     jacobian = coordinates.pull_back(slopes, np.eye(len(flat)))
     covariance = jacobian @ optimum.covariance @ jacobian.T
-    replicates = y.reshape(-1, model.covariance.size)
-    if not model.solver.exact and flat.size and np.isfinite(covariance).all():
-        scores = _score_covariance(problem.objective, model, replicates, flat)
-        if scores is not None:
-            covariance = covariance @ (len(replicates) * np.asarray(scores, float)) @ covariance
     at_limit, flat_axes = limited_and_undetermined(problem, outcome, flat)
-    unknown = at_limit + flat_axes
-    covariance[unknown] = covariance[:, unknown] = np.nan
-    stderr = unflatten(coordinates.shapes, np.sqrt(np.maximum(np.diag(covariance), 0)))
     coefficients = model.trend.basis.shape[1] * (model.kernel.outputs or 1) * model.real_parts
     labels = coordinates.labels
     return Fit(
         model=process._with_model(model),
         y=y,
         params=ByName({n: np.array(p.value)[()] for n, p in named_parameters(model).items()}),
-        stderr=ByName({name: error[()] for name, error in stderr.items()}),
-        covariance=covariance,
         log_likelihood=-float(optimum.point.value),
         converged=not (optimum.failure or flat_axes),
         message=_message(
@@ -155,8 +157,9 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, outcome: Outcom
         ),
         at_limit=tuple(labels[i] for i in at_limit),
         method=problem.method,
-        num_parameters=len(flat) + coefficients * len(replicates),
+        num_parameters=len(flat) + coefficients * (y.size // model.covariance.size),
         evaluations=outcome.evaluations,
+        _curvature=Curvature(problem.objective, flat, covariance, at_limit + flat_axes),
     )
 
 
@@ -170,8 +173,6 @@ def failed_fit(process: Process, y: np.ndarray, problem: Problem, reason: str) -
         params=ByName(
             {name: np.array(p.value)[()] for name, p in problem.parameters.items()} | unknown
         ),
-        stderr=ByName(unknown),
-        covariance=np.full((size, size), np.nan),
         log_likelihood=np.nan,
         converged=False,
         message=f"Not converged: {reason}",
@@ -179,18 +180,9 @@ def failed_fit(process: Process, y: np.ndarray, problem: Problem, reason: str) -
         method=problem.method,
         num_parameters=size,
         evaluations=0,
-    )
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _score_covariance(
-    objective: Objective, model: Model, values: Array, flat: Array
-) -> Array | None:
-    model = model.cast(values.dtype)
-    data, _ = model.data(values[:1], objective.gaps != "none")
-    flat = flat.astype(model.sites.points.dtype)
-    return model.solver.score_covariance(
-        lambda x: objective.model_at(model, x).covariance, flat, data
+        _curvature=Curvature(
+            problem.objective, np.full(size, np.nan), np.full((size, size), np.nan), []
+        ),
     )
 
 

@@ -62,6 +62,21 @@ class Starts:
 
     def ladder(self, residuals: np.ndarray, variances: np.ndarray) -> Iterator[Values]:
         """Starts with the data's variance, at several lengthscales and likely frequencies."""
+        signed = [
+            name
+            for name in self.scales
+            if self._unit(name) == "amplitude" and self.given[name].shape == variances.shape != (1,)
+        ]
+        signs = _signs(residuals, variances) if signed else np.ones(1)
+        for start in self._by_length_and_frequency(residuals, variances):
+            yield start
+            # A search cannot take an output's scale through zero, so the data's signs are tried.
+            if any(np.ptp(np.sign(start[name]) * signs) for name in signed):
+                yield start | {name: np.abs(start[name]) * signs for name in signed}
+
+    def _by_length_and_frequency(
+        self, residuals: np.ndarray, variances: np.ndarray
+    ) -> Iterator[Values]:
         start = dict(self.given)
         share = (1 - _NOISE_SHARE * ("noise" in start)) / max(len(self.terms), 1)
         for names, unit_variance in self.terms:
@@ -140,6 +155,13 @@ class Starts:
         per_side = max(distinct ** (1 / max(np.count_nonzero(extents), 1)), 4)
         extent = np.broadcast_to(extent, self.given[name].shape)
         return extent / per_side, extent
+
+
+def _signs(residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The sign of each output in the data's first principal component."""
+    standard = np.nan_to_num(residuals.real).reshape(-1, len(variances)) / np.sqrt(variances)
+    loadings = np.linalg.eigh(standard.T @ standard)[1][:, -1]
+    return np.where(loadings * loadings[0] < 0, -1.0, 1.0)
 
 
 def _peaks(geometry: Geometry, residuals: np.ndarray) -> list[float]:

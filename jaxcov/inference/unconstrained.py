@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxcov.inference.names import ByName, resolve_keys
-from jaxcov.inference.problem import _held
+from jaxcov.inference.names import ByName, held_names, resolve_keys
 from jaxcov.kernels.parameters import Parameter, named_parameters, with_parameters
 from jaxcov.numerics.inputs import is_traced
 from jaxcov.processes.process import Process
@@ -41,7 +40,7 @@ def unconstrain(model: PyTree, fixed: Iterable[str] | str = ()) -> ByName:
     Exponential(variance=1, lengthscale=1)
     """
     parameters = parameters_of(model)
-    held = _held(fixed, list(parameters))
+    held = held_names(fixed, list(parameters))
     values = {name: p.value for name, p in parameters.items() if name not in held}
     raw = ByName()
     for name, value in values.items():

@@ -11,8 +11,7 @@ from jaxtyping import Array
 from sklearn.gaussian_process import kernels
 
 from jaxcov.inference.coordinates import Coordinates, unflatten
-from jaxcov.inference.names import resolve_keys
-from jaxcov.inference.problem import _bounds, _held
+from jaxcov.inference.names import held_names, named_bounds, resolve_keys
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.parameters import check_value, is_valid, named_parameters, with_parameters
 from jaxcov.numerics.inputs import as_numbers
@@ -34,9 +33,11 @@ class _Box(NamedTuple):
     @classmethod
     def of(cls, kernel: Kernel, fixed: Any, bounds: Any) -> Self:
         parameters = named_parameters(kernel)
-        held = _held(fixed, list(parameters))
+        held = held_names(fixed, list(parameters))
         free = [name for name in parameters if name not in held]
-        coordinates = Coordinates.of(parameters, free, _bounds(bounds or {}, parameters, held), {})
+        coordinates = Coordinates.of(
+            parameters, free, named_bounds(bounds or {}, parameters, held), {}
+        )
         shapes, floors = tuple(coordinates.shapes.items()), tuple(coordinates.floors.items())
         starts = cls(shapes, floors, (), ()).entries(kernel)
         logarithmic, limits = [], []
