@@ -29,9 +29,9 @@ def map_sharded(
     """`function(rows, *shared)`, with each device of `mesh` taking a share of the rows.
 
     `function` must treat the entries of the leading axis independently, and keep that axis in its
-    results. `shared`, and whatever `function` closes over, goes whole to every device. So do the
-    results, which every host can therefore read. Call this under `jit`; with several hosts, all
-    must pass the same values.
+    results. `shared` goes whole to every device. So do the results, which every host can therefore
+    read. Pass arrays in `shared` rather than closing over them: JAX cannot index a closed-over
+    array that has been on a mesh. Call this under `jit`; all hosts must pass the same values.
     """
     mesh = as_mesh(mesh)
     if mesh is None:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxcov as jc
+from jaxcov.numerics.sharding import map_sharded
 
 
 def results(mesh):
@@ -20,12 +21,14 @@ def results(mesh):
     solver = jc.solvers.Vecchia(X, 7, mesh=mesh)
 
     def process(parameters):
-        kernel = jc.kernels.SquaredExponential(variance=parameters[0], lengthscale=parameters[1])
+        kernel = jc.kernels.Matern(nu=parameters[0], lengthscale=parameters[1])
         return jc.GaussianProcess(kernel, X, parameters[2], trend="constant", solver=solver)
 
     start = np.array([1.0, 0.2, 0.1])
-    value, gradient = jax.jit(jax.value_and_grad(lambda p: process(p).log_prob(y)))(start)
-    fit = jc.fit(process(start), y, progress=False)
+    # After one step of an optimiser, the parameters too live on the mesh.
+    placed = jax.jit(lambda p: map_sharded(lambda rows: rows, p, mesh))(start)
+    value, gradient = jax.jit(jax.value_and_grad(lambda p: process(p).log_prob(y)))(placed)
+    fit = jc.fit(process(start), y, fixed="nu", progress=False)
     assert fit.converged
     found = {
         "value": value,

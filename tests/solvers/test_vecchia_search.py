@@ -67,7 +67,7 @@ def test_each_point_is_nearly_the_farthest_from_those_before(kind, size):
 
 @pytest.mark.parametrize("ordering", [search.maxmin_order, search.random_order])
 def test_an_ordering_depends_on_its_seed_and_not_on_the_input_order(ordering):
-    points = awkward_points(0, 2000, 2, "uniform")
+    points = awkward_points(0, 9000, 2, "uniform")  # More than one pool, so that chance matters.
     ordered = points[ordering(points, 0)]
     np.testing.assert_array_equal(points[::-1][ordering(points[::-1], 0)], ordered)
     assert not np.array_equal(points[ordering(points, 1)], ordered)

@@ -1,6 +1,7 @@
 """Vecchia's product of conditionals, a block at a time: its terms, its precision and its draws."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
+from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.cholesky import matmul
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.solvers.base import Covariance, Data, Terms, white_noise
@@ -24,9 +26,9 @@ from jaxcov.solvers.vecchia.matrices import (
 )
 from jaxcov.solvers.vecchia.search import NOBODY
 
-# Keeping one solution for each column saves the gradient a second factorisation. With more columns
-# than the data and a linear trend in the plane, memory matters more.
-_MOST_COLUMNS_KEPT = 4
+# Keeping one solution for each column saves the gradient a second factorisation, up to this many
+# numbers (1 GB): enough for a million sites with 30 neighbours and a constant trend.
+_MOST_NUMBERS_KEPT = 2**27
 
 
 def terms(blocks: Blocks, mesh: Mesh | None, covariance: Covariance, data: Data) -> Terms:
@@ -39,7 +41,9 @@ def terms(blocks: Blocks, mesh: Mesh | None, covariance: Covariance, data: Data)
         return Terms.of(jnp.zeros_like(total), total, errors, errors, p)
 
     columns = data.columns
-    kept = [conditionals.SOLUTIONS] if columns.shape[1] <= _MOST_COLUMNS_KEPT else []
+    numbers = blocks.sets.size * outputs * (outputs + columns.shape[1])
+    share = numbers if mesh is None else numbers // mesh.size
+    kept = [conditionals.SOLUTIONS] if share <= _MOST_NUMBERS_KEPT else []
     parts = _map_sets(of_block, blocks, mesh, covariance, data.observed, columns, kept)
     own = jax.vmap(take)(blocks.sites, blocks.sets[..., -1].astype(jnp.int32))
     counted = ((own != NOBODY) & blocks.active[:, None])[..., None]
@@ -97,7 +101,7 @@ def _map_sets(
     covariance: Covariance,
     observed: Bool[Array, " n"] | None,
     columns: Inexact[Array, "n c"],
-    kept: Any = (),
+    kept: Sequence[str] = (),
 ) -> PyTree:
     """`function(matrices, columns)` on the sets of each block, stacked.
 
@@ -105,7 +109,6 @@ def _map_sets(
     """
     kernel, points = split_kernel(covariance.kernel, covariance.points)
     outputs, noise = kernel.outputs or 1, covariance.noise
-    pairwise = kernel.pairwise(blocks.sets.size * blocks.sets.shape[1], covariance.points.dtype)
 
     def local(array: Array) -> Array:
         return take(array.reshape(len(points), outputs, *array.shape[1:]), blocks.sites)
@@ -120,6 +123,21 @@ def _map_sets(
         jnp.where(present[..., None], local(columns), 0),
         take(noise, blocks.sites) if len(noise) > 1 else None,
     )
+
+    rows = (blocks.active, (blocks.sets, blocks.pairs), gathered)
+    return map_sharded(functools.partial(_map_share, function, kept), rows, mesh, kernel, noise[:1])
+
+
+def _map_share(
+    function: Callable[[Matrices, Array], PyTree],
+    kept: Sequence[str],
+    rows: tuple,
+    kernel: Kernel,
+    noise: Array,
+) -> PyTree:
+    """`_map_sets` on one device's blocks."""
+    _, (sets, _), (points, *_) = rows
+    pairwise = kernel.pairwise(sets.size * sets.shape[2], points.dtype)
 
     @jax.jit
     def of_block(sets: Array, by_place: Array, pairs: Array | None, local: tuple) -> PyTree:
@@ -140,15 +158,14 @@ def _map_sets(
         return jax.checkpoint(function, prevent_cse=False, policy=policy)
 
     # The branch also makes XLA store its arguments, and stops JAX from moving constant arrays out
-    # of the loop. Either would slow the loops inside it.
+    # of the loop. Without it the loops inside run a quarter slower.
     @recomputed
     def step(block: tuple) -> PyTree:
         active, numbers, local = block
         sets, pairs = jax.tree.map(lambda array: array.astype(jnp.int32), numbers)
         return lax.cond(active, recomputed(of_block), skipped, sets, sets.T, pairs, local)
 
-    rows = (blocks.active, (blocks.sets, blocks.pairs), gathered)
-    return map_sharded(lambda rows: lax.map(step, rows), rows, mesh)
+    return lax.map(step, rows)
 
 
 def _members(blocks: Blocks) -> Array:

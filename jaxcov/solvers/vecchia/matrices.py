@@ -10,6 +10,9 @@ from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Transformed
 from jaxcov.numerics.blocked import PairFunction
 
+# Gathers vectorise if they take one coordinate at a time, but each one lengthens compilation.
+_MOST_SEPARATE_AXES = 4
+
 
 class Members(NamedTuple):
     """Sites, with the noise of each output and whether it has a value.
@@ -24,8 +27,11 @@ class Members(NamedTuple):
     def at(self, indices: Array | np.ndarray) -> "Members":
         """Those at `indices` on the first axis."""
         noise = take(self.noise, indices) if len(self.noise) > 1 else self.noise
-        # Gathers vectorise if they take one number at a time.
-        points = jnp.stack([take(axis, indices) for axis in jnp.moveaxis(self.points, -1, 0)], -1)
+        if self.points.shape[-1] > _MOST_SEPARATE_AXES:
+            points = take(self.points, indices)
+        else:
+            axes = jnp.moveaxis(self.points, -1, 0)
+            points = jnp.stack([take(axis, indices) for axis in axes], axis=-1)
         return Members(points, noise, take(self.present, indices))
 
     def diagonal(self, block_shape: tuple[int, ...]) -> Float[Array, "..."]:
@@ -54,7 +60,7 @@ def split_kernel(kernel: Kernel, points: Array) -> tuple[Kernel, Array]:
 
 
 def take(array: Array, indices: Array | np.ndarray) -> Array:
-    """Rows of `array`, with the first for a negative index, which callers mask."""
+    """Rows of `array`, with the nearest for an index out of range, which callers mask."""
     return jnp.asarray(array).at[indices].get(mode="clip", wrap_negative_indices=False)
 
 

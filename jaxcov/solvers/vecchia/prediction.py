@@ -15,6 +15,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
+from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.stationary import squared_distance
 from jaxcov.numerics.blocked import map_blocks
 from jaxcov.numerics.cholesky import matmul
@@ -129,10 +130,7 @@ class VecchiaPredictor(Predictor):
         covariance, observed = self.covariance, self._observed()
         kernel, sites = split_kernel(covariance.kernel, covariance.points)
         new = split_kernel(covariance.kernel, points[route.order])[1]
-        outputs, width = observed.shape[1], route.sites.shape[1] + route.earlier.shape[1] + 1
-        pairwise = kernel.pairwise(len(new) * width**2, points.dtype)
-        priors = pairwise(new, new).real.reshape(len(new), outputs, outputs)
-        priors = jnp.diagonal(priors, axis1=1, axis2=2)
+        priors = covariance.kernel.diag(points).reshape(len(new), -1)[route.order]
         slack = float(jnp.finfo(points.dtype).eps) ** _RESOLUTION_POWER * priors
         # The data, the new sites as neighbours, the new sites as targets, and last nobody. A site
         # that cannot vary, like the origin of a Brownian motion, tells its neighbours nothing.
@@ -141,27 +139,17 @@ class VecchiaPredictor(Predictor):
             Members(sites, jnp.broadcast_to(covariance.noise, observed.shape), observed),
             Members(new, slack, slack > 0),
             Members(new, jnp.zeros_like(slack), jnp.ones(slack.shape, bool)),
-            Members(new[:1], slack[:1], jnp.zeros((1, outputs), bool)),
+            Members(new[:1], slack[:1], jnp.zeros_like(observed[:1])),
         )
-        nobody, cut = len(everyone.points) - 1, route.sites.shape[1] * outputs
+        nobody = len(everyone.points) - 1
+        rows = (
+            jnp.where(route.sites == NOBODY, nobody, route.sites),
+            jnp.where(route.earlier == NOBODY, nobody, route.earlier + len(sites)),
+            jnp.arange(nobody - len(new), nobody)[:, None],
+        )
         columns = self.data.columns.reshape(*observed.shape, -1)
-
-        def block(rows: tuple[Array, Array, Array]) -> tuple[Array, ...]:
-            place, near, earlier = rows
-            sets = [
-                jnp.where(near == NOBODY, nobody, near),
-                jnp.where(earlier == NOBODY, nobody, earlier + len(sites)),
-                place[:, None] + len(sites) + len(new),
-            ]
-            matrices = separate_matrices(pairwise, everyone.at(jnp.hstack(sets).T))
-            weights, loadings, root = conditionals.regression(outputs, matrices.square)
-            direct = matmul(weights[..., :cut], take(columns, near).reshape(len(place), cut, -1))
-            explained = jnp.sum((loadings * loadings.conj()).real[:, :cut], axis=1)
-            return direct, weights[..., cut:], root, priors[place] - explained
-
-        size = rows_per_block(width * outputs)
-        rows = (jnp.arange(len(new), dtype=jnp.int32), route.sites, route.earlier)
-        return map_sharded(lambda rows: map_blocks(block, rows, size), rows, mesh)
+        *regressions, explained = map_sharded(_regressions, rows, mesh, kernel, everyone, columns)
+        return *regressions, priors - explained
 
     def _traced_route(self, points: Array) -> Route:
         """A route for sites that the host cannot see, by comparing all pairs."""
@@ -187,6 +175,24 @@ class VecchiaPredictor(Predictor):
 
         size = max(_DISTANCES // (len(sites) + count), 1)
         return Route(order, *map_blocks(block, (new, places), size))
+
+
+def _regressions(
+    rows: tuple[Array, ...], kernel: Kernel, everyone: Members, columns: Array
+) -> tuple[Array, ...]:
+    """`rows` index `everyone` for each set's data, its earlier new sites and its target."""
+    outputs, width = kernel.outputs or 1, sum(part.shape[1] for part in rows)
+    pairwise = kernel.pairwise(len(rows[0]) * width**2, everyone.points.dtype)
+    cut = rows[0].shape[1] * outputs
+
+    def block(rows: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrices = separate_matrices(pairwise, everyone.at(jnp.hstack(rows).T))
+        weights, loadings, root = conditionals.regression(outputs, matrices.square)
+        direct = matmul(weights[..., :cut], take(columns, rows[0]).reshape(len(root), cut, -1))
+        explained = jnp.sum((loadings * loadings.conj()).real[:, :cut], axis=1)
+        return direct, weights[..., cut:], root, explained
+
+    return map_blocks(block, rows, rows_per_block(width * outputs))
 
 
 def _widths(sites: int, points: int, neighbors: int) -> tuple[int, int, int]:

@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 NOBODY = -1
 
 # Each round of the ordering looks at this many points for each one already placed, and at no
-# fewer than the smallest pool. An isolated point outside the pool is placed later than it should be.
+# fewer than the smallest pool. An isolated point outside it is placed later than it should be.
 _POOL_FACTOR = 4
 _SMALLEST_POOL = 4096
 # A candidate is compared with this many others: those round it in a plane.
