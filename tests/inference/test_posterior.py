@@ -14,7 +14,7 @@ import jaxcov as jc
 from jaxcov.inference import target
 from jaxcov.inference.diagnostics import mixing, problems
 from jaxcov.kernels import Exponential, Matern
-from jaxcov.kernels.multivariate.coregionalized import Coregionalized
+from jaxcov.kernels.multivariate import Coregionalized
 from jaxcov.processes.pointwise import leave_one_out_log_density
 
 KEY = jax.random.key(0)
