@@ -141,7 +141,8 @@ def _times_packed(rows: Inexact[Array, "b o ko"], packed: Array) -> Inexact[Arra
     batch, outputs, width = rows.shape
     later, earlier = np.tril_indices(width // outputs)
     by_site = jnp.moveaxis(rows.reshape(batch, outputs, -1, outputs), 2, 0)
-    times, flipped = _small_product, adjoint
+    times: Callable = _small_product
+    flipped: Callable = adjoint
     if packed.ndim == 2:
         by_site, times, flipped = by_site[..., 0, 0], jnp.multiply, jnp.conj
     share = np.where(later == earlier, 0.5, 1).astype(rows.dtype)

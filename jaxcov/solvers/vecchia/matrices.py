@@ -55,7 +55,8 @@ class Matrices(NamedTuple):
 def split_kernel(kernel: Kernel, points: Array) -> tuple[Kernel, Array]:
     """The kernel inside any transforms, and its points, so that each is transformed only once."""
     while isinstance(kernel, Transformed) and type(kernel)._pairwise is Transformed._pairwise:
-        kernel, points = kernel.kernel, kernel._transform(points)
+        points = kernel._transform(points)
+        kernel = kernel.kernel
     return kernel, points
 
 

@@ -76,10 +76,10 @@ def route_of(
 class VecchiaPredictor(Predictor):
     """Means and draws from the joint scheme, and variances from each site's share of the data."""
 
+    terms: Terms
     covariance: Covariance
     data: Data
     blocks: Blocks
-    terms: Terms
     route: Route | None
     neighbors: int = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)

@@ -120,7 +120,7 @@ class Vecchia(Solver):
 
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
         terms, blocks = self.terms(covariance, data), self._layout.blocks
-        return VecchiaPredictor(covariance, data, blocks, terms, None, self.neighbors, self.mesh)
+        return VecchiaPredictor(terms, covariance, data, blocks, None, self.neighbors, self.mesh)
 
     def comparable(self, other: Solver) -> bool:
         return isinstance(other, Vecchia) and other.neighbors == self.neighbors
