@@ -30,7 +30,7 @@ def log_gamma_step(base: Array, step: Array) -> Array:
     shifted = base + _SHIFT
     before, after = _inverse(shifted), _inverse(shifted + step)
     # Horner's rule for Stirling's series at one end, and for its divided difference.
-    value, quotient = jnp.full_like(before, _STIRLING_SERIES[-1]), 0
+    value, quotient = jnp.full_like(before, _STIRLING_SERIES[-1]), jnp.zeros_like(after)
     for coefficient in _STIRLING_SERIES[-2::-1]:
         value, quotient = value * before**2 + coefficient, quotient * after**2 + value
     series = -step * before * after * (value + after * (before + after) * quotient)
@@ -39,7 +39,8 @@ def log_gamma_step(base: Array, step: Array) -> Array:
 
     outer, moved = _outer_pair(base), _outer_pair(base + step)
     rise = step * (2 * base + step + (_SHIFT - 1))
-    product, excess = 1, 0  # The ratio of the two rising products, and that less 1.
+    # The ratio of the two rising products, and that less 1.
+    product, excess = jnp.ones_like(outer), jnp.zeros_like(rise)
     for offset in _PAIR_OFFSETS:
         share = product * _inverse(outer + offset)
         product, excess = share * (moved + offset), excess + share * rise

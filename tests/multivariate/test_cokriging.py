@@ -99,7 +99,7 @@ def test_fit_and_nuts_agree_on_a_conditionally_negative_matrix():
     truth = mv.ReciprocalCosh(mv.PowerVariogram(), theta, scales=[1.0, -2.0])
     y = np.array(jc.GaussianProcess(truth, X).sample(KEY, 100))
     y[:, 2, 1] = np.nan
-    start = mv.ReciprocalCosh(mv.PowerVariogram(), 1.5 - np.eye(2), scales=[1.0, -1.0])
+    start = mv.ReciprocalCosh(mv.PowerVariogram(), 1.5 - np.eye(2))
     fit = jc.fit(jc.GaussianProcess(start, X), y, fixed=["diagonal", "power"])
     assert fit.converged, fit.message
     assert abs(abs(fit.params["factor"][0]) - 1.5) < 3 * fit.stderr["factor"][0] < 1

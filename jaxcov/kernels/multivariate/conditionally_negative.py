@@ -11,6 +11,7 @@ from jaxcov.kernels.multivariate.matrices import (
     as_square,
     detached,
     is_symmetric,
+    largest,
     namespace,
     or_none,
     require,
@@ -171,4 +172,4 @@ def _factor(matrix: AnyArray) -> tuple[AnyArray, Any]:
 
 
 def _tolerance(matrix: AnyArray) -> Any:
-    return rounding(matrix) * abs(matrix).max()
+    return rounding(matrix) * largest(matrix)

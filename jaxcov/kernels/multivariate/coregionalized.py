@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxcov.kernels.algebra import Combination
@@ -31,7 +32,7 @@ class Coregionalized(VectorKernel, Combination):
     [[4.0, -1.0], [-1.0, 1.0]]
     """
 
-    kernel: Kernel
+    kernel: Kernel = eqx.field(kw_only=True)
     carrier: Float[Array, "m m"] | None = known(repr=False)
 
     def __init__(self, kernel: Kernel, matrix: Any) -> None:

@@ -41,7 +41,7 @@ _LOG_COSH_SERIES = tuple(c * (4**k - 1) for k, c in enumerate(_LOG_SINHC_SERIES,
 class _Hyperbolic(OnVariogram):
     """A function of `y = gamma(x1, x2) + theta[i, j]`, given by its logarithm."""
 
-    theta: ConditionallyNegative
+    theta: ConditionallyNegative = eqx.field(kw_only=True)
 
     def __init__(
         self, structure: Kernel, theta: Any, *, scales: Any = None, correlation: Any = None

@@ -48,7 +48,7 @@ class Correlation(MatrixParameter):
         if isinstance(matrix, cls):
             return matrix
         values, carrier = detached(as_square(name, matrix))
-        unit = abs(values.diagonal() - 1).max() <= rounding(values)
+        unit = largest(values.diagonal() - 1) <= rounding(values)
         valid = require(unit, f"{name} must have ones on its diagonal", values)
         coordinates = unless_invalid(valid, split_covariance(name, values)[1])
         return cls(coordinates=or_none(coordinates), carrier=carrier)
@@ -85,7 +85,7 @@ def triangular_root(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
     return xp.where(factor.diagonal() < 0, -factor, factor), values[0]
 
 
-def detached(matrix: AnyArray) -> tuple[AnyArray, Array | None]:
+def detached(matrix: AnyArray) -> tuple[AnyArray, Any]:
     """A traced matrix's value, and a zero that carries its derivatives.
 
     Coordinates have no derivative at a singular matrix, though the kernel has one.
@@ -111,7 +111,12 @@ def as_square(name: str, matrix: Any) -> AnyArray:
 
 def is_symmetric(matrix: AnyArray, tolerance: Any) -> Any:
     """Whether a matrix is within `tolerance` of its transpose."""
-    return abs(matrix - matrix.T).max() <= tolerance
+    return largest(matrix - matrix.T) <= tolerance
+
+
+def largest(values: Any) -> Any:
+    """The largest absolute value."""
+    return abs(values).max()
 
 
 def rounding(matrix: AnyArray) -> float:

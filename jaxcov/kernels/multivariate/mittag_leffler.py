@@ -8,6 +8,7 @@ correlation matrix that multiplies it entry by entry.
 
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -41,8 +42,8 @@ _UP_TO_ONE = Interval(0.0, 1.0, "(]")
 class _OnNorm(OnLengthscale):
     """Theorems 3 and 4, which differ in the norm and in the exponent of `theta`."""
 
-    beta: AboveOne
-    theta: Anchored
+    beta: AboveOne = eqx.field(kw_only=True)
+    theta: Anchored = eqx.field(kw_only=True)
     power: Float[Array, ""] = parameter(_UP_TO_ONE)
 
     def _set_shape(self, beta: Any, theta: Any, power: Any, lengthscale: Any) -> None:
@@ -153,7 +154,7 @@ class MatrixBetaMittagLeffler(OnVariogram):
     0.3400029814
     """
 
-    beta: AboveOne
+    beta: AboveOne = eqx.field(kw_only=True)
 
     def __init__(
         self, structure: Kernel, beta: Any, *, scales: Any = None, correlation: Any = None
@@ -229,7 +230,7 @@ class ShiftedMittagLeffler(OnVariogram):
     0.2956811834
     """
 
-    theta: ConditionallyNegative
+    theta: ConditionallyNegative = eqx.field(kw_only=True)
     alpha: Float[Array, ""] = parameter(_UP_TO_ONE)
     beta: Float[Array, ""] = parameter(at_least="alpha")
 
@@ -262,7 +263,9 @@ class ShiftedMittagLeffler(OnVariogram):
         **outputs: Any,
     ) -> Self:
         """`E_{alpha,1}(-r^power - theta[i, j])`, Example 2. `outputs`: `scales`, `correlation`."""
-        return cls(PowerVariogram(power, lengthscale=lengthscale), theta, alpha, 1.0, **outputs)
+        return cls(
+            PowerVariogram(power=power, lengthscale=lengthscale), theta, alpha, 1.0, **outputs
+        )
 
     def _log_weights(self) -> Array:
         theta = self.theta.matrix

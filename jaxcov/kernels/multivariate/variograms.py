@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -23,7 +24,10 @@ class _ScaledLag(Kernel):
 
     lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="length", ndim=(0, 1))
 
-    max_dim = Stationary.max_dim
+    @property
+    def max_dim(self) -> int | None:
+        """The highest dimension in which the kernel is positive definite; None for any."""
+        return getattr(self, "dim", None)
 
     @property
     def isotropic(self) -> bool:
@@ -68,7 +72,8 @@ class PowerVariogram(_ScaledLag):
     def _log_spectrum(self, omega: Array) -> Array:
         # At power 2 the field is a plane, and the density has vanished into an atom at zero.
         plane, scaled = self.power == 2, omega * self.lengthscale
-        unit = with_dtype(FractionalBrownian(2.0, jnp.where(plane, 1, self.power) / 2), omega.dtype)
+        hurst = jnp.where(plane, 1, self.power) / 2
+        unit = with_dtype(FractionalBrownian(jnp.full_like(hurst, 2), hurst), omega.dtype)
         volume = omega.shape[1] * jnp.mean(jnp.log(self.lengthscale))
         return jnp.where(plane & scaled.any(axis=1), -jnp.inf, volume + unit._log_spectrum(scaled))
 
@@ -76,7 +81,7 @@ class PowerVariogram(_ScaledLag):
 class OnVariogram(Entrywise):
     """A model whose separation is the variogram of the scalar kernel `structure`."""
 
-    structure: Kernel
+    structure: Kernel = eqx.field(kw_only=True)
 
     @property
     def stationary(self) -> bool:
