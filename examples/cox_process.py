@@ -1,7 +1,7 @@
 """A log-Gaussian Cox process: counts on a grid whose log-intensity is a Spartan field.
 
 The counts are simulated, so the recovered field and parameters can be compared with the truth. A
-negative rigidity gives the clusters a typical spacing.
+negative rigidity gives the clusters a typical spacing, but so small a grid says little about it.
 """
 
 import argparse
@@ -74,7 +74,7 @@ def main(argv=None):
 
     args.output.mkdir(parents=True, exist_ok=True)
     figure = draw_figure(grid, truth, counts, samples)
-    figure.savefig(args.output / "cox_process.png", dpi=120)
+    figure.savefig(args.output / "cox_process.png", dpi=120, bbox_inches="tight")
     plt.close(figure)
 
 

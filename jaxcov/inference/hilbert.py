@@ -94,7 +94,8 @@ def _fields(basis: HilbertBasis, white: Array, sets: list[Array]) -> tuple[list[
     dtype, counts = sets[0].dtype, list(basis.counts)
     kernel, walls = with_dtype(basis.kernel, dtype), basis.half_widths.astype(dtype)[:, None]
     if isinstance(kernel, Rotated):
-        kernel, sets = kernel.kernel, [kernel._transform(points) for points in sets]
+        sets = list(map(kernel._transform, sets))
+        kernel = kernel.kernel
     omega = sqrt_eigenvalues(walls, counts, len(counts)).T.astype(dtype)
     spectrum = kernel.spectral_density(omega)
     # The root has no slope where the spectrum has underflowed or been cut off. NaN stays NaN.

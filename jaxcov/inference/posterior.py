@@ -151,7 +151,9 @@ class Posterior:
         return arviz.from_dict(groups)
 
     def __repr__(self) -> str:
-        rows = [("parameter", "mean", "std. dev.", "5%", "median", "95%", "ESS", "R-hat")]
+        rows: list[tuple[str, ...]] = [
+            ("parameter", "mean", "std. dev.", "5%", "median", "95%", "ESS", "R-hat")
+        ]
         for name, (value, _) in parameters_of(self.model).items():
             if np.size(value) > _MOST_ENTRIES_SHOWN:
                 rows.append((name, f"array {np.shape(value)}", *[""] * 6))
