@@ -144,7 +144,8 @@ class Posterior:
         }
         groups["sample_stats"]["lp"] = -fields["potential_energy"]
         if log_likelihood:
-            densities = [self._log_densities(gp)[kept] for gp in self.models()]
+            conditioned = (gp.condition(self.y) for gp in self.models())
+            densities = [np.asarray(leave_one_out_log_density(c))[kept] for c in conditioned]
             groups["log_likelihood"] = {"y": np.reshape(densities, layout + y.shape)}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups)
@@ -185,13 +186,6 @@ class Posterior:
     def _model_at(self, index: int) -> Process:
         values = {name: draws[index, ...] for name, draws in self.samples.items()}
         return with_values(self.model, values)
-
-    def _log_densities(self, gp: Process) -> np.ndarray:
-        replicates = self.y.reshape(-1, *gp.event_shape)
-        gaps = np.isnan(replicates)
-        groups = [replicates] if (gaps == gaps[0]).all() else replicates[:, None]
-        densities = [leave_one_out_log_density(gp.condition(group)) for group in groups]
-        return np.concatenate(densities).reshape(self.y.shape)
 
 
 def _mixture(components: Iterable[tuple[Any, Any, Any]]) -> tuple[Array, Array]:

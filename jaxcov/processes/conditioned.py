@@ -153,12 +153,6 @@ class Conditioned(HashableModule):
 
         return self._by_coefficient(jnp.sqrt(self._joined(variance, axis=1)))
 
-    @property
-    def _state(self) -> kriging.State:
-        if len(self._states) > 1:
-            raise ValueError("The replicates in y have different gaps; take one at a time.")
-        return self._states[0]
-
     def _joined(self, function: Callable[[kriging.State], PyTree], axis: int = 0) -> PyTree:
         """`function` of every state, joined along its axis of replicates."""
         results = [function(state) for state in self._states]

@@ -11,7 +11,7 @@ from jaxcov.processes.kriging import State, leave_one_out, trend_variance
 def leave_one_out_log_density(conditioned: Conditioned) -> Float[Array, "..."]:
     """`log p(y_i | all other y)` for any elliptical process; NaN where nothing was observed."""
     shape = conditioned._batch_shape + conditioned._model.event_shape
-    return _log_density(conditioned._state).reshape(shape)
+    return conditioned._joined(_log_density).reshape(shape)
 
 
 @jax.jit

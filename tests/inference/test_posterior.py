@@ -191,6 +191,12 @@ def test_pointwise_densities_are_ratios_of_joint_ones(gp, y):
     np.testing.assert_allclose(leave_one_out_log_density(gp.condition(y)), want, rtol=1e-10)
 
 
+def test_pointwise_densities_of_replicates_with_different_gaps():
+    y = np.where(np.eye(2, 20), np.nan, [Y, -Y])
+    want = [leave_one_out_log_density(GP.condition(series)) for series in y]
+    np.testing.assert_allclose(leave_one_out_log_density(GP.condition(y)), want, rtol=1e-12)
+
+
 def test_the_table_and_a_pickled_copy(post):
     copy = pickle.loads(pickle.dumps(post))
     lines = str(copy).splitlines()
