@@ -1,6 +1,8 @@
 """Declaring parameters with their ranges, and finding them by name in a model."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -135,10 +137,7 @@ def is_valid(model: PyTree) -> Bool[Array, ""]:
     """Whether every parameter in `model` is in its range and every joint constraint holds."""
     checks = [p.declaration.range.contains(p.value) for p in named_parameters(model).values()]
     checks += [holds for part in parts(model) for holds, _ in _joint_conditions(part)]
-    valid = jnp.asarray(True)
-    for check in checks:
-        valid &= jnp.all(check)
-    return valid
+    return functools.reduce(operator.and_, map(jnp.all, checks), jnp.asarray(True))
 
 
 def parts(model: PyTree) -> Iterator[Parametrised]:

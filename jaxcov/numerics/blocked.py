@@ -4,9 +4,9 @@ Each block is recomputed in the backward pass, so reverse mode stores no interme
 size of the whole result.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jaxtyping import Array, Float, Inexact, PyTree
 
 PairFunction = Callable[[Float[Array, "*#shape d"], Float[Array, "*#shape d"]], Array]
 """Maps broadcastable points to a number per pair, or to a trailing `(m, m)` block per pair."""
+
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 def _tile_side() -> int:
@@ -60,7 +62,7 @@ def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) ->
         padding = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, padding, mode="edge").reshape(blocks, size, *leaf.shape[1:])
 
-    results = lax.map(jax.checkpoint(function, prevent_cse=False), jax.tree.map(split, rows))
+    results = lax.map(_recomputed(function), jax.tree.map(split, rows))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
@@ -87,33 +89,44 @@ def _assemble(
     last = np.array([len(left) - shape[0], len(right) - shape[1]], np.int32)
 
     @jax.jit
-    def tile_at(corner: Array) -> Array:
+    def masked_tile(rows: Array, columns: Array, skip: Array, weight: Array) -> Array:
+        tile = _tile(function, rows.T, columns.T)
+        outputs = tile.shape[0] // shape[0]
+        own_rows, own_columns = (jnp.arange(tile.shape[i]) >= skip[i] * outputs for i in (0, 1))
+        return jnp.where(own_rows[:, None] & own_columns, weight * tile, 0)
+
+    def operands(corner: Array) -> tuple[Array, ...]:
+        """The points with each coordinate contiguous, the overlap, and a diagonal tile's half."""
         start = jnp.minimum(corner, last)
-        rows = lax.dynamic_slice_in_dim(left, start[0], shape[0])
-        tile = _tile(function, rows, lax.dynamic_slice_in_dim(right, start[1], shape[1]))
-        skip = (corner - start) * (tile.shape[0] // shape[0])
-        own = (jnp.arange(tile.shape[0]) >= skip[0])[:, None] & (
-            jnp.arange(tile.shape[1]) >= skip[1]
+        return (
+            lax.dynamic_slice_in_dim(left, start[0], shape[0]).T,
+            lax.dynamic_slice_in_dim(right, start[1], shape[1]).T,
+            corner - start,
+            jnp.where(mirror & (corner[0] == corner[1]), 0.5, 1.0).astype(left.dtype),
         )
-        halved = mirror & (corner[0] == corner[1])
-        return jnp.where(own, jnp.where(halved, tile / 2, tile), 0)
 
     corners = corners.astype(np.int32)
-    tile_type = tile_at.eval_shape(corners[:, 0])
+    tile_type = masked_tile.eval_shape(*jax.eval_shape(operands, corners[:, 0]))
     outputs = tile_type.shape[0] // shape[0]
 
-    # Each step places the tile of the step before. Passing it on forces XLA to store it, where it
-    # would otherwise compute it once for each placement, in a loop that does not vectorise.
-    def step(state: tuple[Array, Array, Array], corner: Array) -> tuple[Any, None]:
-        return (place(*state), jax.checkpoint(tile_at, prevent_cse=False)(corner), corner), None
+    @_recomputed
+    def tile_at(corner: Array) -> Array:
+        # Always true. XLA fuses nothing across a branch, and a loop that also slices the points or
+        # places the tile does not vectorise.
+        return lax.cond(
+            corner[0] >= 0,
+            _recomputed(masked_tile),
+            lambda *_: jnp.zeros_like(tile_type),
+            *operands(corner),
+        )
 
-    def place(matrix: Array, tile: Array, corner: Array) -> Array:
-        start = jnp.minimum(corner, last) * outputs
+    def place(matrix: Array, corner: Array) -> tuple[Array, None]:
+        tile, start = tile_at(corner), jnp.minimum(corner, last) * outputs
         matrix = _add_window(matrix, tile, start)
-        return _add_window(matrix, tile.conj().T, start[::-1]) if mirror else matrix
+        return _add_window(matrix, tile.conj().T, start[::-1]) if mirror else matrix, None
 
     empty = jnp.zeros((len(left) * outputs, len(right) * outputs), tile_type.dtype)
-    return place(*lax.scan(step, (empty, jnp.zeros_like(tile_type), last), corners.T)[0])
+    return lax.scan(place, empty, corners.T)[0]
 
 
 def _add_window(matrix: Array, tile: Array, start: Array) -> Array:

@@ -260,13 +260,24 @@ def _look_up(
 def _look_up_jvp(layout: _Layout, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> Any:
     coefficients, _, tangents, _, u = primals
     _, parameter_steps, _, fallback_step, u_step = steps
-    value, slope = jax.jvp(
-        lambda u: horner(coefficients, *_locate(layout, u)), (u,), (jnp.ones_like(u),)
+    position, rate, index = jax.jvp(
+        lambda u: _locate(layout, u)[::-1], (u,), (jnp.ones_like(u),), has_aux=True
     )
-    terms = [] if isinstance(u_step, SymbolicZero) else [slope * u_step]
+    # The division by one and the selections below change no value. They make XLA finish each
+    # polynomial in one loop, where it would otherwise store each of the gathers separately.
+    value = horner(coefficients, index, position) / (0 * position + 1)
+
+    def looked_up(table: Array) -> Array:
+        return jnp.where(jnp.isnan(position), position, horner(table, index, position))
+
+    terms = [
+        looked_up(tangent) * step
+        for tangent, step in zip(tangents, parameter_steps, strict=True)
+        if not isinstance(step, SymbolicZero)
+    ]
+    if not isinstance(u_step, SymbolicZero):
+        powers = np.arange(1, len(coefficients), dtype=u.dtype)[:, None]
+        terms.append(looked_up(powers * coefficients[1:]) * rate * u_step)
     if not isinstance(fallback_step, SymbolicZero):
-        terms.append(horner(fallback_step, *_locate(layout, u)))
-    for tangent, step in zip(tangents, parameter_steps, strict=True):
-        if not isinstance(step, SymbolicZero):
-            terms.append(horner(tangent, *_locate(layout, u)) * step)
+        terms.append(horner(fallback_step, index, position))
     return value, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(value)
