@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -13,10 +14,14 @@ jax.config.update("jax_enable_x64", True)
 # that it does not know, hence the version. Set XLA_FLAGS, even to nothing, to test without them.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
     )
 # Workers run side by side, and BLAS threads spin while they wait for a core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of short-lived objects; by default a fifth of its time goes on collecting.
+gc.set_threshold(100_000, 20, 100)
 
 # The first example pays for compilation, so there can be no deadline.
 settings.register_profile(

@@ -37,7 +37,7 @@ def many_fits():
     ours = time_once(lambda: jc.fit_many(gp, z, progress=False))
     alpha = np.median(ours.result.params["nu"]) + 0.5
     check_agreement(alpha, 4.0, 0.03)
-    work = "512 debiased Whittle fits with standard errors, N = 1095, compilation included"
+    work = "512 debiased Whittle fits, N = 1095, compilation included"
     yield Row(work, ours, within_seconds=30, note=f"median alpha {alpha:.3f} for a true 4")
 
 
@@ -55,10 +55,6 @@ def whittle_gradient(size):
 
 def long_series():
     yield whittle_gradient(2**20)._replace(within_seconds=1)
-
-
-def whittle_growth():
-    yield from map(whittle_gradient, (10**5, 10**6))
 
 
 def field():
@@ -123,9 +119,7 @@ def plane_fit():
     )
     theirs = Timing(seconds, megabytes=whole.megabytes)
     work = "Debiased Whittle fit, 512 x 512, exponential kernel"
-    yield Row(
-        work, ours, "debiased-spatial-whittle", theirs, 3, note="only ours gives standard errors"
-    )
+    yield Row(work, ours, "debiased-spatial-whittle", theirs, 3)
 
 
-CASES = [many_fits, long_series, field, plane_fit, whittle_growth]
+CASES = [many_fits, long_series, field, plane_fit]

@@ -116,7 +116,7 @@ class Coordinates:
     ) -> "Coordinates":
         """`units` holds the natural size of each parameter that has a unit."""
         limits = {name: list(bounds.get(name, (-np.inf, np.inf))) for name in free}
-        excesses = {}
+        excesses: dict[str, str] = {}
         for name, (value, declaration) in parameters.items():
             if declaration.at_least:
                 floor = name[: name.rfind(".") + 1] + declaration.at_least

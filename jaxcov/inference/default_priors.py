@@ -12,7 +12,7 @@ from numpyro.distributions.transforms import AffineTransform, PowerTransform
 from jaxcov.inference.mle import check_concrete
 from jaxcov.inference.names import ByName, held_names
 from jaxcov.inference.starts import Starts
-from jaxcov.inference.structure import _children, scaling
+from jaxcov.inference.structure import child_kernels, scaling
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.matern import Matern
 from jaxcov.kernels.parameters import Parameter, checked, named_parameters
@@ -72,12 +72,12 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
     free = [name for name in parameters if name not in held]
     redundant = scaling(model.kernel, free).redundant
     starts = Starts(model, parameters, [name for name in free if name not in redundant])
-    variances = spread(starts, np.asarray(data.values))[1]
+    variances = starts.spread(np.asarray(data.values))[1]
     if starts.scales and not np.all(variances > 0):
         raise ValueError("y does not vary round the mean or trend, so it gives priors no scale.")
     units = starts.units(variances)
     for names, unit_variance in starts.terms:
-        units |= {name: units[name] / unit_variance ** starts._power(name) for name in names}
+        units |= {name: units[name] / unit_variance ** starts.power(name) for name in names}
     materns = {f"{path}.lengthscale" for path in _materns(model.kernel, "kernel")}
     priors = ByName()
     for name, value in starts.given.items():
@@ -103,16 +103,6 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
     return priors
 
 
-def spread(starts: Starts, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals of flattened replicates, and the variance of each output."""
-    residuals = starts.residuals(values)
-    seen = ~np.isnan(residuals)
-    squares = np.sum(np.abs(residuals) ** 2, axis=(0, 1), where=seen)
-    # Removing a trend leaves a few roundings of the data's size.
-    rounding = (16 * np.finfo(values.dtype).eps) ** 2 * np.nansum(np.abs(values) ** 2.0)
-    return residuals, (squares.sum() > rounding) * squares / np.maximum(seen.sum(axis=(0, 1)), 1)
-
-
 def _dimensionless(name: str, parameter: Parameter) -> Distribution:
     valid, ending = parameter.declaration.range, name.rpartition(".")[2]
     if ending == "angle":  # Half a turn is every direction.
@@ -132,7 +122,7 @@ def _dimensionless(name: str, parameter: Parameter) -> Distribution:
 def _materns(kernel: Kernel, path: str) -> Iterable[str]:
     if isinstance(kernel, Matern):
         yield path
-    for name, child in _children(kernel):
+    for name, child in child_kernels(kernel):
         yield from _materns(child, f"{path}.{name}")
 
 

@@ -22,6 +22,7 @@ from jaxcov.inference.result import limited_and_undetermined
 from jaxcov.inference.variogram_bins import Bins
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.parameters import named_parameters
+from jaxcov.numerics.compilation import quick_jit
 from jaxcov.numerics.inputs import is_traced
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import GaussianProcess
@@ -173,7 +174,7 @@ def _checked(kernel: Kernel, variogram: Any) -> tuple[Variogram, ...]:
     return variograms
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(quick_jit, static_argnums=(0, 1))
 def _loss(
     objective: Objective, relative: bool, model: Model, bins: Bins, flat: Array
 ) -> Float[Array, " 1+q"]:

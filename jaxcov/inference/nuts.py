@@ -4,6 +4,7 @@ A short block of transitions is compiled, with the data and the priors as argume
 Python. So all chains and later runs of the same shapes share one compilation, and Ctrl-C works.
 """
 
+import functools
 import itertools
 import math
 import time
@@ -21,6 +22,7 @@ from numpyro.infer.util import ParamInfo
 
 from jaxcov.inference.lbfgs import Point
 from jaxcov.inference.target import Mode, Target
+from jaxcov.numerics.compilation import quick_jit
 
 # The mass matrix is revised after these fractions of a warm-up that is long enough.
 _REVISIONS, _SHORTEST_REVISED = (0.2, 0.6), 100
@@ -118,7 +120,7 @@ def _walk(
     return walker, last, jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
-@jax.jit(static_argnums=6)
+@functools.partial(quick_jit, static_argnums=6)
 def _block(
     target: Target,
     walker: _Walker,

@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     """The largest further gain that still counts as converged."""
     rounding: float
     """The relative rounding error of the log-likelihood."""
-    count: int
+    num_values: int
     step: float
     """The step of the differences of the gradient that give the curvature."""
     central: bool
@@ -47,7 +47,7 @@ class Settings(NamedTuple):
 
     def noise(self, point: Point) -> float:
         """The rounding error of the objective."""
-        return self.rounding * (abs(point.value) + self.count)
+        return self.rounding * (abs(point.value) + self.num_values)
 
 
 class Optimum(NamedTuple):
@@ -84,7 +84,7 @@ def optimise(
             failure = exhausted if left <= 0 else _STALLED if steep else None
             return Optimum(point, unknown + np.nan, [], [], failure)
         point, at_limit = yield from _settle_on_limits(point, coordinates, settings)
-        hessian = yield from _hessian(point, at_limit, settings)
+        hessian = yield from difference_hessian(point, at_limit, settings)
         if not np.isfinite(hessian).all():
             return Optimum(point, unknown + np.nan, at_limit, [], _SINGULAR)
         shape = _Landscape.of(hessian, at_limit, settings)
@@ -151,7 +151,7 @@ def _ridges(point: Point, basis: np.ndarray) -> Search[list[int]]:
     return found
 
 
-def _hessian(point: Point, held: list[int], settings: Settings) -> Search[np.ndarray]:
+def difference_hessian(point: Point, held: list[int], settings: Settings) -> Search[np.ndarray]:
     """Differences of the exact gradient, which need no second compilation."""
     hessian = np.zeros((len(point.position),) * 2)
     for index, step in enumerate(settings.step * np.eye(len(hessian))):

@@ -15,7 +15,7 @@ from numpyro.infer import MCMC
 from jaxcov.inference.diagnostics import mixing, problems
 from jaxcov.inference.names import ByName
 from jaxcov.inference.report import format_table, progress_bar
-from jaxcov.inference.result import _MOST_ENTRIES_SHOWN
+from jaxcov.inference.result import MOST_ENTRIES_SHOWN
 from jaxcov.inference.unconstrained import parameters_of, with_values
 from jaxcov.numerics.inputs import as_count, is_traced
 from jaxcov.processes.pointwise import leave_one_out_log_density
@@ -156,7 +156,7 @@ class Posterior:
             ("parameter", "mean", "std. dev.", "5%", "median", "95%", "ESS", "R-hat")
         ]
         for name, (value, _) in parameters_of(self.model).items():
-            if np.size(value) > _MOST_ENTRIES_SHOWN:
+            if np.size(value) > MOST_ENTRIES_SHOWN:
                 rows.append((name, f"array {np.shape(value)}", *[""] * 6))
                 continue
             for index in np.ndindex(np.shape(value)):

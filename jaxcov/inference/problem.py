@@ -15,6 +15,7 @@ from jaxcov.inference.optimum import Optimum, Settings, optimise
 from jaxcov.inference.starts import Starts, Values
 from jaxcov.inference.structure import scaling
 from jaxcov.kernels.parameters import named_parameters, with_parameters
+from jaxcov.numerics.compilation import quick_jit
 from jaxcov.numerics.inputs import as_count
 from jaxcov.processes.model import Model
 
@@ -43,7 +44,7 @@ class Objective(NamedTuple):
         return jnp.concatenate([jnp.stack([value, *whitened]), gradient])
 
 
-evaluate = jax.jit(Objective.__call__, static_argnums=0)
+evaluate = quick_jit(Objective.__call__, static_argnums=0)
 
 
 class Outcome(NamedTuple):
@@ -80,17 +81,12 @@ class Problem:
 
     def plan(self, values: np.ndarray, *, from_given: bool = False) -> Plan:
         """Fit flattened replicates. `from_given` trusts the model's own values as the start."""
-        residuals = self.starts.residuals(values)
-        seen = ~np.isnan(residuals)
-        squares = np.sum(np.abs(residuals) ** 2, axis=(0, 1), where=seen)
-        variances = squares / np.maximum(seen.sum(axis=(0, 1)), 1)
-        # Removing a trend leaves a few roundings of the data's size.
-        rounding = (16 * np.finfo(values.dtype).eps) ** 2 * np.nansum(np.abs(values) ** 2.0)
-        degenerate = bool(self.starts.scales) and not squares.sum() > rounding
+        residuals, variances = self.starts.spread(values)
+        degenerate = bool(self.starts.scales) and not variances.any()
         variances = np.where(variances > 0, variances, 1.0)
         units = self.starts.units(variances)
         coordinates = Coordinates.of(self.parameters, self.free, self.bounds, units)
-        settings = Settings.of(values.dtype, int(seen.sum()), self.iterations)
+        settings = Settings.of(values.dtype, int(np.sum(~np.isnan(values))), self.iterations)
         ladder = [] if from_given else list(self.starts.ladder(residuals, variances))
         if degenerate:
             search = _give_up(coordinates.position(self.starts.given), _DEGENERATE)
@@ -126,7 +122,7 @@ class Problem:
             return _failed(points[0], _NO_START)
         # With several lengthscales or frequencies there are several optima. Then the user's start,
         # which may hold knowledge, is always followed, and so are the two best of the others.
-        rugged = len(self.starts.geometry) > 1 and settings.count <= _MOST_VALUES_FOR_RESTARTS
+        rugged = len(self.starts.geometry) > 1 and settings.num_values <= _MOST_VALUES_FOR_RESTARTS
         chosen = ranked[:2] + [0] * (rugged and 0 in ranked[2:])
         results: list[Optimum] = []
         for index in chosen:
@@ -136,7 +132,7 @@ class Problem:
                 point = moved if moved.value < point.value else point
             results.append((yield from optimise(point, coordinates, settings)))
             stuck = results[-1].failure or results[-1].flat
-            if not rugged and not (stuck and settings.count <= _MOST_VALUES_FOR_RESTARTS):
+            if not rugged and not (stuck and settings.num_values <= _MOST_VALUES_FOR_RESTARTS):
                 break
         # Among optima of equal height, one that converged is preferred.
         return min(

@@ -95,7 +95,7 @@ class Fit:
     def __repr__(self) -> str:
         rows = [("parameter", "estimate", "std. error")]
         for name, value in self.params.items():
-            if np.size(value) > _MOST_ENTRIES_SHOWN:
+            if np.size(value) > MOST_ENTRIES_SHOWN:
                 rows.append((name, f"array {np.shape(value)}", ""))
                 continue
             for index in np.ndindex(np.shape(value)):
@@ -127,7 +127,7 @@ class Fit:
 
 
 # Larger arrays, such as a network's weights, print as their shape.
-_MOST_ENTRIES_SHOWN = 16
+MOST_ENTRIES_SHOWN = 16
 
 
 def summarise(process: Process, y: np.ndarray, problem: Problem, outcome: Outcome) -> Fit:

@@ -38,15 +38,22 @@ class Starts:
         """Whether `rescaled` multiplies the whole covariance matrix."""
         self.lengths = {name: self._lengths(name) for name in self.geometry}
 
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        """The data less their mean and least-squares trend, as `(replicates, sites, outputs)`."""
+    def spread(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The data less their mean and least-squares trend, and the variance of each output.
+
+        The residuals have shape `(replicates, sites, outputs)`.
+        """
         basis = np.asarray(self.model.trend.basis, float)
         residuals = values.reshape(len(values), len(basis), -1) - np.asarray(self.model.mean)
         for series in residuals.swapaxes(1, 2) if basis.size else ():
             for output in series:
                 seen = ~np.isnan(output)
                 output -= basis @ np.linalg.lstsq(basis[seen], output[seen])[0]
-        return residuals
+        counts = np.sum(~np.isnan(residuals), axis=(0, 1))
+        squares = np.nansum(np.abs(residuals) ** 2, axis=(0, 1))
+        # Removing a trend leaves a few roundings of the data's size.
+        rounding = (16 * np.finfo(values.dtype).eps) ** 2 * np.nansum(np.abs(values) ** 2.0)
+        return residuals, (squares.sum() > rounding) * squares / np.maximum(counts, 1)
 
     def units(self, variances: np.ndarray) -> dict[str, Any]:
         """The natural size of each parameter, given the variance of each output."""
@@ -58,7 +65,7 @@ class Starts:
 
     def rescaled(self, start: Values, factor: float) -> Values:
         """`start` with its variances multiplied by `factor`."""
-        return start | {name: start[name] * factor ** self._power(name) for name in self.scales}
+        return start | {name: start[name] * factor ** self.power(name) for name in self.scales}
 
     def ladder(self, residuals: np.ndarray, variances: np.ndarray) -> Iterator[Values]:
         """Starts with the data's variance, at several lengthscales and likely frequencies."""
@@ -111,7 +118,8 @@ class Starts:
     def _unit(self, name: str) -> str | None:
         return self.parameters[name].declaration.unit
 
-    def _power(self, name: str) -> float:
+    def power(self, name: str) -> float:
+        """The power of a variance that a scale parameter is."""
         return 0.5 if self._unit(name) == "amplitude" else 1.0
 
     def _by_output(self, name: str) -> bool:
@@ -120,7 +128,7 @@ class Starts:
     def _target(self, name: str, variances: np.ndarray) -> np.ndarray:
         """The size at which a scale parameter gives these variances."""
         by_row = variances.reshape(-1, *[1] * (self.given[name].ndim - 1))
-        return (by_row if self._by_output(name) else variances.mean()) ** self._power(name)
+        return (by_row if self._by_output(name) else variances.mean()) ** self.power(name)
 
     def _direction(self, name: str) -> np.ndarray:
         """A scale parameter at unit size: its signs, and the proportions within each row."""
@@ -139,7 +147,7 @@ class Starts:
             variance = float(np.mean(kernel.diag(points[:: len(points) // 256 + 1])))
         except ValueError:  # A term inside a transform takes other points.
             return 1.0
-        scale = abs(float(self.given[names[0]])) ** (1 / self._power(names[0]))
+        scale = abs(float(self.given[names[0]])) ** (1 / self.power(names[0]))
         return variance / scale if 0 < variance < np.inf else 1.0
 
     def _lengths(self, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -152,7 +160,7 @@ class Starts:
         distinct = min(
             len(points), np.prod([len(np.unique(axis)) for axis in points.T], dtype=float)
         )
-        per_side = max(distinct ** (1 / max(np.count_nonzero(extents), 1)), 4)
+        per_side = max(distinct ** (1 / max(int(np.count_nonzero(extents)), 1)), 4)
         extent = np.broadcast_to(extent, self.given[name].shape)
         return extent / per_side, extent
 

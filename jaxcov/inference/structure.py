@@ -30,7 +30,7 @@ def scaling(kernel: Kernel, free: Collection[str], path: str = "kernel") -> Scal
     """
     children = [
         (name.split(".")[0], scaling(child, free, f"{path}.{name}"))
-        for name, child in _children(kernel)
+        for name, child in child_kernels(kernel)
     ]
     if isinstance(kernel, Sum):
         return Scaling(
@@ -70,7 +70,7 @@ def geometries(
             yield f"{path}.{name}", Geometry(points, term)
     if isinstance(kernel, Transformed):
         points = np.asarray(kernel._transform(points), float)  # type: ignore[arg-type]
-    for index, (name, child) in enumerate(_children(kernel)):
+    for index, (name, child) in enumerate(child_kernels(kernel)):
         yield from geometries(
             child, points, f"{path}.{name}", index if isinstance(kernel, Sum) else term
         )
@@ -82,7 +82,7 @@ def _units(kernel: Kernel) -> Iterator[tuple[str, str | None]]:
             yield field.name, field.metadata.get("parameter", Declaration()).unit
 
 
-def _children(kernel: Kernel) -> Iterator[tuple[str, Kernel]]:
+def child_kernels(kernel: Kernel) -> Iterator[tuple[str, Kernel]]:
     for field in dataclasses.fields(kernel):
         value = getattr(kernel, field.name)
         if isinstance(value, Kernel):

@@ -14,14 +14,14 @@ from jaxtyping import Array, Float, Inexact
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
-from jaxcov.inference.default_priors import spread
 from jaxcov.inference.lbfgs import Point, Search, descend
-from jaxcov.inference.optimum import MOST_COORDINATES_FOR_CURVATURE, Settings, _hessian
+from jaxcov.inference.optimum import MOST_COORDINATES_FOR_CURVATURE, Settings, difference_hessian
 from jaxcov.inference.priors import Priors
 from jaxcov.inference.problem import Objective, evaluate
 from jaxcov.inference.restricted import Restricted, bounds_of
 from jaxcov.inference.starts import Starts
 from jaxcov.kernels.parameters import named_parameters
+from jaxcov.numerics.compilation import quick_jit
 from jaxcov.processes.model import Model
 
 Result = TypeVar("Result")
@@ -95,7 +95,7 @@ class Mode(NamedTuple):
 def find_mode(target: Target, model: Model, values: np.ndarray) -> Mode:
     """Descend from the best of the model's values, the priors' means and the data's scales."""
     starts = Starts(model, named_parameters(model), list(target.priors.names))
-    residuals, variances = spread(starts, values)
+    residuals, variances = starts.spread(values)
     variances = np.where(variances > 0, variances, 1.0)
     priors = target.priors.by_name
     means = {name: _mean(priors[name]) + 0 * value for name, value in starts.given.items()}
@@ -134,7 +134,7 @@ def find_mode(target: Target, model: Model, values: np.ndarray) -> Mode:
     best, _ = _drive(descend(best, _ITERATIONS, _TOLERANCE, settings.noise(best)), scaled)
     covariance, curved = _BLIND_VARIANCE * np.eye(len(scale)), False
     if len(scale) <= MOST_COORDINATES_FOR_CURVATURE:
-        hessian = _drive(_hessian(best, [], settings), scaled)
+        hessian = _drive(difference_hessian(best, [], settings), scaled)
         if np.isfinite(hessian).all():
             curvatures, directions = np.linalg.eigh(hessian)
             curved = bool(curvatures[0] > 0)
@@ -166,7 +166,7 @@ def _probe(target: Target, unravel: Callable[[Any], Any], position: np.ndarray) 
     return Point(position, float(value), gradient)
 
 
-_energy_and_gradient = jax.jit(jax.value_and_grad(Target.energy, argnums=1, has_aux=True))
+_energy_and_gradient = quick_jit(jax.value_and_grad(Target.energy, argnums=1, has_aux=True))
 
 
 def _flat(sites: dict[str, Any]) -> np.ndarray:

@@ -3,11 +3,11 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.inference.problem import Objective
+from jaxcov.numerics.compilation import quick_jit
 from jaxcov.processes.model import Model
 
 
@@ -32,7 +32,7 @@ class Curvature(NamedTuple):
         return covariance
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, static_argnums=0)
 def _score_covariance(
     objective: Objective, model: Model, values: Array, flat: Array
 ) -> Array | None:

@@ -128,7 +128,7 @@ class Product(Combination):
         def variogram(x1: Array, x2: Array) -> Array:
             # C1(0) C2(0) - C1 C2 = (C1(0) - C1) C2 + C1(0) (C2(0) - C2), which does not cancel.
             origin = jnp.zeros((1,) * (x1.ndim - 1) + x1.shape[-1:], x1.dtype)
-            deficit, sill = 0.0, 1.0
+            deficit, sill = jnp.zeros((), x1.dtype), jnp.ones((), x1.dtype)
             for covariance, semivariance, at_zero in factors:
                 value, own = covariance(x1, x2), semivariance(x1, x2)
                 own = own - 1j * value.imag if jnp.iscomplexobj(value) else own
@@ -182,14 +182,16 @@ def add(kernel: Kernel, other: Any) -> Kernel:
             f"Only a kernel can be added to a kernel, got {other!r}; "
             "use Constant(variance=...) for an offset or White(variance=...) for a nugget."
         )
-    return Sum([term for k in (kernel, other) for term in (k.terms if type(k) is Sum else [k])])
+    return Sum(tuple(t for k in (kernel, other) for t in (k.terms if type(k) is Sum else [k])))
 
 
 def multiply(kernel: Kernel, other: Any) -> Kernel:
     """`kernel * other`, as one flat product or a multiple."""
     if not isinstance(other, Kernel):
         return Scaled(kernel, other)
-    return Product([f for k in (kernel, other) for f in (k.factors if type(k) is Product else [k])])
+    return Product(
+        tuple(f for k in (kernel, other) for f in (k.factors if type(k) is Product else [k]))
+    )
 
 
 def _check_members(name: str, members: tuple[Any, ...]) -> None:

@@ -219,6 +219,6 @@ def _dotted(path: tuple[Any, ...]) -> str:
 
 def _shown(value: Any) -> str:
     if eqx.is_array(value) and not is_traced(value):
-        digits = {"float_kind": "{:.6g}".format}
-        return np.array2string(np.asarray(value), separator=", ", formatter=digits, threshold=16)  # type: ignore[call-overload]
+        digits: Any = {"float_kind": "{:.6g}".format}
+        return np.array2string(np.asarray(value), separator=", ", formatter=digits, threshold=16)
     return repr(value)

@@ -126,7 +126,7 @@ def _assemble(
         return _add_window(matrix, tile.conj().T, start[::-1]) if mirror else matrix, None
 
     empty = jnp.zeros((len(left) * outputs, len(right) * outputs), tile_type.dtype)
-    return lax.scan(place, empty, corners.T)[0]
+    return lax.scan(place, empty, jnp.asarray(corners.T))[0]
 
 
 def _add_window(matrix: Array, tile: Array, start: Array) -> Array:

@@ -101,10 +101,11 @@ def tabulate(
             for shape in shapes
         ]
         nodes = _nodes(layout)
-        values = function(structure.unflatten(leaves), jnp.asarray(nodes.ravel(), dtype))
+        values = function(jax.tree.unflatten(structure, leaves), jnp.asarray(nodes.ravel(), dtype))
         return _coefficients(values.reshape(nodes.shape).astype(dtype), tolerance)
 
-    return Table(*_build(coefficients, *scalars), layout)
+    table, scalars, tangents, fallback = _build(coefficients, *scalars)
+    return Table(table, scalars, tangents, fallback, layout)
 
 
 def evaluator(

@@ -100,7 +100,7 @@ def observe(model: Model, y: Any, name: str = "y") -> tuple[Model, Observations]
         model = _honouring_gaps(model, name, np.isnan(flat))
     if gaps != "unknown":
         seen = ~np.isnan(flat).reshape(len(flat), -1, model.kernel.outputs or 1).all(axis=(0, 2))
-        if (solver := model.solver.for_observed(seen)) is not model.solver:
+        if (solver := model.solver.for_observed(np.asarray(seen))) is not model.solver:
             model = eqx.tree_at(lambda model: model.solver, model, solver)
     return model, Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
 

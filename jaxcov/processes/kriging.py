@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jaxcov.numerics.cholesky import matmul, whiten
+from jaxcov.numerics.compilation import quick_jit
 from jaxcov.processes.model import Model, Regression
 from jaxcov.processes.targets import Targets
 from jaxcov.processes.trend import per_output
@@ -27,7 +28,7 @@ class State(NamedTuple):
     """The squared norm and the length of the whitened data."""
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 def condition(model: Model, values: Array, masked: bool) -> State:
     """Factorise, and estimate the trend. The evidence is NaN if the result is not usable."""
     model = model.cast(values.dtype)
@@ -72,7 +73,7 @@ def _universal(state: State, targets: Targets, kriged: Array) -> tuple[Array, Ar
     return jnp.where(jnp.isnan(state.evidence[0]), jnp.nan, means), basis - kriged[:, :p]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 def predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, Array]:
     """The means and variances, each `(replicates, rows)`."""
     targets = _by_row(state, targets)
@@ -90,7 +91,7 @@ def predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, A
     return means.T, jnp.where(jnp.isnan(means), jnp.nan, variances).T
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(quick_jit, static_argnums=3)
 def sample(key: PRNGKeyArray, state: State, targets: Targets, draws: int) -> Array:
     """Joint draws, as `(draws, replicates, rows)`."""
     targets, covariance = _by_row(state, targets), state.model.covariance
@@ -109,7 +110,7 @@ def sample(key: PRNGKeyArray, state: State, targets: Targets, draws: int) -> Arr
     return jnp.moveaxis(means[:, None] + errors, 0, -1)
 
 
-@jax.jit
+@quick_jit
 def leave_one_out(state: State) -> tuple[Array, Array]:
     """The means and variances, each `(replicates, n)`."""
     # With the trend integrated out, the precision is inv(K) less its projection on the design.

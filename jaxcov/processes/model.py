@@ -14,6 +14,7 @@ from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.parameters import Parametrised, is_valid, known, parameter, with_dtype
 from jaxcov.numerics import cholesky
 from jaxcov.numerics.cholesky import matmul
+from jaxcov.numerics.inputs import AnyArray
 from jaxcov.numerics.interval import NON_NEGATIVE
 from jaxcov.numerics.sites import Sites
 from jaxcov.processes.trend import Trend, per_output
@@ -57,7 +58,7 @@ class Model(Parametrised):
     kernel: Kernel
     noise: Float[Array, "*m"] | None = parameter(NON_NEGATIVE, None, unit="variance", ndim=(0, 1))
     site_noise: Float[Array, "sites outputs"] | None = known(kw_only=True, repr=False)
-    mean: Inexact[Array, "#sites #outputs"] = known(kw_only=True, repr=False)
+    mean: Inexact[AnyArray, "#sites #outputs"] = known(kw_only=True, repr=False)
     sites: Sites = known(kw_only=True, repr=False)
     trend: Trend = known(kw_only=True, repr=False)
     solver: Solver = known(kw_only=True, repr=False)

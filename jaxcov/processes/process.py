@@ -4,13 +4,13 @@ import copy
 import math
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxcov.kernels.base import Kernel
+from jaxcov.numerics.compilation import quick_jit
 from jaxcov.numerics.grid import Grid
 from jaxcov.numerics.inputs import is_traced
 from jaxcov.processes.arguments import build_model, observe
@@ -20,7 +20,7 @@ from jaxcov.processes.sampling import draw
 from jaxcov.processes.stack import map_stack, refuse_stack, stack_draws, stack_log_prob, stack_shape
 from jaxcov.solvers.base import Solver
 
-_likelihood = jax.jit(Model.likelihood, static_argnames=("gaps", "restricted"))
+_likelihood = quick_jit(Model.likelihood, static_argnums=(2, 3))
 
 
 class Process(Distribution):
@@ -110,7 +110,7 @@ class Process(Distribution):
         if stack_shape(self._model):
             return stack_log_prob(self._model, value)
         model, data = observe(self._model, value)
-        result = _likelihood(model, data.values, gaps=data.gaps, restricted=True)
+        result = _likelihood(model, data.values, data.gaps, True)
         return result.value.reshape(data.batch_shape)
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Inexact[Array, "..."]:

@@ -63,6 +63,9 @@ class Toeplitz(Solver):
 
 
 class _Factorisation(ToeplitzMatrix):
+    def __init__(self, column: Array) -> None:
+        super().__init__(column)
+
     def halves(self, columns: Array) -> tuple[Array, Array]:
         return columns, self.solve(columns)
 

@@ -13,12 +13,12 @@ from jaxtyping import Array
 from jaxcov.numerics.logarithm import fast_log
 from jaxcov.numerics.oscillation import cos_sin
 from jaxcov.numerics.power_series import power_series
-from jaxcov.special.gamma import _PAIR_OFFSETS, _SHIFT, _STIRLING_SERIES, _outer_pair
+from jaxcov.special.gamma import PAIR_OFFSETS, SHIFT, STIRLING_SERIES, outer_pair
 
 # log(1 + x) / x. Inside this radius the first omitted term is 1e-17.
 _LOG_RADIUS = 0.01
 _LOG_SERIES = tuple((-1) ** k / (k + 1) for k in range(8))
-_DIGAMMA_SERIES = tuple((2 * k + 1) * c for k, c in enumerate(_STIRLING_SERIES))
+_DIGAMMA_SERIES = tuple((2 * k + 1) * c for k, c in enumerate(STIRLING_SERIES))
 
 
 @jax.custom_jvp
@@ -27,21 +27,21 @@ def log_gamma_step(base: Array, step: Array) -> Array:
 
     Either may be complex. Both points must lie well off the negative axis, on one side of it.
     """
-    shifted = base + _SHIFT
+    shifted = base + SHIFT
     before, after = _inverse(shifted), _inverse(shifted + step)
     # Horner's rule for Stirling's series at one end, and for its divided difference.
-    value, quotient = jnp.full_like(before, _STIRLING_SERIES[-1]), jnp.zeros_like(after)
-    for coefficient in _STIRLING_SERIES[-2::-1]:
+    value, quotient = jnp.full_like(before, STIRLING_SERIES[-1]), jnp.zeros_like(after)
+    for coefficient in STIRLING_SERIES[-2::-1]:
         value, quotient = value * before**2 + coefficient, quotient * after**2 + value
     series = -step * before * after * (value + after * (before + after) * quotient)
     growth = _log_near_one((shifted + step) * before, step * before)
     stirling = (shifted + step - 0.5) * growth + step * (_log(shifted) - 1)
 
-    outer, moved = _outer_pair(base), _outer_pair(base + step)
-    rise = step * (2 * base + step + (_SHIFT - 1))
+    outer, moved = outer_pair(base), outer_pair(base + step)
+    rise = step * (2 * base + step + (SHIFT - 1))
     # The ratio of the two rising products, and that less 1.
     product, excess = jnp.ones_like(outer), jnp.zeros_like(rise)
-    for offset in _PAIR_OFFSETS:
+    for offset in PAIR_OFFSETS:
         share = product * _inverse(outer + offset)
         product, excess = share * (moved + offset), excess + share * rise
     return stirling + series - _log_near_one(product, excess)
@@ -75,10 +75,10 @@ def complex_expm1(z: Array) -> Array:
 
 
 def _digamma(z: Array) -> Array:
-    inverse, outer = _inverse(z + _SHIFT), _outer_pair(z)
+    inverse, outer = _inverse(z + SHIFT), outer_pair(z)
     series = inverse * (0.5 + inverse * power_series(_DIGAMMA_SERIES, inverse * inverse))
-    poles = (2 * z + (_SHIFT - 1)) * sum(_inverse(outer + offset) for offset in _PAIR_OFFSETS)
-    return _log(z + _SHIFT) - series - poles
+    poles = (2 * z + (SHIFT - 1)) * sum(_inverse(outer + offset) for offset in PAIR_OFFSETS)
+    return _log(z + SHIFT) - series - poles
 
 
 def _size(z: Array) -> Array:

@@ -16,13 +16,13 @@ from jaxcov.numerics.power_series import power_series
 LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 # From modulus 8 on, ten terms of Stirling's series (DLMF 5.11.1) leave less than 2e-18.
-_SHIFT = 8
-_STIRLING_SERIES = tuple(
+SHIFT = 8
+STIRLING_SERIES = tuple(
     float(scipy.special.bernoulli(2 * k)[-1]) / (2 * k * (2 * k - 1)) for k in range(1, 11)
 )
 
 # (z + k)(z + 7 - k) exceeds z (z + 7) by these, so the shift takes four products, not eight.
-_PAIR_OFFSETS = tuple(k * (_SHIFT - 1 - k) for k in range(_SHIFT // 2))
+PAIR_OFFSETS = tuple(k * (SHIFT - 1 - k) for k in range(SHIFT // 2))
 
 # DLMF 5.7.3. At |mu| = 1/2 the terms fall by 4 each, and the first one omitted is 3e-17.
 _ODD_PART_SERIES = (
@@ -33,8 +33,8 @@ _ODD_PART_SERIES = (
 
 def log_gamma(x: Array) -> Array:
     """`log Gamma(x)` for real `x > 0`, to 5e-15 or the rounding of the result."""
-    large = x >= _SHIFT
-    shifted = jnp.where(large, x, x + _SHIFT)
+    large = x >= SHIFT
+    shifted = jnp.where(large, x, x + SHIFT)
     product = jnp.where(large, 1, _rising_product(jnp.where(large, 1, x)))
     stirling = (shifted - 0.5) * jnp.log(shifted) - shifted + LOG_SQRT_TWO_PI
     return stirling + _stirling_series(shifted) - jnp.log(product)
@@ -42,13 +42,13 @@ def log_gamma(x: Array) -> Array:
 
 def stirling_remainder(x: Array) -> Array:
     """`log Gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2` for real `x > 0`."""
-    large = x >= _SHIFT
+    large = x >= SHIFT
     small = jnp.where(large, 1, x)
-    shifted = small + _SHIFT
+    shifted = small + SHIFT
     steps = (
         (small + 0.5) * jnp.log(shifted / small)
-        - jnp.log(_rising_product(small) / (small * shifted ** (_SHIFT - 1)))
-        - _SHIFT
+        - jnp.log(_rising_product(small) / (small * shifted ** (SHIFT - 1)))
+        - SHIFT
     )
     return _stirling_series(jnp.where(large, x, shifted)) + jnp.where(large, 0, steps)
 
@@ -65,28 +65,28 @@ def log_gamma_ratio(base: Array, step: Array) -> Array:
     `base + step` anywhere right of -1 or at least 45 degrees off the negative axis as seen from
     there. The imaginary part is then defined only up to a multiple of `2 pi`.
     """
-    shifted = base + _SHIFT
+    shifted = base + SHIFT
     stirling = (
         (shifted + step - 0.5) * jnp.log1p(step / shifted)
         + step * (jnp.log(shifted) - 1)
         + (_stirling_series(shifted + step) - _stirling_series(shifted))
     )
     # Dividing pair by pair keeps the product within the range of float32.
-    top, bottom = _outer_pair(base + step), _outer_pair(base)
-    product = math.prod((top + offset) * (1 / (bottom + offset)) for offset in _PAIR_OFFSETS)
+    top, bottom = outer_pair(base + step), outer_pair(base)
+    product = math.prod((top + offset) * (1 / (bottom + offset)) for offset in PAIR_OFFSETS)
     return stirling - jnp.log(product)
 
 
 def _stirling_series(z: Array) -> Array:
     inverse = 1 / z
-    return inverse * power_series(_STIRLING_SERIES, inverse * inverse)
+    return inverse * power_series(STIRLING_SERIES, inverse * inverse)
 
 
-def _outer_pair(z: Array) -> Array:
-    return z * (z + (_SHIFT - 1))
+def outer_pair(z: Array) -> Array:
+    return z * (z + (SHIFT - 1))
 
 
 def _rising_product(z: Array) -> Array:
     """`z (z + 1) ... (z + 7)`."""
-    outer = _outer_pair(z)
-    return math.prod((outer + offset for offset in _PAIR_OFFSETS[1:]), start=outer)
+    outer = outer_pair(z)
+    return math.prod((outer + offset for offset in PAIR_OFFSETS[1:]), start=outer)

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 from jaxcov import kernels as K
 from jaxcov.kernels import multivariate as mv
 from jaxcov.kernels.parameters import named_parameters, with_parameters
-from tests.quick import quick_jit
 
 BETA = mv.conditionally_negative_from_factor([1.2, 2.5, 6.0], [0.7, -0.4, 1.1])
 THETA = mv.conditionally_negative_from_factor([2.0, 0.01, 0.6], [0.3, 1.0, -0.5])
@@ -86,7 +85,7 @@ MODELS = {
         lambda h, r, i, j: matern(r, i, j),
     ),
 }
-gram = quick_jit(lambda kernel: kernel(X))
+gram = jax.jit(lambda kernel: kernel(X))
 
 
 @functools.cache
@@ -192,7 +191,7 @@ def test_traced_matrices_keep_their_derivatives_when_singular_and_give_nan_when_
         kernels = mv.Coregionalized(K.Exponential(), matrix), mv.ReciprocalCosh(POWER, theta)
         return jnp.stack([kernel.covariance(0.0)[0, 1] for kernel in kernels])
 
-    program = quick_jit(lambda t: jax.jvp(covariances, (t,), (1.0,)))
+    program = jax.jit(lambda t: jax.jvp(covariances, (t,), (1.0,)))
     with jax.debug_nans(True):
         expected = [[1, 1 / np.cosh(1)], [1, np.tanh(1) / np.cosh(1) / 2]]
         assert_allclose(program(1.0), expected, rtol=1e-13)

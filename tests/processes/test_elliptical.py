@@ -15,7 +15,6 @@ from jaxcov.kernels import Exponential, White
 from jaxcov.kernels.multivariate import Coregionalized
 from jaxcov.processes.mixing_draws import draw_log_mixing, draw_log_mixing_given
 from jaxcov.special.mixing_integral import log_mixing_integral
-from tests.quick import quick_jit
 
 X, Y = np.array([0.0, 0.7, 2.0]), np.array([1.0, -1.5, 0.5])
 K = np.exp(-abs(X[:, None] - X)) + 0.1 * np.eye(3)
@@ -40,7 +39,7 @@ def half_normal_mean(function, k, y):
     return special.logsumexp(logs, b=function(u)) + math.log((x[1] - x[0]) / math.sqrt(math.pi))
 
 
-@quick_jit
+@jax.jit
 def with_slopes(alpha, beta, k, log_y):
     return jax.value_and_grad(log_mixing_integral, (0, 1, 3))(alpha, beta, k, log_y)
 
@@ -88,14 +87,14 @@ def test_density_matches_the_check_values():
     y = np.array([np.where(np.arange(10) < n, math.sqrt(2 / n), np.nan) for n in (1, 2, 3, 10)])
     y = np.vstack([y, 0 * y[:2]])
     field = jc.MittagLefflerProcess(White(), np.arange(10), 0.6, 1.4)
-    density = np.exp(quick_jit(lambda field: field.log_prob(y))(field))
+    density = np.exp(jax.jit(lambda field: field.log_prob(y))(field))
     expected = [0.1074179083513, 0.04069143451671, 0.01671502970568, 0.0003758683136869]
     assert_allclose(density[:4], expected, rtol=1e-11)
     at_zero = math.sqrt(0.8872638175031 / 2) * math.gamma(1.4) / math.gamma(1.1)
     assert_allclose(density[4:], [at_zero, np.inf], rtol=1e-11)
 
 
-@quick_jit
+@jax.jit
 def summaries(alpha, beta):
     field = jc.MittagLefflerProcess(Exponential(), X, alpha, beta, noise=0.1, trend="constant")
     given = field.condition(Y)
@@ -148,7 +147,7 @@ MATRIX, MEAN = np.array([[1.0, -0.5], [-0.5, 2.0]]), np.array([0.5, -1.0])
 DRAWS = 100_000
 
 
-@quick_jit
+@jax.jit
 def vector_field(alpha, beta):
     field = jc.MittagLefflerProcess(
         Coregionalized(Exponential(), MATRIX), X, alpha, beta, noise=[0.1, 0.2], mean=MEAN
@@ -178,13 +177,13 @@ def test_draws_of_the_mixing_variable_have_the_right_derivatives():
     def mean_log(parameters):
         return draw_log_mixing(KEY, *parameters, (20_000,)).mean()
 
-    value, slopes = quick_jit(jax.value_and_grad(mean_log))(jnp.array([0.6, 1.4]))
+    value, slopes = jax.jit(jax.value_and_grad(mean_log))(jnp.array([0.6, 1.4]))
     # The mean of log U is psi(1) - alpha psi(beta); the tolerance is four standard errors.
     expected = [special.psi(1) - 0.6 * special.psi(1.4), -special.psi(1.4), -0.6 * 1.0253566]
     assert_allclose([value, *slopes], expected, atol=0.04)
 
 
-@quick_jit
+@jax.jit
 def draws_given(alpha, beta, k, y):
     return jnp.exp(draw_log_mixing_given(KEY, alpha, beta, k[None], jnp.log(y)[None], DRAWS))[:, 0]
 
@@ -223,7 +222,7 @@ def test_second_derivatives_match_differences_of_the_gradient():
         slopes = jax.grad(lambda p: log_mixing_integral(p[0], p[1], 4.0, p[2]))(p)
         return slopes, slopes
 
-    program, point = quick_jit(jax.jacfwd(gradient, has_aux=True)), np.array([0.6, 1.4, 1.0])
+    program, point = jax.jit(jax.jacfwd(gradient, has_aux=True)), np.array([0.6, 1.4, 1.0])
     moved = [(program(point + h)[1] - program(point - h)[1]) / 2e-5 for h in 1e-5 * np.eye(3)]
     assert_allclose(program(point)[0], moved, rtol=1e-7)
 
@@ -234,7 +233,7 @@ def test_float32_and_export(float32):
         given = field.condition(np.ones(2))
         return field.log_prob(np.ones(2)), field.sample(KEY), given.sample(KEY, [2.0], (4000,))
 
-    density, prior, draws = quick_jit(everything)(0.6)
+    density, prior, draws = jax.jit(everything)(0.6)
     assert density.dtype == prior.dtype == draws.dtype == np.float32
     assert_allclose(np.exp(density), 0.04069143451671, rtol=1e-4)
     # Given two coordinates, the variance of a third is 1.1933 by the residue series.

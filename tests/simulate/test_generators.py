@@ -19,7 +19,6 @@ from jaxcov.kernels import (
     Rotated,
     SquaredExponential,
 )
-from tests.quick import quick_jit
 
 KEY = jax.random.key(0)
 DRAWS = 8000
@@ -144,7 +143,7 @@ def test_traced_parameters_pad_as_concrete_ones_do():
         return simulate.circulant(KEY, SquaredExponential(lengthscale=lengthscale) + NUGGET, GRID)
 
     lengths = np.array([1.0, 12.0, 400.0, -1.0])
-    found, slopes = quick_jit(jax.vmap(jax.value_and_grad(lambda x: draw(x)[3])))(lengths)
+    found, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: draw(x)[3])))(lengths)
     for value, slope, length in zip(found[:2], slopes, lengths, strict=False):
         np.testing.assert_allclose(value, draw(length)[3], rtol=1e-10)
         difference = (draw(length + 1e-5) - draw(length - 1e-5))[3] / 2e-5
@@ -179,7 +178,7 @@ def test_spectral_leaves_out_a_pole_at_zero():
         field = simulate.spectral(KEY, FractionalBrownian(hurst=hurst), jc.Grid((8, 8)))
         return field.std(), field.mean()
 
-    (spread, mean), slope = quick_jit(jax.value_and_grad(mean_and_spread, has_aux=True))(0.6)
+    (spread, mean), slope = jax.jit(jax.value_and_grad(mean_and_spread, has_aux=True))(0.6)
     assert abs(mean) < 1e-14 < spread
     difference = (mean_and_spread(0.6 + 1e-6)[0] - mean_and_spread(0.6 - 1e-6)[0]) / 2e-6
     np.testing.assert_allclose(slope, difference, rtol=1e-6)
@@ -216,7 +215,7 @@ def test_greens_function_refuses_a_singular_filter_and_is_differentiable():
     def value(alpha):
         return simulate.greens_function(KEY, Matern.from_damping(1.0, alpha, 0.003), GRID)[3]
 
-    function = quick_jit(lambda alpha: jax.jvp(value, (alpha,), (1.0,)))
+    function = jax.jit(lambda alpha: jax.jvp(value, (alpha,), (1.0,)))
     np.testing.assert_allclose(function(2.0)[0], value(2.0), rtol=1e-10)
     np.testing.assert_allclose(
         function(2.0)[1], (value(2.00001) - value(1.99999)) / 2e-5, rtol=1e-6
@@ -243,7 +242,7 @@ def test_a_process_on_a_large_grid_is_drawn_without_its_matrix(per_site):
         kernel = Exponential(lengthscale=lengthscale)
         return jc.GaussianProcess(kernel, grid, noise=noise, mean=3.0).sample(KEY)
 
-    y = np.asarray(draw(2.0) if per_site else quick_jit(draw)(2.0)) - 3
+    y = np.asarray(draw(2.0) if per_site else jax.jit(draw)(2.0)) - 3
     found = [np.mean(y[lag:] * y[: len(y) - lag]) for lag in range(4)]
     np.testing.assert_allclose(found, [1.5, *np.exp([-0.5, -1, -1.5])], atol=0.025)
     np.testing.assert_allclose(y[::2].var(), 1.1 if per_site else 1.5, atol=0.035)

@@ -30,7 +30,13 @@ def results(mesh):
     value, gradient = jax.jit(jax.value_and_grad(lambda p: process(p).log_prob(y)))(placed)
     fit = jc.fit(process(start), y, fixed="nu", progress=False)
     assert fit.converged
+    exact = jc.GaussianProcess(jc.kernels.Exponential(), X[1:16], 0.1)
+    series = y[1:86].reshape(5, 17)[:, :15]
+    many = jc.fit_many(exact, series, fixed="noise", progress=False, mesh=mesh)
     found = {
+        "many": many.log_likelihood,
+        "blocks": process(start).condition(y).predict(new, block=0.1),
+        "exact prediction": exact.condition(series[0]).predict(new, mesh=mesh),
         "value": value,
         "gradient": gradient,
         "maximum": fit.log_likelihood,

@@ -1,0 +1,107 @@
+"""Fit Matérn and generalized Whittle-Matérn models to Irish wind, as Lim & Teo (2009) did.
+
+Prints our estimates beside their Table 1, samples the posterior of the generalized model, and
+draws the spectrum, the variogram and the posterior.
+"""
+
+import argparse
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpyro.distributions as dist
+
+import jaxcov as jc
+
+# Their model is K Y(l t), where Y has spectrum (|omega|^(2 alpha) + 1)^-gamma.
+COLUMNS = ("alpha", "gamma", "K", "l", "variance", "-log L")
+TABLE_1 = {
+    "Matérn": (1.0, 1.0225, 0.7857, 0.7474, 0.2994, 1488.42),
+    "generalized": (0.5186, 4.1223, 1.6965, 2.8250, 0.2995, 1487.47),
+}
+PRIORS = {
+    "variance": dist.LogNormal(-1.0),
+    "lengthscale": dist.LogNormal(),
+    "nu": dist.LogNormal(),
+    "alpha": dist.Uniform(0.2, 1.0),
+}
+
+
+def in_their_terms(fit):
+    kernel = jc.kernels.GeneralizedWhittleMatern(
+        **{name: fit.params.get(name, 1.0) for name in PRIORS}, dim=1
+    )
+    inverse_range = kernel.lam ** (1 / kernel.alpha)
+    amplitude = kernel.amplitude / inverse_range**kernel.nu
+    return (
+        kernel.alpha,
+        kernel.gamma,
+        amplitude,
+        inverse_range,
+        kernel.variance,
+        -fit.log_likelihood,
+    )
+
+
+def print_table(fits, with_paper):
+    print(" " * 24 + "".join(f"{column:>11}" for column in COLUMNS))
+    for name, fit in fits.items():
+        rows = {"jaxcov": in_their_terms(fit)} | (
+            {"Lim & Teo": TABLE_1[name]} if with_paper else {}
+        )
+        for source, row in rows.items():
+            print(f"{name:<13}{source:<11}" + "".join(f"{value:11.4f}" for value in row))
+
+
+def draw(y, fits, posterior, station):
+    figure, axes = plt.subplot_mosaic(
+        [["spectrum"] * 2 + ["variogram"] * 2, list(PRIORS)], figsize=(11, 7), layout="constrained"
+    )
+    welch = jc.empirical.welch(y, segment=73, taper="hamming")  # The paper's estimate.
+    variogram = jc.empirical.variogram(jc.Grid(len(y)), y, bins=[day + 0.5 for day in range(16)])
+    jc.plot.spectrum(posterior, welch, label="generalized, posterior", ax=axes["spectrum"])
+    jc.plot.variogram(posterior, variogram, label="generalized, posterior", ax=axes["variogram"])
+    for plot, ax in ((jc.plot.spectrum, axes["spectrum"]), (jc.plot.variogram, axes["variogram"])):
+        plot(fits["Matérn"].model, False, label="Matérn, ML", linestyle="--", ax=ax)
+    axes["spectrum"].set_xlabel("angular frequency (radians per day)")
+    axes["variogram"].set_xlabel("lag (days)")
+    for name, prior in PRIORS.items():
+        estimate = fits["generalized"].params[name]
+        jc.plot.marginal(posterior, name, prior=prior, reference=estimate, ax=axes[name])
+    figure.suptitle(f"Square root of daily wind speed at station {station}, less its season")
+    return figure
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--station", default="RPT")
+    parser.add_argument("--quick", action="store_true", help="use 200 days and a few draws")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    args = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+
+    y = jc.datasets.irish_wind_anomalies(args.station)[: 200 if args.quick else None]
+    kernels = {
+        "Matérn": jc.kernels.Matern(),
+        "generalized": jc.kernels.GeneralizedWhittleMatern(nu=1.0, alpha=0.7, dim=1),
+    }
+    fits = {}
+    for name, kernel in kernels.items():
+        fits[name] = jc.fit(jc.GaussianProcess(kernel, jc.Grid(len(y))), y)
+        print(f"{name}: {fits[name]}\n")
+    print_table(fits, with_paper=args.station == "RPT" and not args.quick)
+
+    draws = 10 if args.quick else 200
+    posterior = jc.sample_posterior(
+        jax.random.key(0), fits["generalized"].model, y, PRIORS, draws, 2 * draws, num_chains=1
+    )
+    print(f"\n{posterior}")
+
+    args.output.mkdir(parents=True, exist_ok=True)
+    path = args.output / "irish_wind.png"
+    draw(y, fits, posterior, args.station).savefig(path, dpi=100)
+    print(f"\nSaved {path}")
+
+
+if __name__ == "__main__":
+    main()

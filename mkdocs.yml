@@ -1,0 +1,52 @@
+site_name: jaxcov
+site_description: Covariance functions and spectra as fast, differentiable JAX kernels
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: true
+            merge_init_into_class: true
+            show_docstring_attributes: true
+            filters: ["!^_"]
+            docstring_options:
+              warnings: false
+nav:
+  - index.md
+  - Tutorials:
+      - tutorial.md
+      - geostatistics.md
+      - time-series.md
+      - bayesian.md
+  - Models:
+      - conventions.md
+      - choosing.md
+      - kernels.md
+      - custom-kernels.md
+      - properties.md
+      - multivariate.md
+      - elliptical.md
+  - Tasks:
+      - fitting.md
+      - simulation.md
+      - large-data.md
+      - interop.md
+      - plotting.md
+      - troubleshooting.md
+  - Methods:
+      - numerics.md
+      - numerics-matern.md
+      - numerics-special.md
+      - papers.md
+      - performance.md
+  - api.md
+  - contributing.md
