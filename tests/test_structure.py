@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -56,7 +57,7 @@ jax.config.update("jax_num_cpu_devices", 3)  # Refused once any array has been m
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
-    return str(inspect.Signature(bare))
+    return re.sub(r"<.*? object at .*?>", "...", str(inspect.Signature(bare)))
 
 
 def public_api(module=jc):

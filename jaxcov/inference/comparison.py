@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from jaxcov.inference.report import format_table
 from jaxcov.inference.result import Fit
@@ -116,10 +116,10 @@ def likelihood_ratio(null: Fit, alternative: Fit, *, boundary: bool = False) -> 
         if not fit.converged:
             warnings.warn(f"The p-value may be wrong. {name}: {fit.message}", stacklevel=2)
     statistic = 2 * max(gain, 0.0)
-    p_value = chi2.sf(statistic, df)
+    p_value = chdtrc(df, statistic)
     if boundary:
         # With no degrees all the mass is at zero, where two searches agree to about 1e-5.
-        p_value = (p_value + (chi2.sf(statistic, df - 1) if df > 1 else gain < 1e-5)) / 2
+        p_value = (p_value + (chdtrc(df - 1, statistic) if df > 1 else gain < 1e-5)) / 2
     return LikelihoodRatio(statistic, df, float(p_value))
 
 

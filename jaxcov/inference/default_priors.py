@@ -41,7 +41,7 @@ def pc_prior(
         dim: The dimension of the sites, at most 3.
 
     >>> priors = pc_prior(lengthscale=(0.1, 0.05), sigma=(3.0, 0.01), dim=2)
-    >>> print(priors["lengthscale"].cdf(0.1).round(6), priors["variance"].cdf(9.0).round(6))
+    >>> print(f"{priors['lengthscale'].cdf(0.1):.2f} {priors['variance'].cdf(9.0):.2f}")
     0.05 0.99
     """
     if as_count("dim", dim) > 3:

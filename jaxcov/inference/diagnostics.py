@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import scipy  # It loads scipy.stats, half a second's work, on first use.
 from jaxtyping import Float
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 # Past these a posterior mean is in doubt by about a tenth of a standard deviation or more.
 _LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
@@ -23,7 +23,7 @@ def mixing(draws: Float[np.ndarray, "chains draws *shape"]) -> tuple[np.ndarray,
     if half < 2:
         return np.full(shape, np.nan), np.full(shape, np.nan)
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    ranks = rankdata(halves.reshape(-1, *shape), axis=0).reshape(halves.shape)
+    ranks = scipy.stats.rankdata(halves.reshape(-1, *shape), axis=0).reshape(halves.shape)
     count = half * len(halves)
     scores = ndtri((ranks - 3 / 8) / (count + 1 / 4))
     with np.errstate(invalid="ignore", divide="ignore"):

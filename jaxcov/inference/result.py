@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,6 +13,7 @@ from jaxcov.inference.problem import Outcome, Problem
 from jaxcov.inference.report import format_table
 from jaxcov.inference.uncertainty import Curvature
 from jaxcov.kernels.parameters import named_parameters, with_parameters
+from jaxcov.numerics.inputs import is_traced
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.process import Process
 
@@ -50,8 +50,7 @@ class Fit:
     @functools.cached_property
     def covariance(self) -> Float[np.ndarray, "q q"]:
         """The covariance of the estimates, in the order of `stderr`, flattened."""
-        with jax.ensure_compile_time_eval():
-            return self._curvature.covariance(self.model._model, self.y)
+        return self._curvature.covariance(self.model._model, self.y)
 
     @property
     def stderr(self) -> ByName:
@@ -68,11 +67,13 @@ class Fit:
         """Akaike's criterion, `2 num_parameters - 2 log_likelihood`; lower is better."""
         return 2 * self.num_parameters - 2 * self.log_likelihood
 
-    @functools.cached_property
+    @property
     def conditioned(self) -> Conditioned:
         """The fitted process given the data: for conditional draws and leave-one-out."""
-        with jax.ensure_compile_time_eval():  # A first use under jit must not cache tracers.
-            return self.model.condition(self.y)
+        conditioned = vars(self).get("conditioned") or self.model.condition(self.y)
+        if not is_traced(conditioned):  # A first use under jit must not keep its tracers.
+            vars(self)["conditioned"] = conditioned
+        return conditioned
 
     def predict(self, X_new: Any, *args: Any, **options: Any) -> tuple[Array, Array]:
         """The mean and variance at new sites; see `Conditioned.predict`."""

@@ -1,14 +1,17 @@
 """Factorisations of Hermitian positive definite matrices."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-# Three halvings do 0.85 n^3 operations against 2 n^3 for two triangular solves; more only lengthen
-# compilation. Below this size a split costs more than it saves.
-_INVERSE_DEPTH = 3
-_SMALLEST_SPLIT = 256
+# Six panels do 0.84 n^3 operations against 2 n^3 for one; more lose as much again in copies. A
+# narrow panel slows the triangular solves.
+_PANELS = 6
+_NARROWEST_PANEL = 128
 
 
 def cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
@@ -43,19 +46,25 @@ def solve(factor: Inexact[Array, "n n"], columns: Inexact[Array, "n k"]) -> Inex
     )
 
 
-def inverse(factor: Inexact[Array, "n n"], depth: int = _INVERSE_DEPTH) -> Inexact[Array, "n n"]:
-    """`inv(L L')`, by Takahashi's recurrence on halves, which skips the factor's zeros."""
+def folded_inverse(factor: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """A block lower-triangular matrix whose Hermitian part is `inv(L L')`.
+
+    It has the inverse's diagonal, and its trace against any Hermitian matrix. Each panel of
+    columns needs only the trailing part of the factor.
+    """
     size = len(factor)
-    if depth == 0 or size < _SMALLEST_SPLIT:
-        half = whiten(factor, jnp.eye(size, dtype=factor.dtype))
-        return matmul(half.conj().T, half)
-    cut = size // 2
-    head, tail = factor[:cut, :cut], factor[cut:, cut:]
-    regression = lax.linalg.triangular_solve(head, factor[cut:, :cut], lower=True)
-    corner = inverse(tail, depth - 1)
-    side = -matmul(corner, regression)
-    first = inverse(head, depth - 1) - matmul(regression.conj().T, side)
-    return jnp.block([[first, side.conj().T], [side, corner]])
+    width = max(math.ceil(size / _PANELS), _NARROWEST_PANEL)
+    panels, one = [], jnp.ones((), factor.dtype)
+    for start in range(0, size, width):
+        rows = size - start
+        panel = solve(
+            factor[start:, start:], one * jnp.eye(rows, min(width, rows), dtype=factor.dtype)
+        )
+        weights = np.where(np.arange(rows) < width, 1, 2).astype(factor.dtype)
+        panels.append(jnp.pad(weights[:, None] * panel, ((start, 0), (0, 0))))
+        # Waiting for each panel keeps one copy of the factor alive, and one call in the BLAS pool.
+        one = 1 + 0 * lax.stop_gradient(panel[0, 0])
+    return jnp.concatenate(panels, axis=1)
 
 
 def square_root(matrix: Inexact[Array, "n n"], scale: Float[Array, ""]) -> Inexact[Array, "n n"]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
-import scipy.stats
+import scipy  # It loads scipy.stats, half a second's work, on first use.
 
 from jaxcov.inference.names import resolve
 from jaxcov.numerics.inputs import as_finite

@@ -75,7 +75,7 @@ class _Cholesky(eqx.Module):
         return whitened, whitened
 
     def inverse_diagonal(self) -> Float[Array, " n"]:
-        return jnp.diagonal(cholesky.inverse(self.factor)).real
+        return jnp.diagonal(cholesky.folded_inverse(self.factor)).real
 
 
 def _matrix(covariance: Covariance, observed: Bool[Array, " n"] | None) -> Inexact[Array, "n n"]:
@@ -84,7 +84,7 @@ def _matrix(covariance: Covariance, observed: Bool[Array, " n"] | None) -> Inexa
     if observed is not None:
         matrix = jnp.where(observed[:, None] & observed, matrix, 0)
         diagonal = jnp.where(observed, diagonal, 1)
-    return matrix.at[jnp.diag_indices(len(matrix))].add(diagonal, unique_indices=True)
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal, matrix)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -111,7 +111,7 @@ def _terms_jvp(
     if not isinstance(columns_step, jax.custom_derivatives.SymbolicZero):
         shift = shift + columns_step
     if not isinstance(matrix_step, jax.custom_derivatives.SymbolicZero):
-        trace = jnp.sum((cholesky.inverse(factor).conj() * matrix_step).real)
+        trace = jnp.sum((cholesky.folded_inverse(factor).T * matrix_step).real)
         shift = shift - matmul(matrix_step, weights) / 2
     one, other = Terms.of(zero, trace, weights, shift, p), Terms.of(zero, zero, shift, weights, p)
     return terms, jax.tree.map(jnp.add, one, other)

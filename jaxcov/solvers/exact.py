@@ -59,35 +59,13 @@ class ExactPredictor(Predictor):
         self.terms = Terms.of(data.count, log_determinant, data.columns, self.weights, p)
 
     def predict(self, points: Float[Array, "m d"], mesh: Mesh | None = None) -> tuple[Array, Array]:
-        kernel, sites = self.covariance.kernel, self.covariance.points
-        pairs = kernel.pairwise(len(sites) * len(points), sites.dtype)
-        means, explained = self._krige(lambda part: cross_matrix(pairs, sites, part), points, mesh)
-        return means, kernel.diag(points) - explained
+        return _by_row(*map_sharded(lambda share, own: own._at_points(share), points, mesh, self))
 
     def predict_blocks(
         self, points: Float[Array, "m k d"], weights: Float[Array, "m k"], mesh: Mesh | None = None
     ) -> tuple[Array, Array]:
-        kernel, sites = self.covariance.kernel, self.covariance.points
-        pairs = kernel.pairwise((len(sites) + weights.shape[1]) * weights.size, sites.dtype)
-
-        def with_sites(point: Array) -> Float[Array, "m n outputs"]:
-            cross = cross_matrix(pairs, sites, point)
-            return cross.reshape(len(cross), len(point), -1).swapaxes(0, 1)
-
-        def cross(blocks: tuple[Array, Array]) -> Array:
-            return _average(with_sites, *blocks).swapaxes(0, 1).reshape(self.covariance.size, -1)
-
-        def variance(blocks: tuple[Array, Array]) -> Array:
-            def with_block(point: Array) -> Float[Array, "m outputs"]:
-                values = pairs(blocks[0], point[:, None]).real
-                own = values[..., None] if values.ndim == 2 else values.diagonal(0, 2, 3)
-                return jnp.sum(own * blocks[1][..., None], axis=1)
-
-            return _average(with_block, *blocks)
-
-        means, explained = self._krige(cross, (points, weights), mesh)
-        priors = _in_parts(variance, (points, weights), weights.shape[1], mesh)
-        return means, priors.ravel() - explained
+        blocks = (points, weights)
+        return _by_row(*map_sharded(lambda share, own: own._at_blocks(*share), blocks, mesh, self))
 
     def sample(self, key: PRNGKeyArray, points: Array, draws: int) -> tuple[Array, Array]:
         kernel = self.covariance.kernel
@@ -110,10 +88,38 @@ class ExactPredictor(Predictor):
     def precision(self) -> tuple[Inexact[Array, "n p+r"], Float[Array, " n"]]:
         return self.weights, self.factorisation.inverse_diagonal()
 
-    def _krige(
-        self, cross_at: Callable[[PyTree], Array], targets: PyTree, mesh: Mesh | None
+    def _at_points(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
+        kernel, sites = self.covariance.kernel, self.covariance.points
+        pairs = kernel.pairwise(len(sites) * len(points), sites.dtype)
+        means, explained = self._krige(lambda part: cross_matrix(pairs, sites, part), points)
+        return means, kernel.diag(points).reshape(explained.shape) - explained
+
+    def _at_blocks(
+        self, points: Float[Array, "m k d"], weights: Float[Array, "m k"]
     ) -> tuple[Array, Array]:
-        """The predictions and the variance they explain, from the targets' cross-covariance."""
+        kernel, sites = self.covariance.kernel, self.covariance.points
+        pairs = kernel.pairwise((len(sites) + weights.shape[1]) * weights.size, sites.dtype)
+
+        def with_sites(point: Array) -> Float[Array, "m n outputs"]:
+            cross = cross_matrix(pairs, sites, point)
+            return cross.reshape(len(cross), len(point), -1).swapaxes(0, 1)
+
+        def cross(blocks: tuple[Array, Array]) -> Array:
+            return _average(with_sites, *blocks).swapaxes(0, 1).reshape(self.covariance.size, -1)
+
+        def variance(blocks: tuple[Array, Array]) -> Array:
+            def with_block(point: Array) -> Float[Array, "m outputs"]:
+                values = pairs(blocks[0], point[:, None]).real
+                own = values[..., None] if values.ndim == 2 else values.diagonal(0, 2, 3)
+                return jnp.sum(own * blocks[1][..., None], axis=1)
+
+            return _average(with_block, *blocks)
+
+        means, explained = self._krige(cross, (points, weights))
+        return means, _in_parts(variance, (points, weights), weights.shape[1]) - explained
+
+    def _krige(self, cross_at: Callable[[PyTree], Array], targets: PyTree) -> tuple[Array, Array]:
+        """Each target's predictions and the variances they explain, from its cross-covariance."""
         outputs = self.covariance.kernel.outputs or 1
 
         def part(targets: PyTree) -> tuple[Array, Array]:
@@ -123,17 +129,19 @@ class ExactPredictor(Predictor):
             explained = jnp.sum((left.conj() * right).real, axis=0)
             return means.reshape(-1, outputs * means.shape[1]), explained.reshape(-1, outputs)
 
-        means, explained = _in_parts(part, targets, self.covariance.size * outputs, mesh)
-        return means.reshape(explained.size, -1), explained.ravel()
+        return _in_parts(part, targets, self.covariance.size * outputs)
 
     def _observed_rows(self, cross: Array) -> Array:
         return cross if self.observed is None else jnp.where(self.observed[:, None], cross, 0)
 
 
-def _in_parts(function: Callable, targets: PyTree, entries: int, mesh: Mesh | None) -> PyTree:
-    """`function` of targets that take `entries` numbers each, split by device and then by size."""
-    size = max(_PART_ENTRIES // entries, 1)
-    return map_sharded(lambda share: map_blocks(function, share, size), targets, mesh)
+def _by_row(means: Array, variances: Float[Array, "m outputs"]) -> tuple[Array, Array]:
+    return means.reshape(variances.size, -1), variances.ravel()
+
+
+def _in_parts(function: Callable, targets: PyTree, entries: int) -> PyTree:
+    """`function` of targets that take `entries` numbers each, a bounded number at a time."""
+    return map_blocks(function, targets, max(_PART_ENTRIES // entries, 1))
 
 
 def _average(

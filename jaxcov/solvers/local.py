@@ -29,6 +29,11 @@ def block_variances(
     Each point's `neighbors` are rows of the sites, nearest first, or negative for none. Leaving
     out the other sites can only raise the variance.
     """
+    return map_sharded(_variances, (neighbors, points, weights), mesh, covariance, observed).ravel()
+
+
+def _variances(blocks: tuple[Array, ...], covariance: Covariance, observed: Array) -> Array:
+    neighbors = blocks[0]
     size = min(len(observed), neighbors.shape[2] * min(neighbors.shape[1], _WIDENING))
     noise = jnp.broadcast_to(covariance.noise, observed.shape)
 
@@ -42,11 +47,8 @@ def block_variances(
         predictor = Dense().predictor(local, Data(zeros[:, :0], zeros, seen))
         return predictor.predict_blocks(points[None], weights[None])[1]
 
-    def share(blocks: tuple[Array, ...]) -> Array:
-        at_once = max(_ENTRIES // (size * observed.shape[1]) ** 2, 1)
-        return map_blocks(lambda part: jax.vmap(variance)(*part), blocks, at_once)
-
-    return map_sharded(share, (neighbors, points, weights), mesh).ravel()
+    at_once = max(_ENTRIES // (size * observed.shape[1]) ** 2, 1)
+    return map_blocks(lambda part: jax.vmap(variance)(*part), blocks, at_once)
 
 
 def _first_distinct(rows: Int[Array, " n"], size: int) -> tuple[Array, Array]:

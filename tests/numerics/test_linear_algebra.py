@@ -35,10 +35,10 @@ def test_an_indefinite_toeplitz_matrix_gives_nan():
 
 
 @pytest.mark.parametrize("spin", [0, 0.3])
-def test_the_recursive_inverse_matches_lapack(spin):
+def test_the_folded_inverse_matches_lapack(spin):
     dense = scipy.linalg.toeplitz(column(601, spin))
-    got = jax.jit(lambda matrix: cholesky.inverse(cholesky.cholesky(matrix)))(dense)
-    np.testing.assert_allclose(got, np.linalg.inv(dense), atol=1e-8)
+    got = jax.jit(lambda matrix: cholesky.folded_inverse(cholesky.cholesky(matrix)))(dense)
+    np.testing.assert_allclose((got + got.conj().T) / 2, np.linalg.inv(dense), atol=1e-8)
 
 
 def test_square_roots_of_singular_and_indefinite_matrices():

@@ -33,10 +33,11 @@ def results(mesh):
     exact = jc.GaussianProcess(jc.kernels.Exponential(), X[1:16], 0.1)
     series = y[1:86].reshape(5, 17)[:, :15]
     many = jc.fit_many(exact, series, fixed="noise", progress=False, mesh=mesh)
+    tabulated = jc.GaussianProcess(jc.kernels.Matern(nu=placed[0]), X[18:34], 0.1)
     found = {
         "many": many.log_likelihood,
         "blocks": process(start).condition(y).predict(new, block=0.1),
-        "exact prediction": exact.condition(series[0]).predict(new, mesh=mesh),
+        "exact prediction": tabulated.condition(y[18:34]).predict(X[:200], mesh=mesh),
         "value": value,
         "gradient": gradient,
         "maximum": fit.log_likelihood,
