@@ -7,10 +7,10 @@ demo: .venv-plot/installed
 	.venv-plot/bin/python examples/irish_wind.py
 
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 quick: .venv-test/installed
-	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(QUICK)
+	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(QUICK)
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

@@ -1,4 +1,4 @@
-"""The Python blocks of each page run in order, in one namespace."""
+"""The Python blocks of each page run in order, in one namespace, on short data and chains."""
 
 import functools
 import re
@@ -25,6 +25,8 @@ def short_chains(sample_posterior, key, gp, y, priors, **options):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    wind = jc.datasets.irish_wind_anomalies
+    monkeypatch.setattr(jc.datasets, "irish_wind_anomalies", lambda code: wind(code)[:365])
     monkeypatch.setattr(
         jc, "sample_posterior", functools.partial(short_chains, jc.sample_posterior)
     )

@@ -5,12 +5,11 @@ Ctrl-C works between evaluations, and many searches can share each vectorised ca
 """
 
 from collections.abc import Generator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 import optax
-
-from jaxcov.numerics.compilation import quick_jit
 
 Result = TypeVar("Result")
 
@@ -105,5 +104,5 @@ def line_search(start: Point, direction: np.ndarray, noise: float) -> Search[tup
     return low, best
 
 
-_initial = quick_jit(_LBFGS.init)
-_update = quick_jit(_LBFGS.update)
+_initial: Any = jax.jit(_LBFGS.init)
+_update: Any = jax.jit(_LBFGS.update)

@@ -14,6 +14,8 @@ _ROUNDS = 4
 _FLAT_CURVATURE = 1e-4
 # Beyond this standard error the curvature is checked against the objective itself.
 _GENTLE = 3.0
+# The curvature is first measured after this many steps, if there are few enough coordinates.
+_FIRST_STEPS, _MOST_FOR_EARLY_CURVATURE = 4, 12
 # A parameter this close to a closed limit, relatively, is tried at the limit.
 _NEAR_LIMIT = 1e-3
 
@@ -74,6 +76,17 @@ def optimise(
     unknown = np.zeros((size, size))
     if size == 0:
         return Optimum(point, unknown, [], [], None)
+    if basis is None and size <= _MOST_FOR_EARLY_CURVATURE and left > _FIRST_STEPS:
+        # L-BFGS scales its steps to the steepest direction, and then takes a dozen iterations to
+        # find the length of a ridge. One gradient per coordinate measures it.
+        point, used = yield from descend(
+            point, _FIRST_STEPS, settings.target, settings.noise(point)
+        )
+        hessian = yield from difference_hessian(point, [], settings._replace(central=False))
+        left -= used
+        if np.isfinite(hessian).all():
+            basis = _Landscape.of(hessian, [], settings).basis
+            basis = basis / np.maximum(np.linalg.norm(basis, axis=0), 1)
     for round_ in range(_ROUNDS):
         before = point.value
         point, used = yield from descend(point, left, settings.target, settings.noise(point), basis)

@@ -14,6 +14,7 @@ from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray
 from jaxcov.numerics.interval import Interval
 from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.power_series import fast_expm1
 from jaxcov.special.gamma import log_gamma
 
 HURST_RANGE = Interval(0.0, 1.0)
@@ -193,7 +194,7 @@ def _even_binomial(exponent: Array, s: Array, complement: Array) -> Array:
 
     def above_linear(x: Array) -> Array:
         return x * jnp.where(
-            x > 0, jnp.expm1((exponent - 1) * fast_log(jnp.where(x > 0, x, 1))), -1
+            x > 0, fast_expm1((exponent - 1) * fast_log(jnp.where(x > 0, x, 1))), -1
         )
 
     return jnp.where(

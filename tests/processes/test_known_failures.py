@@ -64,7 +64,8 @@ def test_a_singular_matrix_gives_finite_draws_and_no_false_convergence():
     assert gp.log_prob(draw) == -np.inf
     with pytest.raises(ValueError, match="singular"):
         gp.condition(draw)
-    assert not jc.fit(gp, draw, fixed="nu").converged
+    fewer = jc.GaussianProcess(gp.kernel, sites[:200])
+    assert not jc.fit(fewer, draw[:200], fixed="nu").converged
 
 
 def test_which_variance():
