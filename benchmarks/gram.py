@@ -78,10 +78,17 @@ def families():
     cases += [(kernel, 4, POINTS) for kernel in oscillating]
     cases += [(kernels.OscillatoryMatern(nu=1.3, spin=2.0), 4, POINTS[:, :1])]
     for kernel, slower, points in cases:
-        reference = time_jax(gram, kernels.Matern(nu=1.3), points, seconds=1)
         name = repr(kernel).replace("variance=1, ", "").replace("lengthscale=1, ", "")
         name = name.replace("lengthscale=1", "")
-        ours = time_jax(gram, kernel, points, seconds=1)
+        # In turns, so that a slow spell of the machine falls on both.
+        turns = [
+            [time_jax(gram, k, points, seconds=0.25) for k in (kernel, kernels.Matern(nu=1.3))]
+            for _ in range(6)
+        ]
+        ours, reference = (
+            timings[0]._replace(seconds=min(timing.seconds for timing in timings))
+            for timings in zip(*turns, strict=True)
+        )
         yield Row(f"`{name}` Gram, N = 2000", ours, "our Matérn", reference, 1 / slower)
 
 

@@ -12,11 +12,15 @@ INTRODUCTION = """\
 `make bench` writes this page. It was measured on {date} on {cores} cores of {processor},
 with Python {python} and JAX {jax}. Nothing here was run on a GPU or TPU.
 
-Each row and its peer run in one process on the same input, in float64, with every parameter
-traced, and the benchmark fails unless their results agree. **Time** is the shortest of repeated
-calls. Where **Compile** is empty, the time is that of a single first call, compilation included.
-**Memory** is what XLA reserves for results and scratch, or for single calls the peak of the whole
-process. **Speed-up** is the peer's time over ours, so 0.5 means twice as slow.
+Each row and its peer run one after the other on the same input, in float64, with every parameter
+traced. Where they compute the same thing, the benchmark fails unless their results agree.
+
+- **Time** is the shortest of repeated calls. Where **Compile** is empty, it is that of a single
+  first call, compilation included; a millisecond there means that an earlier row had compiled it.
+- **Memory** is what XLA reserves for results and scratch, or for single calls the peak of the whole
+  process.
+- **Speed-up** is the peer's time over ours, so 0.5 means twice as slow. It varies from run to run,
+  by a fifth or more on a shared machine.
 
 ![Speed-up over each peer](figures/performance.png)
 """
@@ -74,8 +78,9 @@ def chart(rows, path):
     figure = Figure(figsize=(10, 0.33 * len(rows) + 1), layout="constrained")
     ax = figure.subplots()
     ratios = [speedup(row) for row in rows]
-    bars = ax.barh(range(len(rows)), [ratio - 1 for ratio in ratios], left=1, color="#3b7dbf")
-    ax.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios], padding=12, fontsize=8)
+    ax.barh(range(len(rows)), [ratio - 1 for ratio in ratios], left=1, color="#3b7dbf")
+    for place, (row, ratio) in enumerate(zip(rows, ratios, strict=True)):
+        ax.text(1.15 * max(ratio, row.speedup, 1), place, f"{ratio:.3g}", va="center", fontsize=8)
     ax.plot([row.speedup for row in rows], range(len(rows)), "k|", markersize=13, label="target")
     labels = [f"{row.work}, against {row.peer}".replace("`", "") for row in rows]
     ax.set_yticks(range(len(rows)), labels, fontsize=8)

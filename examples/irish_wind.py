@@ -5,10 +5,12 @@ draws the spectrum, the variogram and the posterior.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import numpyro.distributions as dist
 
 import jaxcov as jc
@@ -59,10 +61,16 @@ def draw(y, fits, posterior, station):
     )
     welch = jc.empirical.welch(y, segment=73, taper="hamming")  # The paper's estimate.
     variogram = jc.empirical.variogram(jc.Grid(len(y)), y, bins=[day + 0.5 for day in range(16)])
-    jc.plot.spectrum(posterior, welch, label="generalized, posterior", ax=axes["spectrum"])
-    jc.plot.variogram(posterior, variogram, label="generalized, posterior", ax=axes["variogram"])
-    for plot, ax in ((jc.plot.spectrum, axes["spectrum"]), (jc.plot.variogram, axes["variogram"])):
-        plot(fits["Matérn"].model, False, label="Matérn, ML", linestyle="--", ax=ax)
+    for plot, data, options in (
+        (
+            jc.plot.spectrum,
+            welch,
+            {"ax": axes["spectrum"], "omega": np.geomspace(0.02, np.pi, 100)},
+        ),
+        (jc.plot.variogram, variogram, {"ax": axes["variogram"]}),
+    ):
+        plot(posterior, data, label="generalized, posterior", **options)
+        plot(fits["Matérn"].model, False, label="Matérn, ML", linestyle="--", **options)
     axes["spectrum"].set_xlabel("angular frequency (radians per day)")
     axes["variogram"].set_xlabel("lag (days)")
     for name, prior in PRIORS.items():
@@ -91,10 +99,10 @@ def main(argv=None):
         print(f"{name}: {fits[name]}\n")
     print_table(fits, with_paper=args.station == "RPT" and not args.quick)
 
-    draws = 10 if args.quick else 200
-    posterior = jc.sample_posterior(
-        jax.random.key(0), fits["generalized"].model, y, PRIORS, draws, 2 * draws, num_chains=1
-    )
+    # One short chain, to keep the demonstration brief. Its summary repeats the sampler's warnings.
+    draws, model = 10 if args.quick else 110, fits["generalized"].model
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        posterior = jc.sample_posterior(jax.random.key(0), model, y, PRIORS, draws, 2 * draws, 1)
     print(f"\n{posterior}")
 
     args.output.mkdir(parents=True, exist_ok=True)

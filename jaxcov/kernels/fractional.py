@@ -1,6 +1,8 @@
 """Fractional Brownian motion and its increments, fractional Gaussian noise."""
 
+import itertools
 import math
+import operator
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -188,9 +190,14 @@ def _even_binomial(exponent: Array, s: Array, complement: Array) -> Array:
 
     It keeps its relative accuracy where it vanishes, at `s = 0` and at `a = 1`.
     """
-    series, square = jnp.zeros_like(s), s * s
-    for k in range(2 * _SERIES_TERMS, 0, -2):
-        series = (series + 1) * square * ((exponent - k + 1) * (exponent - k + 2) / (k * (k - 1)))
+    ratios = (
+        (exponent - k + 1) * (exponent - k + 2) / (k * (k - 1))
+        for k in range(2, 2 * _SERIES_TERMS + 1, 2)
+    )
+    *binomials, series = itertools.accumulate(ratios, operator.mul)
+    for binomial in reversed(binomials):
+        series = series * (s * s) + binomial
+    series = series * (s * s)
 
     def above_linear(x: Array) -> Array:
         return x * jnp.where(

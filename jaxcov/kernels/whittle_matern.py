@@ -12,6 +12,7 @@ from jaxcov.kernels.matern import SMOOTHNESS_RANGE
 from jaxcov.kernels.parameters import checked, dimension, parameter
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.blocked import map_blocks
+from jaxcov.numerics.elementwise import stored
 from jaxcov.numerics.inputs import as_count
 from jaxcov.numerics.interval import Interval
 from jaxcov.numerics.logarithm import fast_log
@@ -110,7 +111,7 @@ class GeneralizedWhittleMatern(Radial):
             form = evaluator(integral, shape, size, self.nu.dtype)
 
         def profile(square: Array) -> tuple[Array, Array]:
-            v = fast_log(square) - bound.centre
+            v = stored(fast_log(square) - bound.centre)
             return bound.restore(form(v), v)
 
         return profile

@@ -35,6 +35,11 @@ def _unwrapped(value: Any) -> Any:
     return value.to_numpy() if hasattr(value, "to_numpy") else value
 
 
+def stored(x: Array) -> Array:
+    """A finite `x`, computed in a loop of its own: XLA never repeats a division for each use."""
+    return x / (0 * jax.lax.stop_gradient(x) + 1)
+
+
 def pointwise_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
     """Differentiate an elementwise function through its forward-mode partial derivatives.
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxcov.kernels.parameters import named_parameters, with_parameters
+from jaxcov.kernels.parameters import is_valid, named_parameters, with_parameters
 
 # Enough pairs to reach the tables; the few lags below take the direct path.
 POINTS, LAGS = 28, 6
@@ -74,6 +74,19 @@ class Case:
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
         return jax.tree.map(np.asarray, jax.jit(jax.vmap(evaluate))(batch))
 
+    @functools.cached_property
+    def derivatives(self):
+        """A compiled Hessian, with the value, gradient and matrix, and the point to start from."""
+        objective, start = _objective(self)
+
+        def gradient(theta):
+            value, pull_back, matrix = jax.vjp(objective, theta, has_aux=True)
+            (slope,) = pull_back(1.0)
+            # An eager `grad` hands these residuals to `jax_debug_nans` too.
+            return slope, (value, slope, matrix, jax.tree.leaves(pull_back))
+
+        return jax.jit(jax.jacfwd(gradient, has_aux=True)), start
+
     @property
     def gram(self):
         return self.matrices["gram"][0]
@@ -121,15 +134,7 @@ def check_bad_parameters(case):
 
 def check_derivatives(case):
     """Gradient and Hessian in parameters and points against differences, with no NaN on the way."""
-    objective, start = _objective(case)
-
-    def gradient(theta):
-        value, pull_back, matrix = jax.vjp(objective, theta, has_aux=True)
-        (slope,) = pull_back(1.0)
-        # An eager `grad` hands these residuals to `jax_debug_nans` too.
-        return slope, (value, slope, matrix, jax.tree.leaves(pull_back))
-
-    program = jax.jit(jax.jacfwd(gradient, has_aux=True))
+    program, start = case.derivatives
     with jax.debug_nans(True):
         hessian, (_, slope, matrix, _) = program(start)
     assert_allclose(matrix, case.gram, rtol=0, atol=1e-12 * case.scale)
@@ -152,6 +157,23 @@ def check_derivatives(case):
         assert_allclose(slope[-1], slopes[-1], rtol=1e-6, atol=1e-7 * size)
         # A difference across zero distance is only of first order in the step.
         assert_allclose(hessian[-1], curvatures[-1], rtol=0, atol=10 * step * size)
+
+
+def check_whole_range(case):
+    """Finite values and gradients, and correlations within 1, over each range and at its edges."""
+    program, start = case.derivatives
+    rng, parameters, checked = np.random.default_rng(2), named_parameters(case.kernel), 0
+    for _ in range(24):
+        values = {name: _anywhere(rng, p) for name, p in parameters.items()}
+        if not is_valid(with_parameters(case.kernel, values)):
+            continue  # A joint constraint is broken.
+        theta = np.concatenate([*map(np.ravel, values.values()), start[-2:]])
+        _, slope, matrix, _ = program(theta)[1]
+        deviations = np.sqrt(np.diag(matrix).real)
+        assert np.isfinite(slope).all(), values
+        assert np.all(np.abs(matrix) <= (1 + 1e-9) * np.outer(deviations, deviations)), values
+        checked += 1
+    assert checked >= 4
 
 
 def check_float32_and_export(case):
@@ -211,6 +233,7 @@ CHECKS = (
     check_views_agree,
     check_bad_parameters,
     check_derivatives,
+    check_whole_range,
     check_float32_and_export,
     check_spectrum,
 )
@@ -223,6 +246,19 @@ def _outside(interval):
         (interval.upper, 1, interval.includes_upper),
     ]
     return [end + 0.01 * side * closed for end, side, closed in ends] + [math.nan]
+
+
+def _anywhere(rng, parameter):
+    """An edge of the range, or a point inside it. Open edges stand 0.01 inside, or 100 away."""
+    valid = parameter.declaration.range
+    if math.isinf(valid.lower):
+        return parameter.value * rng.uniform(0.8, 1.2)
+    low = valid.lower + 0.01 * (not valid.includes_lower)
+    high = valid.upper - 0.01 * (not valid.includes_upper)
+    high = low + 100 if math.isinf(high) else high
+    shape = np.shape(parameter.value)
+    inside = low + (high - low) * 10 ** rng.uniform(-3 if high - low > 10 else -1, 0, shape)
+    return np.choose(rng.choice(3, shape, p=[0.25, 0.25, 0.5]), [low, high, inside])
 
 
 def _objective(case):
