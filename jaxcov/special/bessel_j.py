@@ -32,7 +32,7 @@ def jv(nu: Any, x: Any) -> Array:
             The derivative in `nu` is NaN where either argument is reflected, that is at negative
             `x` and at negative integer orders.
 
-    Example:
+    Examples:
         >>> print(f"{jv(0, 50.0):.12f}")
         0.055812327669
     """

@@ -69,7 +69,7 @@ def radial_fourier_transform(
             oscillations. One that the nodes do not resolve raises `ValueError`, or gives NaN
             when traced.
 
-    Example:
+    Examples:
         >>> transform = radial_fourier_transform(lambda r: jnp.exp(-r), 2.0, dim=1)
         >>> print(f"{transform:.12f}")
         0.400000000000

@@ -23,7 +23,7 @@ def lommel_s(mu: Any, nu: Any, x: Any) -> Array:
     100 terms, raise `ValueError`, or give NaN when traced. Derivatives in the orders are those of
     the finite sum, so they are meaningful only along a line on which it terminates.
 
-    Example:
+    Examples:
         >>> print(f"{lommel_s(5.5, 0.5, 3.0):.10f}")
         36.3730669589
     """

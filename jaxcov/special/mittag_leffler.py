@@ -37,7 +37,7 @@ def mittag_leffler(alpha: Any, beta: Any, x: Any) -> Array:
     differentiable in all three arguments. Values outside this range raise `ValueError`, or give
     NaN when traced. With one `alpha` and `beta`, large arrays are evaluated through a table.
 
-    Example:
+    Examples:
         >>> print(f"{mittag_leffler(0.5, 1.0, -2.0):.12f}")
         0.255395676311
     """
