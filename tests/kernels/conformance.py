@@ -274,7 +274,8 @@ def _objective(case):
     def objective(theta):
         pieces = zip(case.values.items(), jnp.split(theta, ends), strict=False)
         k = with_parameters(case.kernel, {name: p.reshape(v.shape) for (name, v), p in pieces})
-        X = case.points + theta[-2] * np.sin(case.points)
+        # A copy, because JAX remembers the precision in which it first saw an array.
+        X = case.points.copy() + theta[-2] * np.sin(case.points)
         matrix = k(X + theta[-1], X)
         return jnp.sum(weights[0] * matrix.real + weights[1] * matrix.imag), matrix
 
