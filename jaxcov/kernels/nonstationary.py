@@ -116,7 +116,8 @@ class LimTeoNonstationary(Kernel):
 
     This is eq. 5 of Lim & Teo (2009), a mixture of decaying exponentials `exp(-s t)`. `lam > 0` is
     a rate and `0 <= nu <= 1000`. `variance` is only a factor: the variance of the process falls
-    with time, from infinity at `t = 0`.
+    with time, from infinity at `t = 0`. It grows like `Gamma(nu)`, and overflows to `inf` for a
+    large `nu` at small `lam t`.
 
     >>> round(float(LimTeoNonstationary(nu=0.8, lam=1.5)([1.0], [2.0])[0, 0]), 12)
     0.01992628293

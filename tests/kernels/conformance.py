@@ -23,7 +23,8 @@ class Case:
 
     `smooth` says that it is twice differentiable at zero distance, and `spectrum` that it has one.
     `lag_breaks` and `frequency_breaks` are where the covariance and the spectrum bend sharply.
-    `place` maps points of the unit cube into the kernel's domain.
+    `place` maps points of the unit cube into the kernel's domain. `representable` says whether
+    float64 can hold the true covariance at given parameters.
     """
 
     cls: type
@@ -35,6 +36,7 @@ class Case:
     frequency_breaks: tuple = ()
     place: Callable = lambda unit: 4 * unit - 1
     label: str = ""
+    representable: Callable = lambda values: True
 
     def __str__(self):
         return self.cls.__name__ + (f"-{self.label}" if self.label else "")
@@ -165,8 +167,8 @@ def check_whole_range(case):
     rng, parameters, checked = np.random.default_rng(2), named_parameters(case.kernel), 0
     for _ in range(24):
         values = {name: _anywhere(rng, p) for name, p in parameters.items()}
-        if not is_valid(with_parameters(case.kernel, values)):
-            continue  # A joint constraint is broken.
+        if not (is_valid(with_parameters(case.kernel, values)) and case.representable(values)):
+            continue
         theta = np.concatenate([*map(np.ravel, values.values()), start[-2:]])
         _, slope, matrix, _ = program(theta)[1]
         deviations = np.sqrt(np.diag(matrix).real)
@@ -270,12 +272,13 @@ def _objective(case):
     ends = np.cumsum([value.size for value in case.values.values()])
     start = np.concatenate([*(value.ravel() for value in case.values.values()), [0.0, 0.0]])
     weights = np.random.default_rng(1).normal(size=(2, *case.gram.shape)) + np.eye(len(case.gram))
+    # Copies, because JAX remembers the precision in which it first saw an array.
+    kernel, points = jax.tree.map(np.array, (case.kernel, case.points))
 
     def objective(theta):
         pieces = zip(case.values.items(), jnp.split(theta, ends), strict=False)
-        k = with_parameters(case.kernel, {name: p.reshape(v.shape) for (name, v), p in pieces})
-        # A copy, because JAX remembers the precision in which it first saw an array.
-        X = case.points.copy() + theta[-2] * np.sin(case.points)
+        k = with_parameters(kernel, {name: p.reshape(v.shape) for (name, v), p in pieces})
+        X = points + theta[-2] * np.sin(points)
         matrix = k(X + theta[-1], X)
         return jnp.sum(weights[0] * matrix.real + weights[1] * matrix.imag), matrix
 

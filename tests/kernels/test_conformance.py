@@ -28,7 +28,7 @@ class Swell(eqx.Module):
 
 
 class Lorentzian(K.Spectral):
-    slope: float = K.parameter(default=1.0)
+    slope: float = K.parameter(K.Interval(0.5), default=1.0)  # Integrable on a line.
 
     def spectrum(self, w):
         return (1 + w**2) ** -self.slope
@@ -102,6 +102,10 @@ CASES = [
         smooth=True,
         spectrum=False,
         place=lambda unit: 0.3 + 4 * unit,
+        # The variance is about Gamma(nu) (lam t)^(-1.5 nu), and float64 ends near exp(700).
+        representable=lambda v: (
+            v["nu"] * (np.log1p(v["nu"]) + 1.5 * abs(np.log(v["lam"])) + 3) < 600
+        ),
     ),
     scaled(K.OscillatoryMatern, {"nu": 0.8, "spin": 2.0}, dim=1),
     Case(K.FrequencyShifted, {"kernel": GAUSSIAN, "spin": -1.5}, dim=1, smooth=True),
