@@ -140,3 +140,30 @@ def test_invalid_traced_values_give_minus_infinity():
         (3, -0.01),
     ]:
         assert log_prob(*valid[:index], bad, *valid[index + 1 :]) == -np.inf
+
+
+def test_bessel_k_in_every_mode_and_at_the_edges():
+    def in_order(nu):
+        return jc.special.log_kv(nu, 1.0)
+
+    slopes = jax.jit(lambda nu: (jax.grad(in_order)(nu), jax.jvp(in_order, (nu,), (1.0,))[1]))(0.5)
+    np.testing.assert_allclose(slopes, 0.3613286168882, rtol=1e-12)
+    assert jax.jit(jax.hessian(in_order))(0.5) == pytest.approx(0.7061585584523, rel=1e-11)
+    assert jc.special.kv(1.5, 0) == np.inf
+    np.testing.assert_allclose(jc.special.kve(0.5, 2e9), 2.802495608199e-5, rtol=1e-12)
+    np.testing.assert_allclose(jc.special.log_kv(200, 1), 995.8687024799, rtol=1e-12)
+
+
+def test_large_order_cancellation_and_recurrences():
+    np.testing.assert_allclose(Matern(nu=200).covariance(1), 0.6053932407903, rtol=1e-12)
+    far = jc.kernels.FractionalGaussianNoise(hurst=0.75).covariance(1e8)
+    np.testing.assert_allclose(far, 3.75e-5, rtol=1e-12)
+    expected = [0.05581232766925, 4.999999375e-4]
+    np.testing.assert_allclose(jc.special.jv([0, 1], [50, 1e-3]), expected, rtol=1e-12)
+
+
+def test_more_neighbours_than_data_and_irregular_sites():
+    vecchia = process(solver=jc.solvers.Vecchia(X, neighbors=30))
+    assert vecchia.log_prob(Y) == pytest.approx(LOG_LIKELIHOOD, abs=1e-11)
+    with pytest.raises(ValueError, match="irregular"):
+        process([0, 1, 3], solver=jc.solvers.Whittle())
