@@ -4,7 +4,7 @@ The caller owns the compiled objective. So one compilation serves line searches 
 Ctrl-C works between evaluations, and many searches can share each vectorised call.
 """
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -38,6 +38,16 @@ _LONGEST_JOURNEY = 40.0
 _DECREASE, _CURVATURE = 1e-4, 0.9
 # Trials at least halve the bracket, and usually cut it tenfold.
 _TRIALS = 12
+
+
+def drive(search: Generator[np.ndarray, Any, Result], probe: Callable[[np.ndarray], Any]) -> Result:
+    """Run one search to its end, answering each position it yields with `probe`."""
+    try:
+        position = next(search)
+        while True:
+            position = search.send(probe(position))
+    except StopIteration as stop:
+        return stop.value
 
 
 def descend(

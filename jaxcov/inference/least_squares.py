@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.empirical.variograms import Variogram
 from jaxcov.inference.coordinates import Coordinates
-from jaxcov.inference.lbfgs import Point
+from jaxcov.inference.lbfgs import Point, drive
 from jaxcov.inference.mle import in_best_precision
 from jaxcov.inference.names import ByName
 from jaxcov.inference.optimum import Optimum, Settings, optimise
@@ -205,13 +205,7 @@ def _minimise(
     point = at(coordinates.position(start))
     if not np.isfinite(point.value):
         return Optimum(point, np.zeros(0), [], [], "the model is not finite at any start")
-    search = optimise(point, coordinates, settings)
-    try:
-        position = next(search)
-        while True:
-            position = search.send(at(position))
-    except StopIteration as stop:
-        return stop.value
+    return drive(optimise(point, coordinates, settings), at)
 
 
 def _message(failed: bool, limits: list[str], undetermined: list[str]) -> str:

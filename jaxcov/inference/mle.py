@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcov.inference.lbfgs import drive
 from jaxcov.inference.problem import Outcome, Plan, Problem, evaluate
 from jaxcov.inference.report import progress_bar
 from jaxcov.inference.result import Fit, summarise
@@ -135,14 +136,15 @@ def _solve(problem: Problem, values: np.ndarray, bar: Any, from_given: bool = Fa
 def _run(problem: Problem, model: Model, plan: Plan, values: np.ndarray, bar: Any) -> Outcome:
     # Moved to the device once. Arrays that a solver has already placed stay where they are.
     model, on_device = jax.tree.map(jax.numpy.asarray, (model, values))
-    flat, best = next(plan), np.inf
-    while True:
+    best = np.inf
+
+    def probe(flat: np.ndarray) -> np.ndarray:
+        nonlocal best
         with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
             result = np.asarray(evaluate(problem.objective, model, on_device, flat))
         best = min(best, result[0])
         bar.set_postfix_str(f"log-likelihood {-best:.4f}", refresh=False)
         bar.update()
-        try:
-            flat = plan.send(result)
-        except StopIteration as stop:
-            return stop.value
+        return result
+
+    return drive(plan, probe)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
-from jaxcov.inference.lbfgs import Point, Search, descend
+from jaxcov.inference.lbfgs import Point, descend, drive
 from jaxcov.inference.optimum import MOST_COORDINATES_FOR_CURVATURE, Settings, difference_hessian
 from jaxcov.inference.priors import Priors
 from jaxcov.inference.problem import Objective, evaluate
@@ -23,8 +23,6 @@ from jaxcov.inference.starts import Starts
 from jaxcov.kernels.parameters import named_parameters
 from jaxcov.numerics.compilation import quick_jit
 from jaxcov.processes.model import Model
-
-Result = TypeVar("Result")
 
 # A gain of 1e-3 puts the start a twentieth of a standard deviation from the mode.
 _TOLERANCE, _ITERATIONS = 1e-3, 100
@@ -131,25 +129,16 @@ def find_mode(target: Target, model: Model, values: np.ndarray) -> Mode:
             "singular or not positive definite there; add noise, or start from a rougher kernel."
         )
     settings = Settings.of(values.dtype, values.size, _ITERATIONS)
-    best, _ = _drive(descend(best, _ITERATIONS, _TOLERANCE, settings.noise(best)), scaled)
+    best, _ = drive(descend(best, _ITERATIONS, _TOLERANCE, settings.noise(best)), scaled)
     covariance, curved = _BLIND_VARIANCE * np.eye(len(scale)), False
     if len(scale) <= MOST_COORDINATES_FOR_CURVATURE:
-        hessian = _drive(difference_hessian(best, [], settings), scaled)
+        hessian = drive(difference_hessian(best, [], settings), scaled)
         if np.isfinite(hessian).all():
             curvatures, directions = np.linalg.eigh(hessian)
             curved = bool(curvatures[0] > 0)
             covariance = directions / np.maximum(abs(curvatures), _LEAST_CURVATURE) @ directions.T
     point = Point(best.position * scale, best.value, best.gradient / scale)
     return Mode(point, covariance * scale * scale[:, None], curved, unravel, probe)
-
-
-def _drive(search: Search[Result], probe: Callable[[np.ndarray], Point]) -> Result:
-    try:
-        position = next(search)
-        while True:
-            position = search.send(probe(position))
-    except StopIteration as stop:
-        return stop.value
 
 
 def _probe(target: Target, unravel: Callable[[Any], Any], position: np.ndarray) -> Point:

@@ -10,6 +10,7 @@ from jaxcov.kernels.base import Kernel, pair_shape, total
 from jaxcov.kernels.parameters import checked, parameter
 from jaxcov.kernels.stationary import Stationary
 from jaxcov.numerics.blocked import PairFunction
+from jaxcov.numerics.oscillation import cos_sin
 
 
 class _ScaleFree(Kernel):
@@ -105,9 +106,5 @@ class Periodic(Stationary):
 
 
 def _sine_squared(cycles: Array) -> Array:
-    """`sin^2(pi cycles)` by a series, which vectorises where the C library's sine does not."""
-    angle = math.pi * (cycles - jnp.round(cycles))
-    series = jnp.zeros_like(angle)
-    for k in reversed(range(11)):  # The next term is below 2e-18 for angles up to pi / 2.
-        series = series * (angle * angle) + (-1) ** k / math.factorial(2 * k + 1)
-    return jnp.square(angle * series)
+    """`sin^2(pi cycles)`. Whole cycles come off first, where the subtraction is exact."""
+    return jnp.square(cos_sin(math.pi * (cycles - jnp.round(cycles)))[1])

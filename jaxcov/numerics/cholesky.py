@@ -14,10 +14,10 @@ _PANELS = 6
 _NARROWEST_PANEL = 128
 
 
-def cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+def cholesky(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     """The lower factor of an exactly Hermitian matrix; NaN if it is not positive definite."""
     # LAPACK wants columns contiguous, and the transpose of a row-major matrix has them for free.
-    return lax.linalg.cholesky(matrix.conj().T, symmetrize_input=False)
+    return lax.linalg.cholesky(matrix.conj().mT, symmetrize_input=False)
 
 
 def log_determinant(factor: Inexact[Array, "n n"]) -> Float[Array, ""]:

@@ -14,7 +14,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxcov.numerics.cholesky import matmul, whiten
+from jaxcov.numerics.cholesky import cholesky, matmul, whiten
 from jaxcov.solvers.vecchia.matrices import Matrices, adjoint, take
 
 SOLUTIONS = "vecchia_solutions"
@@ -26,7 +26,7 @@ def innovations(
     outputs: int, matrices: Matrices, columns: Inexact[Array, "b ko c"]
 ) -> tuple[Inexact[Array, "b o c"], Float[Array, " b"]]:
     """The standardised errors of predicting each last site, and their covariance's log det."""
-    factor = _cholesky(matrices.square)
+    factor = cholesky(matrices.square)
     return whiten(factor, columns)[:, -outputs:], _log_determinant(outputs, factor)
 
 
@@ -38,7 +38,7 @@ def _innovations_jvp(
     # move by W' dY - W' dK Z - low(W' dK W) E, where low keeps the lower triangle and half the
     # diagonal. That is one more solve, where differentiating the factorisation takes k of them.
     (matrices, columns), ((_, matrix_step), columns_step) = primals, steps
-    factor = _cholesky(matrices.square)
+    factor = cholesky(matrices.square)
     white = whiten(factor, columns)
     targets = [_last_columns(outputs, white), white.at[:, -outputs:].set(0)]
     solutions, errors = checkpoint_name(
@@ -58,7 +58,7 @@ def _innovations_jvp(
 
 def error_filters(outputs: int, matrix: Inexact[Array, "b ko ko"]) -> Inexact[Array, "b ko o"]:
     """The `W` for which `W' columns` are the errors of `innovations`."""
-    return _solve_adjoint(_cholesky(matrix), _last_columns(outputs, matrix))
+    return _solve_adjoint(cholesky(matrix), _last_columns(outputs, matrix))
 
 
 def regression(
@@ -69,7 +69,7 @@ def regression(
     Also gives its covariances with the whitened others, and a square root of its error covariance.
     """
     others, own = slice(-outputs), slice(-outputs, None)
-    factor = _cholesky(matrix[:, others, others])
+    factor = cholesky(matrix[:, others, others])
     loadings = whiten(factor, matrix[:, others, own])
     prior = matrix[:, own, own]
     root = _semidefinite_root(prior - matmul(adjoint(loadings), loadings), prior)
@@ -102,11 +102,6 @@ def substitute(
 
     # Differentiating the loop itself would copy all of `x` at every step.
     return lax.custom_linear_solve(operator, sources, sweep(pull, False), sweep(push, True))
-
-
-def _cholesky(matrix: Array) -> Array:
-    # LAPACK wants columns contiguous, and the transpose of a row-major matrix has them for free.
-    return lax.linalg.cholesky(adjoint(matrix), symmetrize_input=False)
 
 
 def _solve_adjoint(factor: Array, columns: Array) -> Array:
