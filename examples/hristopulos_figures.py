@@ -20,8 +20,7 @@ def draw_spartan(ax, count, rigidities):
     h = np.linspace(0, 10, count)
     for eta1 in rigidities:
         kernel = Spartan.from_amplitude(eta0=1.0, eta1=eta1, xi=1.0, dim=2)
-        (line,) = ax.plot(h, kernel.covariance(h), label=rf"$\eta_1$ = {eta1:g}")
-        ax.plot(0, kernel.variance, "o", color=line.get_color())
+        jc.plot.covariance(kernel, lags=h, label=f"η₁ = {eta1:g}", marker="o", markevery=[0], ax=ax)
     ax.set(title="Figure 1: Spartan covariance, $d$ = 2", xlabel=r"$h = r / \xi$", ylabel="$C$")
 
 
@@ -29,7 +28,7 @@ def draw_bessel_lommel(ax, count, dims):
     r = np.linspace(0, 10, count)
     for dim in dims:
         kernel = BesselLommel.from_amplitude(eta0=1.0, eta1=2.0, xi=1.0, dim=dim, kc=2.0)
-        ax.plot(r, kernel.covariance(r) / kernel.variance, label=f"$d$ = {dim}")
+        jc.plot.covariance(1 / kernel.variance * kernel, lags=r, label=f"d = {dim}", ax=ax)
     ax.set(title="Figure 2: Bessel-Lommel correlation", xlabel="$r$", ylabel=r"$\rho$")
 
 
@@ -47,7 +46,7 @@ def scales(rigidities, alphas):
 def draw_family(ax, x, curves, values, label):
     colours = plt.cm.ScalarMappable(plt.Normalize(values[0], values[-1]), "viridis")
     for curve, value in zip(curves, values, strict=True):
-        ax.plot(x, curve, color=colours.to_rgba(value))
+        jc.plot.field(x, curve, color=colours.to_rgba(value), ax=ax)
     ax.figure.colorbar(colours, ax=ax, label=label)
     ax.set_ylabel(r"$\lambda_c^{(\alpha)}$")
 
@@ -75,7 +74,6 @@ def main(argv=None):
     draw_scales(*axes[1], count)
     for ax in axes[0]:
         ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-        ax.legend(frameon=False)
 
     args.output.mkdir(parents=True, exist_ok=True)
     path = args.output / "hristopulos_figures.png"

@@ -65,9 +65,9 @@ def main(argv=None):
     tables = jc.datasets.jura(), jc.datasets.jura_validation()
     training, validation = (sites_and_logs(table, 12 if options.quick else 1) for table in tables)
     truth = validation[1][:, 0]
-    figure, axes = plt.subplots(1, 4, figsize=(13, 3.8), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(2, 4, figsize=(14, 6.5), sharey="row", layout="constrained")
     rows = [f"{'model':21}{'AIC':>8}{'MAE':>8}{'RMSE':>8}{'log CRPS':>10}{'95% cover':>11}"]
-    for ax, (name, kernel) in zip(axes, kernels().items(), strict=True):
+    for (above, below), (name, kernel) in zip(axes.T, kernels().items(), strict=True):
         fit, mean, variance = predict_cadmium(kernel, training, validation, options.quick)
         print(f"{name}\n{fit}\n", flush=True)
         # The exponential of the mean is the median, which has the least absolute error.
@@ -79,10 +79,9 @@ def main(argv=None):
         rows.append(
             f"{name:21}{aic}{mae:8.3f}{rmse:8.3f}{scores.crps:10.3f}{scores.coverage:11.2f}"
         )
-        ax.plot(np.exp(truth), np.exp(mean), ".")
-        ax.plot([0, 4], [0, 4], color="grey", linewidth=1)
-        ax.set(title=f"{name}: MAE {mae:.3f}", xlabel="measured Cd (mg/kg)")
-    axes[0].set_ylabel("predicted Cd (mg/kg)")
+        jc.plot.variogram(fit, level=None, ax=above).set(title=name, xlabel="lag (km)")
+        colours = {"cmap": "coolwarm", "vmin": -2, "vmax": 2, "label": "error in Cd (mg/kg)"}
+        jc.plot.field(validation[0], errors, ax=below, **colours).set_title(f"MAE {mae:.3f}")
 
     print("Cadmium at the validation sites; MAE and RMSE in mg/kg", *rows, sep="\n")
     options.output.mkdir(parents=True, exist_ok=True)

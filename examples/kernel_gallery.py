@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from jaxcov import kernels as k
+from jaxcov import plot
 
 
 class Growth(eqx.Module):
@@ -99,11 +100,12 @@ def draw_panel(above, below, panel, x, noise):
     for row, value in enumerate(values):
         gram = np.asarray(build(**{name: value})(x)).real
         deviation = np.sqrt(np.diag(gram))
-        above.plot(x, gram[middle] / (deviation * deviation[middle]), label=f"{name} = {value:g}")
+        correlation = gram[middle] / (deviation * deviation[middle])
+        plot.field(x, correlation, label=f"{name} = {value:g}", ax=above)
         # The symmetric square root keeps draws from the same noise alike, and needs no jitter.
         spectrum, basis = np.linalg.eigh(gram)
         draw = basis @ (np.sqrt(np.maximum(spectrum, 0)) * (basis.T @ noise))
-        below.plot(x, draw / np.abs(draw).max() - 2 * row, linewidth=0.9)
+        plot.field(x, draw / np.abs(draw).max() - 2 * row, linewidth=0.9, ax=below)
     above.set_title(title, fontsize=10)
     above.set(ylim=(-1, 1.05), yticks=[-1, 0, 1], xticklabels=[])
     above.axhline(0, color="0.85", linewidth=0.8, zorder=0)

@@ -31,14 +31,18 @@ def cusp_coefficient(order):
     return -math.gamma(DIM / 2 - order) / (4**order * math.pi ** (DIM / 2) * math.gamma(order))
 
 
+def draw_power(ax, lags, exponent):
+    style = {"color": "black", "linestyle": "--", "linewidth": 1}
+    jc.plot.field(lags, lags**exponent, label=f"lag ^ {exponent:g}", ax=ax, **style)
+
+
 def draw_tails(axes, count):
     lags = np.geomspace(0.1, 1e3, count)
     for ax, alpha in zip(axes, (0.4, 0.8), strict=True):
         for gamma in (3.0, 5.0, 8.0):
-            covariance = from_spde(alpha, gamma, LAM, DIM).covariance(lags)
-            ax.loglog(lags, covariance / tail_coefficient(alpha, gamma), label=f"gamma = {gamma:g}")
-        exponent = -2 * alpha - DIM
-        ax.loglog(lags, lags**exponent, "k--", linewidth=1, label=f"lag ^ {exponent:g}")
+            kernel = 1 / tail_coefficient(alpha, gamma) * from_spde(alpha, gamma, LAM, DIM)
+            jc.plot.covariance(kernel, lags=lags, label=f"gamma = {gamma:g}", ax=ax)
+        draw_power(ax, lags, -2 * alpha - DIM)
         ax.set(title=f"Figure 2, alpha = {alpha}", ylabel="covariance / coefficient")
 
 
@@ -46,10 +50,9 @@ def draw_cusps(axes, count):
     lags = np.geomspace(1e-5, 10, count)
     for ax, order in zip(axes, (1.25, 1.6), strict=True):
         for alpha in (0.3, 0.6, 1.0):
-            variogram = from_spde(alpha, order / alpha, LAM, DIM).variogram(lags)
-            ax.loglog(lags, variogram / cusp_coefficient(order), label=f"alpha = {alpha:g}")
-        exponent = 2 * order - DIM
-        ax.loglog(lags, lags**exponent, "k--", linewidth=1, label=f"lag ^ {exponent:g}")
+            kernel = 1 / cusp_coefficient(order) * from_spde(alpha, order / alpha, LAM, DIM)
+            jc.plot.variogram(kernel, lags=lags, label=f"alpha = {alpha:g}", ax=ax)
+        draw_power(ax, lags, 2 * order - DIM)
         ax.set(title=f"Figure 3, alpha gamma = {order}", ylabel="variogram / coefficient")
 
 
@@ -65,8 +68,7 @@ def main(argv=None):
     draw_tails(axes[0], count)
     draw_cusps(axes[1], count)
     for ax in axes.flat:
-        ax.set_xlabel("lag")
-        ax.legend(frameon=False)
+        ax.set(xscale="log", yscale="log")
     figure.suptitle(f"Generalized Whittle-Matérn kernel in {DIM} dimensions, lambda = {LAM}")
 
     args.output.mkdir(parents=True, exist_ok=True)

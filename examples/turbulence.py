@@ -109,25 +109,26 @@ def stochastic_models(kernels, typical, grid):
     return {"Matérn": np.array(matern), "White noise": white, "Power law": power_law}
 
 
+def reach(z):
+    return 3 * np.sqrt(jc.empirical.dispersion(z)[-1])
+
+
 def draw_dispersion(velocities):
     figure, axes = plt.subplots(2, 2, figsize=(9, 9), layout="constrained")
     figure.suptitle("Trajectories (km), with the root-mean-square distance at six even times")
-    reach = 3 * np.sqrt(jc.empirical.dispersion(velocities["Turbulence"])[-1])
     for ax, (name, z) in zip(axes.flat, velocities.items(), strict=True):
-        r, radii = np.asarray(jc.empirical.trajectory(z)), np.sqrt(jc.empirical.dispersion(z))
-        ax.plot(r.real.T, r.imag.T, linewidth=0.3)
-        for radius in radii[np.linspace(0, len(radii) - 1, 7).astype(int)[1:]]:
-            ax.add_patch(plt.Circle((0, 0), radius, fill=False, zorder=3))
-        limit = 3 * radii[-1] if name == "Power law" else reach
-        ax.set(title=name, xlim=(-limit, limit), ylim=(-limit, limit), aspect="equal")
+        jc.plot.trajectories(z, linewidth=0.3, ax=ax)
+        limit = reach(z if name == "Power law" else velocities["Turbulence"])
+        ax.set(title=name, xlim=(-limit, limit), ylim=(-limit, limit))
     return figure
 
 
 def draw_spectra(velocities, alpha):
     figure, ax = plt.subplots(figsize=(7, 5), layout="constrained")
     for (name, z), style in zip(velocities.items(), ["-", "--", "-.", ":"], strict=True):
-        omega, density = map(np.asarray, jc.empirical.periodogram(z, taper=TAPER, demean=False))
-        ax.loglog(omega[omega > 0], density.mean(axis=0)[omega > 0], style, label=name)
+        estimate = jc.empirical.periodogram(z, taper=TAPER, demean=False)
+        jc.plot.spectrum(estimate, label=name, linestyle=style, ax=ax)
+    ax.set_xscale("log", nonpositive="mask")
     ax.axvline(BAND[1], color="0.7", linewidth=1, label="End of the fitted band")
     ax.set(xlabel="frequency (rad/day)", ylabel="spectrum (km²/day)")
     ax.set_title(f"Mean velocity spectra; the median fitted slope is {-2 * alpha:.1f}")

@@ -54,8 +54,7 @@ def draw_figure(codes, samples):
     for ax, (name, prior) in zip(axes[0], SHAPE_PRIORS.items(), strict=True):
         jc.plot.marginal(samples, name, prior=prior, ax=ax)
     for ax, name, unit in zip(axes[1], ("variance", "lengthscale"), ("m/s", "days"), strict=True):
-        low, median, high = np.quantile(samples[name], [0.05, 0.5, 0.95], axis=0)
-        ax.errorbar(median, codes, xerr=[median - low, high - median], fmt="o")
+        jc.plot.intervals(samples, name, entries=codes, ax=ax)
         ax.set_xlabel(f"{name} ({unit}): median and 90% interval")
     return figure
 

@@ -4,9 +4,21 @@ Every function draws on `ax`, or on a new figure if that is None, and returns th
 shown as plain text.
 """
 
-from jaxcov.plot.diagnostics import marginal, residuals
+from jaxcov.plot.draws import intervals, marginal
+from jaxcov.plot.errors import residuals
 from jaxcov.plot.lags import covariance, variogram
 from jaxcov.plot.maps import field, prediction
+from jaxcov.plot.paths import trajectories
 from jaxcov.plot.spectra import spectrum
 
-__all__ = ["covariance", "field", "marginal", "prediction", "residuals", "spectrum", "variogram"]
+__all__ = [
+    "covariance",
+    "field",
+    "intervals",
+    "marginal",
+    "prediction",
+    "residuals",
+    "spectrum",
+    "trajectories",
+    "variogram",
+]

@@ -189,6 +189,27 @@ def test_residuals_are_standardised_leave_one_out_errors(kriging):
     np.testing.assert_allclose(sites.collections[0].get_array(), errors)
 
 
+def test_intervals_have_a_row_for_each_entry(ax):
+    draws = np.linspace(0, 1, 101)[:, None] * [1.0, 10.0]
+    plot.intervals({"kernel.lengthscale": draws}, "lengthscale", entries=["$a$", "b"], ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[0.5, 0], [5, 1]])
+    expected = [[[0.05, 0], [0.95, 0]], [[0.5, 1], [9.5, 1]]]
+    np.testing.assert_allclose(ax.collections[0].get_segments(), expected)
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == [r"\$a\$", "b"]
+    with pytest.raises(ValueError, match="entries must be 2 names"):
+        plot.intervals({"a": draws}, "a", entries=["one"], ax=ax)
+    with pytest.raises(ValueError, match=r"shape \(draws, entries\), got \(101,\)"):
+        plot.intervals({"a": draws[:, 0]}, "a", ax=ax)
+
+
+def test_steady_particles_have_straight_trajectories(ax):
+    plot.trajectories(np.array([[1j], [7.0]]) * np.ones(5), 0.5, circles=2, ax=ax)
+    times = 0.5 * np.arange(5)[:, None]
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), times * [0, 1])
+    np.testing.assert_allclose(ax.lines[1].get_xydata(), times * [7, 0])
+    np.testing.assert_allclose([circle.radius for circle in ax.patches], [5, 10])
+
+
 def test_a_marginal_shows_the_interval_the_prior_and_the_reference(ax):
     draws = RNG.lognormal(size=(300, 2))
     samples = {"kernel.lengthscale": draws}

@@ -1,14 +1,10 @@
-"""Posterior marginals and residuals."""
+"""Leave-one-out errors."""
 
-import re
-from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy  # It loads scipy.stats, half a second's work, on first use.
 
-from jaxcov.inference.names import resolve
-from jaxcov.numerics.inputs import as_finite
 from jaxcov.plot.canvas import (
     GUIDE_STYLE,
     Axes,
@@ -18,53 +14,12 @@ from jaxcov.plot.canvas import (
     check_output,
     dots,
     finish,
-    plain,
     tails,
 )
 from jaxcov.plot.maps import field
 from jaxcov.plot.subject import observed, site_points, thinning
 
 _ERROR = "standardised error"
-
-
-def marginal(
-    source: Any,
-    name: str,
-    *,
-    prior: Any = None,
-    reference: float | None = None,
-    level: float | None = 0.9,
-    label: Any = None,
-    ax: Axes | None = None,
-    **style: Any,
-) -> Axes:
-    """The histogram of one parameter's draws, with a bar under their central interval.
-
-    Args:
-        source: A posterior, or a dict of draws such as NumPyro's `mcmc.get_samples()`.
-        name: The parameter, or any unique ending; `"lengthscale[1]"` is one entry of a vector.
-        prior: A NumPyro distribution, whose density is drawn too.
-        reference: A value to mark, such as the truth or a published estimate.
-        level: The probability of the interval. None draws none.
-        label: The name of the histogram in the legend.
-        ax: The axes to draw on.
-        style: Passed to matplotlib's `hist`.
-    """
-    draws, ends, ax = _draws(source, name), tails(level), axes(ax)
-    bins = int(np.clip(np.sqrt(draws.size), 8, 40))
-    defaults: Style = {"bins": bins, "density": True, "alpha": 0.5}
-    _, edges, bars = ax.hist(draws, label=plain(label), **defaults | style)
-    if ends is not None:
-        bar = cast(Any, bars)[0]
-        color = (bar.get_facecolor() if bar.get_fill() else bar.get_edgecolor())[:3]
-        ax.plot(np.quantile(draws, ends), [0, 0], color=color, linewidth=4, clip_on=False)
-    if prior is not None:
-        x = np.linspace(edges[0], edges[-1], 200)
-        x = x[np.asarray(prior.support(x))]
-        ax.plot(x, np.exp(prior.log_prob(x)), color="0.4", linestyle=":", label="prior")
-    if reference is not None:
-        ax.axvline(float(reference), color="black", linestyle="--", linewidth=1)
-    return finish(ax, plain(name), "density")
 
 
 def residuals(
@@ -114,25 +69,6 @@ def residuals(
     if ends is not None:
         ax.axhspan(*scipy.stats.norm.ppf(ends), color="0.9", zorder=-1)
     return finish(ax, "leave-one-out prediction" if kind == "fitted" else "site", _ERROR)
-
-
-def _draws(source: Any, name: str) -> np.ndarray:
-    samples = getattr(source, "samples", source)
-    if not isinstance(samples, Mapping):
-        raise TypeError(
-            f"source must be a posterior or a dict of draws, got {type(source).__name__}."
-        )
-    index: tuple[int, ...] = ()
-    if name not in samples and (entry := re.fullmatch(r"(.+)\[(\d+(?:, ?\d+)*)\]", str(name))):
-        name, index = entry[1], tuple(map(int, entry[2].split(",")))
-    full = name if name in samples else resolve(name, list(samples))
-    draws = np.asarray(as_finite(name, samples[full]))
-    if draws.ndim != 1 + len(index) or np.any(np.array(index) >= draws.shape[1:]):
-        raise ValueError(
-            f"The draws of {name} have shape {draws.shape}; put them on one leading axis, and "
-            f"name one entry of an array, such as '{name}[0]'."
-        )
-    return np.moveaxis(draws, 0, -1)[index]
 
 
 def _quantile_plot(
