@@ -25,6 +25,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
+from jaxcov.numerics.elementwise import stored
+
 # With |u| + 4 the panels beside zero are 2 wide. Correlations are analytic within pi / 2 of the
 # real axis of u = log r^2, and there 24 nodes then reach rounding error.
 _OFFSET_EXPONENT = 2
@@ -183,7 +185,8 @@ def _coefficients(
         level = jnp.where(error <= tolerance, level, jnp.nan)
     powers = jnp.einsum("kpn,wn->kwp", refine, series, precision="highest")
     is_constant_term = np.arange(len(powers))[:, None, None] == 0
-    return (powers + jnp.where(is_constant_term, level, 0)).reshape(len(powers), -1)
+    # Unless the table is stored, XLA computes each coefficient afresh for every look-up.
+    return stored((powers + jnp.where(is_constant_term, level, 0)).reshape(len(powers), -1))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
