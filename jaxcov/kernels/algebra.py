@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.parameters import Declaration, check_value, known
 from jaxcov.kernels.product_spectrum import product_spectrum
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray, as_numbers
 from jaxcov.numerics.interval import POSITIVE
+from jaxcov.numerics.tiles import PairFunction
 
 
 class Combination(Kernel):

@@ -13,7 +13,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov.kernels.parameters import Parametrised, is_valid, with_dtype
-from jaxcov.numerics.blocked import PairFunction, cross_matrix, hermitian_matrix
 from jaxcov.numerics.inputs import (
     AnyArray,
     as_count,
@@ -24,6 +23,7 @@ from jaxcov.numerics.inputs import (
     working_dtype,
 )
 from jaxcov.numerics.memory import require_memory
+from jaxcov.numerics.tiles import PairFunction, cross_matrix, hermitian_matrix
 
 
 class Kernel(Parametrised):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.interval import Interval
-from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.logarithm import fast_log, fast_log1p
 from jaxcov.special.bessel_k import log_kv
 
 POWER_RANGE = Interval(0.0, 2.0, "(]")
@@ -65,7 +65,7 @@ class RationalQuadratic(Radial):
     alpha: Float[Array, ""] = parameter(default=1.0)
 
     def _profile(self, size: int) -> Profile:
-        return lambda square: _decay(self.alpha * _log1p(square / (2 * self.alpha)))
+        return lambda square: _decay(self.alpha * fast_log1p(square / (2 * self.alpha)))
 
     def _taylor(self) -> tuple[float, Array]:
         return -1 / 2, (1 + 1 / self.alpha) / 8
@@ -91,7 +91,7 @@ class GeneralizedCauchy(Radial):
 
     def _profile(self, size: int) -> Profile:
         exponent = self.decay / self.power
-        return lambda square: _decay(exponent * _log1p(_powered(square, self.power)))
+        return lambda square: _decay(exponent * fast_log1p(_powered(square, self.power)))
 
     def _taylor(self) -> tuple[Array, Array]:
         return _if_smooth(self.power, -self.decay / 2, self.decay * (self.decay + 2) / 8)
@@ -103,12 +103,6 @@ def _decay(exponent: Array) -> tuple[Array, Array]:
 
 def _powered(square: Array, power: Array) -> Array:
     return jnp.exp(power / 2 * fast_log(square))
-
-
-def _log1p(x: Array) -> Array:
-    """`log(1 + x)` by `fast_log`; the second term restores what the sum rounds off."""
-    rounded = jnp.maximum(1 + x, 0)  # Stops the compiler from cancelling the 1 below.
-    return fast_log(rounded) + (x - (rounded - 1)) / rounded
 
 
 def _if_smooth(power: Array, second: Array | float, fourth: Array | float) -> tuple[Array, Array]:

@@ -18,8 +18,8 @@ from jaxcov.kernels.parameters import checked, parameter, with_parameters
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.kernels.spectral import Spectral
 from jaxcov.kernels.stationary import Stationary
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.interval import REAL, Interval
+from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 
 _MEMORY_RANGE = Interval(0.0, 0.5, "[)")

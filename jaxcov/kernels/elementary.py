@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jaxcov.kernels.base import Kernel, pair_shape, total
 from jaxcov.kernels.parameters import checked, parameter
 from jaxcov.kernels.stationary import Stationary
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.tiles import PairFunction
 
 
 class _ScaleFree(Kernel):

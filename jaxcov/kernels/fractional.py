@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.parameters import checked, known, parameter
 from jaxcov.kernels.stationary import squared_distance
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray
 from jaxcov.numerics.interval import Interval
 from jaxcov.numerics.logarithm import fast_log
 from jaxcov.numerics.power_series import fast_expm1
+from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma
 
 HURST_RANGE = Interval(0.0, 1.0)

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.function import PointFunction, point_function
 from jaxcov.kernels.parameters import Declaration, check_value, known, parameter
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray, as_count, as_numbers, refuse_entries
 from jaxcov.numerics.interval import POSITIVE, REAL
+from jaxcov.numerics.tiles import PairFunction
 
 
 class Transformed(Kernel):

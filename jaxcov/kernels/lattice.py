@@ -18,7 +18,7 @@ from jaxcov.kernels.elementary import White
 from jaxcov.kernels.fractional import FractionalBrownian, FractionalGaussianNoise
 from jaxcov.kernels.parameters import with_parameters
 from jaxcov.kernels.radial import Radial
-from jaxcov.numerics.blocked import PairFunction
+from jaxcov.numerics.tiles import PairFunction
 
 
 def lag_table(

@@ -14,10 +14,10 @@ from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.matern import SMOOTHNESS_RANGE, Matern
 from jaxcov.kernels.parameters import parameter, with_parameters
 from jaxcov.kernels.stationary import Stationary
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray
 from jaxcov.numerics.interval import REAL
 from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.tiles import PairFunction
 
 
 class Spinning(Kernel):

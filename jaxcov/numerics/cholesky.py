@@ -54,17 +54,19 @@ def folded_inverse(factor: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     """
     size = len(factor)
     width = max(math.ceil(size / _PANELS), _NARROWEST_PANEL)
-    panels, one = [], jnp.ones((), factor.dtype)
-    for start in range(0, size, width):
+    starts, panels, one = range(0, size, width), [], jnp.ones((), factor.dtype)
+    for start in starts:
         rows = size - start
-        panel = solve(
-            factor[start:, start:], one * jnp.eye(rows, min(width, rows), dtype=factor.dtype)
-        )
-        weights = np.where(np.arange(rows) < width, 1, 2).astype(factor.dtype)
-        panels.append(jnp.pad(weights[:, None] * panel, ((start, 0), (0, 0))))
-        # Waiting for each panel keeps one copy of the factor alive, and one call in the BLAS pool.
+        trailing = one * factor[start:, start:] if start else factor
+        panel = solve(trailing, one * jnp.eye(rows, min(width, rows), dtype=factor.dtype))
+        panels.append(np.where(np.arange(rows) < width, 1, 2).astype(factor.dtype) * panel.T)
+        # Waiting for each panel keeps one slice of the factor alive, and one call in the BLAS pool.
         one = 1 + 0 * lax.stop_gradient(panel[0, 0])
-    return jnp.concatenate(panels, axis=1)
+    # LAPACK's columns are XLA's rows, so the transpose is the one that needs no shuffling.
+    transpose = jnp.full_like(factor, one - 1)
+    for start, panel in zip(starts, panels, strict=True):
+        transpose = lax.dynamic_update_slice(transpose, panel, (start, start))
+    return transpose.T
 
 
 def square_root(matrix: Inexact[Array, "n n"], scale: Float[Array, ""]) -> Inexact[Array, "n n"]:

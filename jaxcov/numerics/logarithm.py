@@ -46,3 +46,9 @@ def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 fast_log.defjvps(lambda step, _, x: step / x)
+
+
+def fast_log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`log(1 + x)` by `fast_log`; the second term restores what the sum rounds off."""
+    rounded = jnp.maximum(1 + x, 0)  # Stops the compiler from cancelling the 1 below.
+    return fast_log(rounded) + (x - (rounded - 1)) / rounded

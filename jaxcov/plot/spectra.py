@@ -11,9 +11,9 @@ from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogra
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.parameters import parts
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.grid import Grid
 from jaxcov.numerics.inputs import as_count, as_finite
+from jaxcov.numerics.tiles import PairFunction
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, finish
 from jaxcov.plot.subject import Subject, longest_length, site_points, thinning
 from jaxcov.properties.common import checked_dim, has_spectrum_formula

@@ -15,9 +15,9 @@ from jaxcov.kernels.algebra import Combination
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Transformed
 from jaxcov.kernels.stationary import squared_distance
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray, as_count
 from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.tiles import PairFunction
 from jaxcov.properties.common import prepared
 from jaxcov.properties.roughness import smoothness
 

@@ -24,11 +24,11 @@ from jaxcov.kernels.lattice import (
     wrapped,
 )
 from jaxcov.kernels.parameters import is_valid
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.cholesky import matmul
 from jaxcov.numerics.grid import Grid
 from jaxcov.numerics.inputs import as_numbers, is_traced, working_dtype
 from jaxcov.numerics.tapers import outer
+from jaxcov.numerics.tiles import PairFunction
 from jaxcov.simulate.request import MOST_PADDED_POINTS, Request, check_size
 
 Shape = tuple[int, ...]

@@ -1,10 +1,12 @@
 """The exact solver for any kernel and any sites."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from jaxcov.numerics import cholesky
@@ -42,8 +44,8 @@ class Dense(Solver):
         return self
 
     def terms(self, covariance: Covariance, data: Data) -> Terms:
-        matrix = _matrix(covariance, data.observed)
-        return _terms(data.design.shape[1], matrix, data.columns)._replace(count=data.count)
+        parts = covariance.kernel(covariance.points), covariance.noise_by_row, data.observed
+        return _terms(data.design.shape[1], *parts, data.columns)._replace(count=data.count)
 
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
         factor = cholesky.cholesky(_matrix(covariance, data.observed))
@@ -79,17 +81,24 @@ class _Cholesky(eqx.Module):
 
 
 def _matrix(covariance: Covariance, observed: Bool[Array, " n"] | None) -> Inexact[Array, "n n"]:
+    return _combined(covariance.kernel(covariance.points), covariance.noise_by_row, observed)
+
+
+def _combined(gram: Array, noise: Array, observed: Array | None) -> Inexact[Array, "n n"]:
     """`K`, with rows of the identity where nothing was observed, which leave every term alone."""
-    matrix, diagonal = covariance.kernel(covariance.points), covariance.noise_by_row
-    if observed is not None:
-        matrix = jnp.where(observed[:, None] & observed, matrix, 0)
-        diagonal = jnp.where(observed, diagonal, 1)
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal, matrix)
+    gram, noise = _masked(gram, observed), _masked(noise, observed, 1)
+    return jnp.where(jnp.eye(len(gram), dtype=bool), gram + noise, gram)
+
+
+def _masked(array: Array, observed: Array | None, fill: int = 0) -> Array:
+    if observed is None:
+        return array
+    return jnp.where(observed if array.ndim == 1 else observed[:, None] & observed, array, fill)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _terms(p: int, matrix: Array, columns: Array) -> Terms:
-    return _terms_from_factor(p, cholesky.cholesky(matrix), columns)
+def _terms(p: int, gram: Array, noise: Array, observed: Array | None, columns: Array) -> Terms:
+    return _terms_from_factor(p, cholesky.cholesky(_combined(gram, noise, observed)), columns)
 
 
 def _terms_from_factor(p: int, factor: Array, columns: Array) -> Terms:
@@ -98,20 +107,24 @@ def _terms_from_factor(p: int, factor: Array, columns: Array) -> Terms:
 
 
 @functools.partial(_terms.defjvp, symbolic_zeros=True)
-def _terms_jvp(
-    p: int, primals: tuple[Array, Array], steps: tuple[Array, Array]
-) -> tuple[Terms, Terms]:
+def _terms_jvp(p: int, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> tuple[Terms, Terms]:
     # With A = inv(K) B: d log det K = tr(inv(K) dK), and d(B' A) = A' S + S' A for
     # S = dB - dK A / 2. That takes a third of the work of differentiating the factorisation.
-    (matrix, columns), (matrix_step, columns_step) = primals, steps
-    factor = cholesky.cholesky(matrix)
+    (gram, noise, observed, columns), (gram_step, noise_step, _, columns_step) = primals, steps
+    factor = cholesky.cholesky(_combined(gram, noise, observed))
     terms, weights = _terms_from_factor(p, factor, columns), cholesky.solve(factor, columns)
+    inverse = cholesky.folded_inverse(factor)
     zero = trace = jnp.zeros_like(terms.count)
     shift = jnp.zeros_like(weights)
-    if not isinstance(columns_step, jax.custom_derivatives.SymbolicZero):
+    if not isinstance(columns_step, SymbolicZero):
         shift = shift + columns_step
-    if not isinstance(matrix_step, jax.custom_derivatives.SymbolicZero):
-        trace = jnp.sum((cholesky.folded_inverse(factor).T * matrix_step).real)
-        shift = shift - matmul(matrix_step, weights) / 2
+    if not isinstance(gram_step, SymbolicZero):
+        gram_step = _masked(gram_step, observed)
+        trace = trace + jnp.sum((inverse.T * gram_step).real)
+        shift = shift - matmul(gram_step, weights) / 2
+    if not isinstance(noise_step, SymbolicZero):
+        noise_step = _masked(noise_step, observed)
+        trace = trace + jnp.sum(jnp.diagonal(inverse.T).real * noise_step)
+        shift = shift - noise_step[:, None] * weights / 2
     one, other = Terms.of(zero, trace, weights, shift, p), Terms.of(zero, zero, shift, weights, p)
     return terms, jax.tree.map(jnp.add, one, other)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcov.numerics.blocked import map_blocks
+from jaxcov.numerics.blocked import map_elements
 from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
-from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.logarithm import fast_log, fast_log1p
 from jaxcov.numerics.table import tabulate
 from jaxcov.special.bessel_k_methods import ascending_series, peak_integral, series_limit
 from jaxcov.special.bessel_k_surface import polynomial_peak_integral
@@ -19,8 +19,6 @@ from jaxcov.special.gamma import log_gamma
 
 # A table takes 720 evaluations, so with one order it pays from a few times that many arguments.
 _TABLE_FROM = 4096
-# The loops of the series and the quadrature sweep a dozen arrays, which should stay in cache.
-_BLOCK = 4096
 # From this many orders on, speed is worth a larger graph.
 _BULK_FROM = 2**15
 
@@ -75,12 +73,12 @@ def _bessel_k(nu: Array, x: Array, *, scaled: bool, log: bool) -> Array:
     if nu.size == 1:
         nu = nu.reshape(())
         shared = log_kve_of_order(_magnitude(nu), size)
-        return map_blocks(functools.partial(finish, shared, nu), x, _BLOCK).reshape(shape)
+        return map_elements(functools.partial(finish, shared, nu), x).reshape(shape)
 
-    def block(rows: tuple[Array, Array]) -> Array:
-        return finish(log_kve_of_order(_magnitude(rows[0]), size), *rows)
+    def each(nu: Array, x: Array) -> Array:
+        return finish(log_kve_of_order(_magnitude(nu), size), nu, x)
 
-    return map_blocks(block, (jnp.broadcast_to(nu, shape).ravel(), x), _BLOCK).reshape(shape)
+    return map_elements(each, jnp.broadcast_to(nu, shape).ravel(), x).reshape(shape)
 
 
 def _magnitude(nu: Array) -> Array:
@@ -123,12 +121,13 @@ def _log_kve(nu: Array, x: Array, log_x: Array, bulk: bool = False) -> Array:
     near_log_q = jnp.where(near, log_q, 0)
     series = ascending_series(nu, near_log_q, unroll=bulk)
     total = jnp.where(series.lowest, series.head, 1) + jnp.exp(near_log_q) * series.tail
-    near_exponent = log_gamma(jnp.where(series.lowest, nu + 1, nu)) - 0.5 * nu * log_q + x
+    log, log1p = (fast_log, fast_log1p) if bulk else (jnp.log, jnp.log1p)
+    near_exponent = log_gamma(jnp.where(series.lowest, nu + 1, nu), log) - 0.5 * nu * log_q + x
 
     far_x = jnp.where(near, 2, x)
     p = jnp.hypot(nu, far_x)
     excess = nu * (nu / (p + far_x))  # p - x
-    far_exponent = nu * jnp.log1p((nu + excess) / far_x) - excess
+    far_exponent = nu * log1p((nu + excess) / far_x) - excess
 
     integral = polynomial_peak_integral(nu, p) if bulk else peak_integral(nu, p)
     factor = jnp.where(near, total, integral)

@@ -5,6 +5,7 @@ compile quickly.
 """
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,13 +32,16 @@ _ODD_PART_SERIES = (
 )
 
 
-def log_gamma(x: Array) -> Array:
-    """`log Gamma(x)` for real `x > 0`, to 5e-15 or the rounding of the result."""
+def log_gamma(x: Array, log: Callable[[Array], Array] = jnp.log) -> Array:
+    """`log Gamma(x)` for real `x > 0`, to 5e-15 or the rounding of the result.
+
+    A long array should take `fast_log` for its `log`.
+    """
     large = x >= SHIFT
     shifted = jnp.where(large, x, x + SHIFT)
     product = jnp.where(large, 1, _rising_product(jnp.where(large, 1, x)))
-    stirling = (shifted - 0.5) * jnp.log(shifted) - shifted + LOG_SQRT_TWO_PI
-    return stirling + _stirling_series(shifted) - jnp.log(product)
+    stirling = (shifted - 0.5) * log(shifted) - shifted + LOG_SQRT_TWO_PI
+    return stirling + _stirling_series(shifted) - log(product)
 
 
 def stirling_remainder(x: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcov.numerics.blocked import map_blocks
+from jaxcov.numerics.blocked import map_blocks, map_elements
 from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
 from jaxcov.numerics.inputs import is_traced, refuse_entries
 from jaxcov.numerics.logarithm import fast_log
@@ -70,7 +70,7 @@ def _mittag_leffler(alpha: Array, beta: Array, x: Array) -> Array:
     shape = jnp.broadcast_shapes(alpha.shape, beta.shape, x.shape)
     if alpha.size == beta.size == 1:
         profile = mittag_leffler_profile(alpha.reshape(()), beta.reshape(()), x.size)
-        value = map_blocks(lambda x: profile(-x)[0], x.ravel(), _BLOCK)
+        value = map_elements(lambda x: profile(-x)[0], x.ravel())
     else:
         rows = tuple(array.ravel() for array in jnp.broadcast_arrays(alpha, beta, x))
         value = map_blocks(lambda row: _each(*row), rows, _BLOCK // _NODES)

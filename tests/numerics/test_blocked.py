@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcov.numerics.blocked import cross_matrix, hermitian_matrix, map_blocks
+from jaxcov.numerics.blocked import map_blocks, map_elements
+from jaxcov.numerics.tiles import cross_matrix, hermitian_matrix
 
 POINTS = np.random.default_rng(0).normal(size=(301, 2))
 
@@ -44,3 +45,26 @@ def test_map_blocks_keeps_every_row_once():
     sums, same = map_blocks(lambda rows: (rows.sum(axis=1), rows), POINTS, 64)
     np.testing.assert_allclose(sums, POINTS.sum(axis=1))
     np.testing.assert_array_equal(same, POINTS)
+
+
+@pytest.mark.parametrize("count", [4097, 2**17 + 5])
+def test_map_elements_keeps_every_element_and_its_slope(count):
+    x, y = np.random.default_rng(3).normal(size=(2, count))
+    value, pull_back = jax.vjp(lambda x: map_elements(lambda x, y: y * jnp.sin(x), x, y), x)
+    np.testing.assert_allclose(value, y * np.sin(x), rtol=1e-14)
+    np.testing.assert_allclose(pull_back(y)[0], y * y * np.cos(x), rtol=1e-14)
+
+
+@pytest.mark.parametrize("order", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
+def test_overlapping_and_repeated_tiles_count_once_in_second_derivatives(order):
+    # Five tiles a side overlap by two points, and their fifteen leave the second group one short.
+    rng = np.random.default_rng(4)
+    points, weights = jnp.asarray(rng.normal(size=(638, 1))), rng.normal(size=(638, 638))
+
+    def total(rate):
+        matrix = hermitian_matrix(lambda a, b: jnp.exp(-rate * (a - b)[..., 0] ** 2), points)
+        return jnp.sum(weights * matrix**2)
+
+    square = (points - points.T) ** 2
+    expected = np.sum(weights * 4 * square**2 * np.exp(-2 * 0.7 * square))
+    np.testing.assert_allclose(jax.jit(order(total))(0.7), expected, rtol=1e-11)

@@ -13,9 +13,9 @@ from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.multivariate.matrices import Correlation, as_square
 from jaxcov.kernels.parameters import Declaration, check_value, parameter, with_dtype
 from jaxcov.kernels.radial import Profile
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import as_numbers, is_traced
 from jaxcov.numerics.interval import REAL, Interval
+from jaxcov.numerics.tiles import PairFunction
 
 
 class VectorKernel(Kernel):

@@ -17,7 +17,7 @@ from jaxcov.kernels.multivariate.matrices import (
     split_covariance,
 )
 from jaxcov.kernels.parameters import known
-from jaxcov.numerics.blocked import PairFunction
+from jaxcov.numerics.tiles import PairFunction
 
 
 class Coregionalized(VectorKernel, Combination):

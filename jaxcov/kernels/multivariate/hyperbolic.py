@@ -20,11 +20,11 @@ from jaxcov.kernels.multivariate.conditionally_negative import ConditionallyNega
 from jaxcov.kernels.multivariate.variograms import OnVariogram, as_structure
 from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Profile
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import as_count
 from jaxcov.numerics.interval import Interval
 from jaxcov.numerics.logarithm import fast_log
 from jaxcov.numerics.power_series import power_series
+from jaxcov.numerics.tiles import PairFunction
 
 _FRACTION_RANGE = Interval(0.0, 1.0)
 

@@ -12,7 +12,7 @@ from jaxcov.kernels.multivariate.variograms import OnLengthscale
 from jaxcov.kernels.parameters import checked, dimension, parameter, with_dtype
 from jaxcov.kernels.radial import Profile
 from jaxcov.kernels.stationary import squared_distance
-from jaxcov.numerics.blocked import PairFunction
+from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma_ratio
 
 

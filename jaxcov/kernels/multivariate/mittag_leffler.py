@@ -30,9 +30,9 @@ from jaxcov.kernels.multivariate.variograms import (
 from jaxcov.kernels.parameters import dimension, parameter
 from jaxcov.kernels.radial import Profile
 from jaxcov.kernels.stationary import squared_distance
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import as_count, is_traced
 from jaxcov.numerics.interval import POSITIVE, Interval
+from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 from jaxcov.special.mittag_leffler import mittag_leffler_profile
 

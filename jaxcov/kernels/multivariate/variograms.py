@@ -13,9 +13,9 @@ from jaxcov.kernels.fractional import FractionalBrownian
 from jaxcov.kernels.multivariate.base import Entrywise, check_scalar, symmetric
 from jaxcov.kernels.parameters import parameter, with_dtype
 from jaxcov.kernels.stationary import Stationary, norm, squared_distance
-from jaxcov.numerics.blocked import PairFunction
 from jaxcov.numerics.inputs import AnyArray
 from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.hankel import radial_fourier_transform
 
 

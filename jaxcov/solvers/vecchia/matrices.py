@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Transformed
-from jaxcov.numerics.blocked import PairFunction
+from jaxcov.numerics.tiles import PairFunction
 
 # Gathers vectorise if they take one coordinate at a time, but each one lengthens compilation.
 _MOST_SEPARATE_AXES = 4
