@@ -1,7 +1,7 @@
 """Run the benchmarks, then write the performance page and its chart.
 
 python -m benchmarks                 everything
-python -m benchmarks dense.gram      a module or one case; other rows keep their last results
+python -m benchmarks gram.matern     a module or one case; other rows keep their last results
 """
 
 import argparse

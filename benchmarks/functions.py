@@ -1,10 +1,12 @@
 """Special functions beside SciPy and pymittagleffler."""
 
+from functools import partial
+
 import numpy as np
 import scipy.special
 
 import jaxcov as jc
-from benchmarks.harness import Row, check_agreement, time_call, time_jax
+from benchmarks.harness import Row, check_agreement, compile_jax, in_turns
 
 SIZE = 1_000_000
 
@@ -16,8 +18,7 @@ def bessel_k():
         ("`kv`, one order, 1e6 arguments", np.array(1.3), 25),
         ("`kv`, an order per argument", rng.uniform(0.1, 10, SIZE), 3),
     ):
-        ours = time_jax(jc.special.kv, nu, x)
-        theirs = time_call(lambda nu=nu: scipy.special.kv(nu, x))
+        ours, theirs = in_turns(compile_jax(jc.special.kv, nu, x), partial(scipy.special.kv, nu, x))
         check_agreement(ours.result, theirs.result, 1e-11)
         yield Row(work, ours, "SciPy", theirs, target)
 
@@ -26,8 +27,11 @@ def mittag_leffler():
     import pymittagleffler
 
     x = -np.random.default_rng(0).uniform(0, 30, SIZE)
-    ours = time_jax(jc.special.mittag_leffler, 0.6, 1.4, x)
-    theirs = time_call(lambda: pymittagleffler.mittag_leffler(x, 0.6, 1.4), repeats=2)
+    ours, theirs = in_turns(
+        compile_jax(jc.special.mittag_leffler, 0.6, 1.4, x),
+        partial(pymittagleffler.mittag_leffler, x, 0.6, 1.4),
+        turns=2,
+    )
     check_agreement(ours.result, theirs.result.real, 1e-10)
     yield Row("`mittag_leffler`, 1e6 arguments", ours, "pymittagleffler", theirs, 50)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.harness import Row, check_agreement, time_call, time_jax
+from benchmarks.harness import Row, check_agreement, compile_jax, in_turns
 from jaxcov import kernels
 
 SIZE = 2000
@@ -24,14 +24,15 @@ def closed_form(lengthscale, points):
 def matern():
     from sklearn.gaussian_process.kernels import Matern
 
-    ours = time_jax(gram, kernels.Matern(nu=1.3), POINTS)
-    theirs = time_call(lambda: Matern(nu=1.3)(POINTS))
+    ours, theirs = in_turns(
+        compile_jax(gram, kernels.Matern(nu=1.3), POINTS), lambda: Matern(nu=1.3)(POINTS)
+    )
     check_agreement(ours.result, theirs.result, 1e-10)
     yield Row("Matérn Gram, N = 2000", ours, "scikit-learn", theirs, 25)
 
-    ours, theirs = (
-        time_jax(gram, kernels.Matern(nu=1.5), POINTS),
-        time_jax(closed_form, 1.0, POINTS),
+    ours, theirs = in_turns(
+        compile_jax(gram, kernels.Matern(nu=1.5), POINTS),
+        compile_jax(closed_form, 1.0, POINTS),
     )
     check_agreement(ours.result, theirs.result, 1e-10)
     yield Row("Matérn Gram, N = 2000", ours, "closed-form Matérn-3/2 in JAX", theirs, 1 / 2)
@@ -45,8 +46,11 @@ def gradients():
         return matrix, pull_back(weights)[0]
 
     weights = np.random.default_rng(1).uniform(size=(SIZE, SIZE))
-    ours = time_jax(gram_and_gradients, kernels.Matern(nu=1.3), POINTS, weights)
-    theirs = time_call(lambda: Matern(nu=1.3)(POINTS, eval_gradient=True))
+    ours, theirs = in_turns(
+        compile_jax(gram_and_gradients, kernels.Matern(nu=1.3), POINTS, weights),
+        lambda: Matern(nu=1.3)(POINTS, eval_gradient=True),
+        turns=4,
+    )
     # scikit-learn takes forward differences with a step of 1e-10, which leave about five digits.
     check_agreement(ours.result[1].lengthscale, np.sum(weights * theirs.result[1][..., 0]), 1e-4)
     yield Row("Gram and all gradients", ours, "scikit-learn, without `nu`", theirs, 30)
@@ -57,6 +61,7 @@ def families():
         kernels.Shkarofsky(nu=1.3, core=0.5),
         kernels.MittagLeffler(alpha=0.6, beta=1.4, power=1.5),
         kernels.Spartan(rigidity=5.0, dim=2),
+        kernels.Spartan(rigidity=5.0, dim=3),
         kernels.Exponential(),
         kernels.SquaredExponential(),
         kernels.PoweredExponential(power=1.5),
@@ -67,28 +72,30 @@ def families():
     ]
     oscillating = [
         kernels.Spartan(rigidity=-1.0, dim=2),
+        kernels.Spartan(rigidity=-1.0, dim=3),
         kernels.Spartan(rigidity=1.0, dim=2, cutoff=3.0),
         kernels.BesselLommel(rigidity=1.0, cutoff=3.0, dim=2),
         kernels.Periodic(),
     ]
     whittle_matern = kernels.GeneralizedWhittleMatern(nu=1.3, alpha=0.7, dim=2)
+    line = POINTS[:, :1]
     cases = [(whittle_matern, 1.5, POINTS)]
     cases += [(kernel, 2, POINTS) for kernel in monotone]
-    cases += [(kernels.FractionalGaussianNoise(hurst=0.75), 2, POINTS[:, :1])]
+    cases += [
+        (kernels.Spartan(rigidity=5.0, dim=1), 2, line),
+        (kernels.FractionalGaussianNoise(hurst=0.75), 2, line),
+        (kernels.SuperdiffusiveMatern(nu=1.3, beta=0.2), 2, line),
+    ]
     cases += [(kernel, 4, POINTS) for kernel in oscillating]
-    cases += [(kernels.OscillatoryMatern(nu=1.3, spin=2.0), 4, POINTS[:, :1])]
+    cases += [
+        (kernels.SubdiffusiveMatern(nu=1.3), 4, line),
+        (kernels.OscillatoryMatern(nu=1.3, spin=2.0), 4, line),
+    ]
+    references = {x.shape: compile_jax(gram, kernels.Matern(nu=1.3), x) for x in (POINTS, line)}
     for kernel, slower, points in cases:
         name = repr(kernel).replace("variance=1, ", "").replace("lengthscale=1, ", "")
         name = name.replace("lengthscale=1", "")
-        # In turns, so that a slow spell of the machine falls on both.
-        turns = [
-            [time_jax(gram, k, points, seconds=0.25) for k in (kernel, kernels.Matern(nu=1.3))]
-            for _ in range(6)
-        ]
-        ours, reference = (
-            timings[0]._replace(seconds=min(timing.seconds for timing in timings))
-            for timings in zip(*turns, strict=True)
-        )
+        ours, reference = in_turns(compile_jax(gram, kernel, points), references[points.shape])
         yield Row(f"`{name}` Gram, N = 2000", ours, "our Matérn", reference, 1 / slower)
 
 

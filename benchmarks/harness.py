@@ -4,11 +4,14 @@ A benchmark module lists its functions in `CASES`. Each yields `Row`s, and runs 
 own, in float64.
 """
 
+import itertools
 import json
+import math
 import resource
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,18 +47,41 @@ def time_call(function, *, seconds=2.0, repeats=3):
     return Timing(min(times), result=result)
 
 
-def time_jax(function, *arguments, **options):
-    """Steady time with traced arguments; memory is what XLA reserves for results and scratch."""
+class Compiled(NamedTuple):
+    call: Callable[[], Any]
+    compile_seconds: float | None = None
+    megabytes: float | None = None
+
+    def timed(self, **options):
+        steady = time_call(self.call, **options)
+        return steady._replace(compile_seconds=self.compile_seconds, megabytes=self.megabytes)
+
+
+def compile_jax(function, *arguments):
+    """Compile afresh, with traced arguments. Memory is XLA's for results and scratch."""
     import jax
 
     arguments = jax.device_put(arguments)
+    jax.clear_caches()
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*arguments).compile()
     compile_seconds = time.perf_counter() - start
     memory = compiled.memory_analysis()
-    steady = time_call(lambda: jax.block_until_ready(compiled(*arguments)), **options)
     megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
-    return steady._replace(compile_seconds=compile_seconds, megabytes=megabytes)
+    return Compiled(lambda: jax.block_until_ready(compiled(*arguments)), compile_seconds, megabytes)
+
+
+def time_jax(function, *arguments, **options):
+    return compile_jax(function, *arguments).timed(**options)
+
+
+def in_turns(*works, turns=8):
+    """Time plain or `Compiled` calls in turns, so that a slow spell of the machine falls on all."""
+    works = [work if isinstance(work, Compiled) else Compiled(work) for work in works]
+    best = [Timing(math.inf)] * len(works)
+    for _, (i, work) in itertools.product(range(turns), enumerate(works)):
+        best[i] = min(best[i], work.timed(seconds=0.3, repeats=2), key=lambda t: t.seconds)
+    return best
 
 
 def time_once(function):

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 import jaxcov as jc
-from benchmarks.harness import Row, Timing, check_agreement, time_call, time_jax, time_script
+from benchmarks.harness import Row, Timing, check_agreement, compile_jax, in_turns, time_script
 
 
 def scattered(size):
@@ -30,22 +30,22 @@ def tinygp_dense(parameters, X, y):
     return tinygp.GaussianProcess(kernel, X, diag=noise).log_probability(y)
 
 
-def beside_tinygp(size, target):
+def beside_tinygp(size, target, *others):
+    """The row, and the timing of each of the `others`."""
     X, y = scattered(size)
     parameters = np.array([1.0, 1.0, 0.1, 1.5])
-    ours, theirs = (
-        time_jax(ours_dense, parameters, X, y),
-        time_jax(tinygp_dense, parameters[:3], X, y),
+    ours, theirs, *others = in_turns(
+        compile_jax(ours_dense, parameters, X, y),
+        compile_jax(tinygp_dense, parameters[:3], X, y),
+        *others,
     )
     check_agreement(ours.result[0], theirs.result[0], 1e-10)
     check_agreement(ours.result[1][:3], theirs.result[1], 1e-8)
     work = f"Dense likelihood and gradients, N = {size}, `nu` free"
-    return Row(work, ours, "tinygp, `nu` fixed", theirs, target)
+    return Row(work, ours, "tinygp, `nu` fixed", theirs, target), *others
 
 
 def dense():
-    row = beside_tinygp(2000, 4)
-    yield row._replace(note=f"{row.ours.megabytes / (8 * 2000**2 / 1e6):.1f} N x N matrices")
     X, y = scattered(2000)
     matrix = np.asfortranarray(jc.kernels.Matern(nu=1.5)(X) + 0.1 * np.eye(2000))
 
@@ -53,7 +53,8 @@ def dense():
         factor, _ = lapack.dpotrf(matrix, lower=True)
         return np.log(np.diag(factor)).sum(), lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
 
-    theirs = time_call(invert)
+    row, theirs = beside_tinygp(2000, 4, invert)
+    yield row._replace(note=f"{row.ours.megabytes / (8 * 2000**2 / 1e6):.1f} N x N matrices")
     half_log_determinant, lower = theirs.result
     quadratic = 2 * y @ lower @ y - y**2 @ np.diag(lower)
     value = -quadratic / 2 - half_log_determinant - 1000 * np.log(2 * np.pi)
@@ -62,7 +63,7 @@ def dense():
 
 
 def small():
-    yield beside_tinygp(100, 1 / 1.5)
+    yield from beside_tinygp(100, 1 / 1.5)
 
 
 def toeplitz():
@@ -72,9 +73,9 @@ def toeplitz():
         def log_likelihood(kernel, y):
             return jc.GaussianProcess(kernel, jc.Grid(len(y)), solver=solver).log_prob(y)
 
-        return time_jax(jax.value_and_grad(log_likelihood), jc.kernels.Matern(nu=0.6), y)
+        return compile_jax(jax.value_and_grad(log_likelihood), jc.kernels.Matern(nu=0.6), y)
 
-    ours, theirs = with_solver(jc.solvers.Toeplitz()), with_solver(jc.solvers.Dense())
+    ours, theirs = in_turns(with_solver(jc.solvers.Toeplitz()), with_solver(jc.solvers.Dense()))
     check_agreement(jax.tree.leaves(ours.result), jax.tree.leaves(theirs.result), 1e-9)
     yield Row("Toeplitz likelihood and gradients, N = 2190", ours, "our `Dense`", theirs, 25)
 

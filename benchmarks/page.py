@@ -12,11 +12,11 @@ INTRODUCTION = """\
 `make bench` writes this page. It was measured on {date} on {cores} cores of {processor},
 with Python {python} and JAX {jax}. Nothing here was run on a GPU or TPU.
 
-Each row and its peer run one after the other on the same input, in float64, with every parameter
+Each row and its peer run on the same input, in float64, with every parameter
 traced. Where they compute the same thing, the benchmark fails unless their results agree.
 
-- **Time** is the shortest of repeated calls. Where **Compile** is empty, it is that of a single
-  first call, compilation included; a millisecond there means that an earlier row had compiled it.
+- **Time** is the shortest of repeated calls; kernels, functions and likelihoods take turns with
+  their peers. Where **Compile** is empty, it is that of a single first call, compilation included.
 - **Memory** is what XLA reserves for results and scratch, or for single calls the peak of the whole
   process.
 - **Speed-up** is the peer's time over ours, so 0.5 means twice as slow. It varies from run to run,
