@@ -27,22 +27,30 @@ def log_determinant(factor: Inexact[Array, "n n"]) -> Float[Array, ""]:
 
 def whiten(factor: Inexact[Array, "n n"], columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     """`inv(L) @ columns`."""
-    dtype = jnp.result_type(factor, columns)
-    return lax.linalg.triangular_solve(
-        factor.astype(dtype), columns.astype(dtype), left_side=True, lower=True
-    )
+    return _triangular_solve(factor, columns, False)
+
+
+def solve_adjoint(
+    factor: Inexact[Array, "n n"], columns: Inexact[Array, "n k"]
+) -> Inexact[Array, "n k"]:
+    """`inv(L') @ columns`."""
+    return _triangular_solve(factor, columns, True)
 
 
 def solve(factor: Inexact[Array, "n n"], columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     """`inv(L L') @ columns`."""
-    half = whiten(factor, columns)
+    return solve_adjoint(factor, whiten(factor, columns))
+
+
+def _triangular_solve(factor: Array, columns: Array, adjoint: bool) -> Array:
+    dtype = jnp.result_type(factor, columns)
     return lax.linalg.triangular_solve(
-        factor.astype(half.dtype),
-        half,
+        factor.astype(dtype),
+        columns.astype(dtype),
         left_side=True,
         lower=True,
-        transpose_a=True,
-        conjugate_a=True,
+        transpose_a=adjoint,
+        conjugate_a=adjoint,
     )
 
 

@@ -267,9 +267,9 @@ def _look_up_jvp(layout: _Layout, primals: tuple[Any, ...], steps: tuple[Any, ..
     position, rate, index = jax.jvp(
         lambda u: _locate(layout, u)[::-1], (u,), (jnp.ones_like(u),), has_aux=True
     )
-    # The division by one and the selections below change no value. They make XLA finish each
-    # polynomial in one loop, where it would otherwise store each of the gathers separately.
-    value = horner(coefficients, index, position) / (0 * position + 1)
+    # Like `stored`, the selections below change no value. They make XLA finish each polynomial in
+    # one loop, where it would otherwise store each of the gathers separately.
+    value = stored(horner(coefficients, index, position))
 
     def looked_up(table: Array) -> Array:
         return jnp.where(jnp.isnan(position), position, horner(table, index, position))

@@ -14,7 +14,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxcov.numerics.cholesky import cholesky, matmul, whiten
+from jaxcov.numerics.cholesky import cholesky, matmul, solve_adjoint, whiten
 from jaxcov.solvers.vecchia.matrices import Matrices, adjoint, take
 
 SOLUTIONS = "vecchia_solutions"
@@ -42,7 +42,7 @@ def _innovations_jvp(
     white = whiten(factor, columns)
     targets = [_last_columns(outputs, white), white.at[:, -outputs:].set(0)]
     solutions, errors = checkpoint_name(
-        (_solve_adjoint(factor, jnp.concatenate(targets, axis=2)), white[:, -outputs:]), SOLUTIONS
+        (solve_adjoint(factor, jnp.concatenate(targets, axis=2)), white[:, -outputs:]), SOLUTIONS
     )
     filters, log_determinant = adjoint(solutions[..., :outputs]), _log_determinant(outputs, factor)
     errors_step, trace = jnp.zeros_like(errors), jnp.zeros_like(log_determinant)
@@ -58,7 +58,7 @@ def _innovations_jvp(
 
 def error_filters(outputs: int, matrix: Inexact[Array, "b ko ko"]) -> Inexact[Array, "b ko o"]:
     """The `W` for which `W' columns` are the errors of `innovations`."""
-    return _solve_adjoint(cholesky(matrix), _last_columns(outputs, matrix))
+    return solve_adjoint(cholesky(matrix), _last_columns(outputs, matrix))
 
 
 def regression(
@@ -73,7 +73,7 @@ def regression(
     loadings = whiten(factor, matrix[:, others, own])
     prior = matrix[:, own, own]
     root = _semidefinite_root(prior - matmul(adjoint(loadings), loadings), prior)
-    return adjoint(_solve_adjoint(factor, loadings)), loadings, root
+    return adjoint(solve_adjoint(factor, loadings)), loadings, root
 
 
 def substitute(
@@ -102,17 +102,6 @@ def substitute(
 
     # Differentiating the loop itself would copy all of `x` at every step.
     return lax.custom_linear_solve(operator, sources, sweep(pull, False), sweep(push, True))
-
-
-def _solve_adjoint(factor: Array, columns: Array) -> Array:
-    return lax.linalg.triangular_solve(
-        factor.astype(columns.dtype),
-        columns,
-        left_side=True,
-        lower=True,
-        transpose_a=True,
-        conjugate_a=True,
-    )
 
 
 def _log_determinant(outputs: int, factor: Array) -> Array:
