@@ -257,7 +257,7 @@ def _look_up(
     fallback: Array,
     u: Array,
 ) -> Array:
-    return horner(coefficients, *_locate(layout, u))
+    return stored(horner(coefficients, *_locate(layout, u)))
 
 
 @functools.partial(_look_up.defjvp, symbolic_zeros=True)
