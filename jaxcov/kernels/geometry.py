@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.function import PointFunction, point_function
 from jaxcov.kernels.parameters import Declaration, check_value, known, parameter
+from jaxcov.numerics.elementwise import stored
 from jaxcov.numerics.inputs import AnyArray, as_count, as_numbers, refuse_entries
 from jaxcov.numerics.interval import POSITIVE, REAL
 from jaxcov.numerics.tiles import PairFunction
@@ -51,10 +52,8 @@ class Transformed(Kernel):
         return self._on_transformed(self.kernel._pairwise_variogram(size))
 
     def _on_transformed(self, function: PairFunction) -> PairFunction:
-        # The barrier keeps a costly transform at once per point, out of the loop over pairs.
-        return lambda x1, x2: function(
-            *jax.lax.optimization_barrier((self._transform(x1), self._transform(x2)))
-        )
+        # Storing keeps a costly transform at once per point, out of the loop over pairs.
+        return lambda x1, x2: function(stored(self._transform(x1)), stored(self._transform(x2)))
 
 
 class _LinearlyTransformed(Transformed):

@@ -36,8 +36,11 @@ def _unwrapped(value: Any) -> Any:
 
 
 def stored(x: Array) -> Array:
-    """A finite `x`, computed in a loop of its own: XLA never repeats a division for each use."""
-    return x / (0 * jax.lax.stop_gradient(x) + 1)
+    """`x`, computed in a loop of its own: XLA never repeats a division for each use.
+
+    On a CPU it does fuse across `optimization_barrier`.
+    """
+    return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
 def pointwise_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -211,7 +211,8 @@ def _build_jvp(
 
     slopes, table = jax.jacfwd(of_moving, has_aux=True)(jnp.stack([parameters[i] for i in moving]))
     tangents = tuple(
-        slopes[..., moving.index(i)] if i in moving else table for i in range(len(parameters))
+        stored(slopes[..., moving.index(i)]) if i in moving else table
+        for i in range(len(parameters))
     )
     # `_look_up` ignores this step at first order; a derivative of its rule needs it.
     table_step = sum(steps[i] * tangents[i] for i in moving)
@@ -281,7 +282,7 @@ def _look_up_jvp(layout: _Layout, primals: tuple[Any, ...], steps: tuple[Any, ..
     ]
     if not isinstance(u_step, SymbolicZero):
         powers = np.arange(1, len(coefficients), dtype=u.dtype)[:, None]
-        terms.append(looked_up(powers * coefficients[1:]) * rate * u_step)
+        terms.append(looked_up(stored(powers * coefficients[1:])) * rate * u_step)
     if not isinstance(fallback_step, SymbolicZero):
         terms.append(horner(fallback_step, index, position))
     return value, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(value)
