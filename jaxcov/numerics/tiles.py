@@ -19,6 +19,9 @@ from jaxcov.numerics.blocked import STEP_ENTRIES, even_block, recomputed, unfuse
 PairFunction = Callable[[Float[Array, "*#shape d"], Float[Array, "*#shape d"]], Array]
 """Maps broadcastable points to a number per pair, or to a trailing `(m, m)` block per pair."""
 
+# Beyond this many, the differences of the coordinates outgrow a tile's other intermediates.
+_FEW_COORDINATES = 4
+
 
 def _tile_side() -> int:
     # On a CPU a tile is transposed within the cache. An accelerator needs long loops to fill it.
@@ -88,7 +91,8 @@ def _assemble(
             for i, points in enumerate((left, right))
         )
 
-    groups = _grouped(corners.T, (len(left), len(right)), shape)
+    entries = math.prod(shape) * math.ceil(left.shape[1] / _FEW_COORDINATES)
+    groups = _grouped(corners.T, (len(left), len(right)), shape, max(STEP_ENTRIES // entries, 1))
     tile_type = tiles_of.eval_shape(*jax.eval_shape(points_at, groups.start[0]))
     outputs = tile_type.shape[1] // shape[0]
 
@@ -105,9 +109,11 @@ def _assemble(
     return lax.scan(write_group, blank, groups)[0]
 
 
-def _grouped(corners: np.ndarray, size: tuple[int, int], shape: tuple[int, int]) -> _Place:
+def _grouped(
+    corners: np.ndarray, size: tuple[int, int], shape: tuple[int, int], most: int
+) -> _Place:
     """The tiles in equal groups. Copies of the last tile, which own nothing, fill the last."""
-    group = even_block(len(corners), max(STEP_ENTRIES // math.prod(shape), 1))
+    group = even_block(len(corners), most)
     corners = np.vstack([corners, np.tile(size, (-len(corners) % group, 1))]).reshape(-1, group, 2)
     # The last tile of a row or column moves back to fit.
     start = np.minimum(corners, np.subtract(size, shape))
