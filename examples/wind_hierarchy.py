@@ -76,7 +76,7 @@ def main(argv=None):
         dense_mass=[("alpha", "lengthscale_centre", "nu")],  # These three trade off.
         max_tree_depth=depth,
     )
-    mcmc = MCMC(sampler, num_warmup=draws, num_samples=draws, progress_bar=not args.quick)
+    mcmc = MCMC(sampler, num_warmup=draws, num_samples=4 * draws, progress_bar=not args.quick)
     mcmc.run(jax.random.key(0), y[:seasons])
     samples = {name: np.asarray(values) for name, values in mcmc.get_samples().items()}
 
