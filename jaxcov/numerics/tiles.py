@@ -105,7 +105,7 @@ def _assemble(
         return lax.scan(lambda matrix, one: (_write(mirror, matrix, *one), None), matrix, placed)
 
     # XLA would share plain zeros with a column-major user, and transpose them for this loop.
-    blank = jnp.full((len(left) * outputs, len(right) * outputs), -0.0, tile_type.dtype)
+    blank = jnp.full_like(tile_type, -0.0, shape=(len(left) * outputs, len(right) * outputs))
     return lax.scan(write_group, blank, groups)[0]
 
 
