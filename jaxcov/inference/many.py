@@ -17,6 +17,7 @@ from jaxcov.inference.names import ByName
 from jaxcov.inference.problem import Objective, Outcome, Problem
 from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.inference.result import Fit, failed_fit, summarise
+from jaxcov.numerics.batches import safe_vmap
 from jaxcov.numerics.compilation import quick_jit
 from jaxcov.numerics.inputs import as_count, as_numbers
 from jaxcov.numerics.sharding import as_mesh, map_sharded
@@ -178,6 +179,7 @@ def _evaluate_each(
     objective: Objective, mesh: Mesh | None, model: Model, rows: tuple[Array, Array]
 ) -> Array:
     def each(rows: tuple[Array, Array], model: Model) -> Array:
-        return jax.vmap(functools.partial(Objective.__call__, objective, model))(*rows)
+        vmap = jax.vmap if mesh is None else safe_vmap
+        return vmap(functools.partial(Objective.__call__, objective, model))(*rows)
 
     return map_sharded(each, rows, mesh, model)

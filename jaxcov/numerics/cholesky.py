@@ -1,5 +1,6 @@
 """Factorisations of Hermitian positive definite matrices."""
 
+import functools
 import math
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
+
+from jaxcov.numerics.batches import devices_share_threads, in_small_batches, one_after
 
 # Six panels do 0.84 n^3 operations against 2 n^3 for one; more lose as much again in copies. A
 # narrow panel slows the triangular solves.
@@ -16,8 +19,12 @@ _NARROWEST_PANEL = 128
 
 def cholesky(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     """The lower factor of an exactly Hermitian matrix; NaN if it is not positive definite."""
+    factorise = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
     # LAPACK wants columns contiguous, and the transpose of a row-major matrix has them for free.
-    return lax.linalg.cholesky(matrix.conj().mT, symmetrize_input=False)
+    matrix = matrix.conj().mT
+    if devices_share_threads():  # The cost is that of the derivative's solves.
+        return in_small_batches(factorise, matrix.shape[-1] ** 3, matrix)
+    return factorise(matrix)
 
 
 def log_determinant(factor: Inexact[Array, "n n"]) -> Float[Array, ""]:
@@ -44,32 +51,36 @@ def solve(factor: Inexact[Array, "n n"], columns: Inexact[Array, "n k"]) -> Inex
 
 def _triangular_solve(factor: Array, columns: Array, adjoint: bool) -> Array:
     dtype = jnp.result_type(factor, columns)
-    return lax.linalg.triangular_solve(
-        factor.astype(dtype),
-        columns.astype(dtype),
+    substitute = functools.partial(
+        lax.linalg.triangular_solve,
         left_side=True,
         lower=True,
         transpose_a=adjoint,
         conjugate_a=adjoint,
     )
+    cost = factor.shape[-1] ** 2 * columns.shape[-1]
+    return in_small_batches(substitute, cost, factor.astype(dtype), columns.astype(dtype))
 
 
-def folded_inverse(factor: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+def folded_inverse(
+    factor: Inexact[Array, "n n"], after: Array | None = None
+) -> Inexact[Array, "n n"]:
     """A block lower-triangular matrix whose Hermitian part is `inv(L L')`.
 
     It has the inverse's diagonal, and its trace against any Hermitian matrix. Each panel of
-    columns needs only the trailing part of the factor.
+    columns needs only the trailing part of the factor. The work starts `after` an array is ready.
     """
     size = len(factor)
     width = max(math.ceil(size / _PANELS), _NARROWEST_PANEL)
-    starts, panels, one = range(0, size, width), [], jnp.ones((), factor.dtype)
+    starts, panels = range(0, size, width), []
+    one = one_after(factor if after is None else after)
     for start in starts:
         rows = size - start
         trailing = one * factor[start:, start:] if start else factor
         panel = solve(trailing, one * jnp.eye(rows, min(width, rows), dtype=factor.dtype))
         panels.append(np.where(np.arange(rows) < width, 1, 2).astype(factor.dtype) * panel.T)
         # Waiting for each panel keeps one slice of the factor alive, and one call in the BLAS pool.
-        one = 1 + 0 * lax.stop_gradient(panel[0, 0])
+        one = one_after(panel)
     # LAPACK's columns are XLA's rows, so the transpose is the one that needs no shuffling.
     transpose = jnp.full_like(factor, one - 1)
     for start, panel in zip(starts, panels, strict=True):

@@ -113,7 +113,7 @@ def _terms_jvp(p: int, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> tupl
     (gram, noise, observed, columns), (gram_step, noise_step, _, columns_step) = primals, steps
     factor = cholesky.cholesky(_combined(gram, noise, observed))
     terms, weights = _terms_from_factor(p, factor, columns), cholesky.solve(factor, columns)
-    inverse = cholesky.folded_inverse(factor)
+    inverse = cholesky.folded_inverse(factor, after=weights)
     zero = trace = jnp.zeros_like(terms.count)
     shift = jnp.zeros_like(weights)
     if not isinstance(columns_step, SymbolicZero):

@@ -1,10 +1,10 @@
 """The error variance of block kriging from the data near each block."""
 
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcov.numerics.batches import safe_vmap
 from jaxcov.numerics.blocked import map_blocks
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.solvers.base import Covariance, Data
@@ -48,7 +48,7 @@ def _variances(blocks: tuple[Array, ...], covariance: Covariance, observed: Arra
         return predictor.predict_blocks(points[None], weights[None])[1]
 
     at_once = max(_ENTRIES // (size * observed.shape[1]) ** 2, 1)
-    return map_blocks(lambda part: jax.vmap(variance)(*part), blocks, at_once)
+    return map_blocks(lambda part: safe_vmap(variance)(*part), blocks, at_once)
 
 
 def _first_distinct(rows: Int[Array, " n"], size: int) -> tuple[Array, Array]:
