@@ -20,7 +20,7 @@ traced. Where they compute the same thing, the benchmark fails unless their resu
 - **Memory** is what XLA reserves for results and scratch, or for single calls the peak of the whole
   process.
 - **Speed-up** is the peer's time over ours, so 0.5 means twice as slow. It varies from run to run,
-  by a fifth or more on a shared machine.
+  by a fifth on an idle machine, and by a factor of two on one whose cores are shared.
 
 ![Speed-up over each peer](figures/performance.png)
 """
