@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxcov.numerics.elementwise import stored
+
 
 class PointFunction(eqx.Module):
     """A callable or Equinox module of one point `(d,)`, whose arrays are fitted with the kernel.
@@ -34,7 +36,8 @@ class PointFunction(eqx.Module):
         values = jax.vmap(lambda point: jnp.ravel(jnp.asarray(function(point), points.dtype)))(
             points.reshape(-1, points.shape[-1])
         )
-        return values.reshape(*points.shape[:-1], -1)
+        # Storing keeps the function at once per point, out of a kernel's loop over pairs.
+        return stored(values.reshape(*points.shape[:-1], -1))
 
 
 def point_function(name: str) -> Any:

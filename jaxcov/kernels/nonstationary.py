@@ -13,7 +13,6 @@ from jaxcov.kernels.base import Kernel, pair_shape, total
 from jaxcov.kernels.function import PointFunction
 from jaxcov.kernels.matern import SMOOTHNESS_RANGE, Matern
 from jaxcov.kernels.parameters import parameter
-from jaxcov.numerics.elementwise import stored
 from jaxcov.numerics.inputs import AnyArray, is_traced, refuse_entries, working_dtype
 from jaxcov.numerics.interval import POSITIVE, Interval
 from jaxcov.numerics.logarithm import fast_log
@@ -74,7 +73,7 @@ class NonstationaryMatern(Kernel):
     def _local(self, name: str, points: Float[Array, "*shape d"]) -> Float[Array, "*shape e"]:
         function = getattr(self, f"{name}_function")
         if function is not None:
-            return stored(function(points))
+            return function(points)
         constant = jnp.ravel(jnp.asarray(getattr(self, name), points.dtype))
         return jnp.broadcast_to(constant, (*points.shape[:-1], len(constant)))
 
