@@ -72,7 +72,7 @@ def intervals(
         ax: The axes to draw on.
         style: Passed to matplotlib's `plot`.
     """
-    draws, ends = _samples(source, name), tails(level)
+    draws, ends = _named(_samples(source), name), tails(level)
     if draws.ndim != 2:
         raise ValueError(
             f"The draws of {name} must have shape (draws, entries), got {draws.shape}; for a "
@@ -90,23 +90,27 @@ def intervals(
     return finish(ax, plain(name), None)
 
 
-def _samples(source: Any, name: str) -> np.ndarray:
+def _samples(source: Any) -> Mapping[str, Any]:
     samples = getattr(source, "samples", source)
     if not isinstance(samples, Mapping):
         raise TypeError(
             f"source must be a posterior or a dict of draws, got {type(source).__name__}."
         )
+    return samples
+
+
+def _named(samples: Mapping[str, Any], name: str) -> np.ndarray:
     full = name if name in samples else resolve(name, list(samples))
     return np.asarray(as_finite(name, samples[full]))
 
 
 def _draws(source: Any, name: str) -> np.ndarray:
     """The draws of one number: a parameter, or an entry of one."""
-    samples, index = getattr(source, "samples", source), cast(tuple[int, ...], ())
-    is_key = isinstance(samples, Mapping) and name in samples
-    if not is_key and (entry := re.fullmatch(r"(.+)\[(\d+(?:, ?\d+)*)\]", str(name))):
+    samples = _samples(source)
+    index: tuple[int, ...] = ()
+    if name not in samples and (entry := re.fullmatch(r"(.+)\[(\d+(?:, ?\d+)*)\]", str(name))):
         name, index = entry[1], tuple(map(int, entry[2].split(",")))
-    draws = _samples(source, name)
+    draws = _named(samples, name)
     if draws.ndim != 1 + len(index) or np.any(np.array(index) >= draws.shape[1:]):
         raise ValueError(
             f"The draws of {name} have shape {draws.shape}; put them on one leading axis, and "
