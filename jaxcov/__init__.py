@@ -11,6 +11,8 @@ from jaxcov import (
     solvers,
     special,
 )
+from jaxcov.core.grid import Grid
+from jaxcov.core.moved import keep_old_names as _keep_old_names
 from jaxcov.inference.bayes import sample_posterior
 from jaxcov.inference.comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio
 from jaxcov.inference.default_priors import default_priors, pc_prior
@@ -22,7 +24,6 @@ from jaxcov.inference.posterior import Posterior
 from jaxcov.inference.priors import sample_parameters
 from jaxcov.inference.result import Fit
 from jaxcov.inference.unconstrained import constrain, unconstrain
-from jaxcov.numerics.grid import Grid
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.elliptical import StudentTProcess
 from jaxcov.processes.mittag_leffler import MittagLefflerProcess
@@ -62,3 +63,5 @@ __all__ = [
     "special",
     "unconstrain",
 ]
+
+_keep_old_names()

@@ -13,6 +13,7 @@ import jaxcov as jc
 PACKAGE = Path(jc.__file__).parent
 PUBLIC_API = Path(__file__).parent / "public_api.txt"
 LAYERS = [
+    {"core"},
     {"numerics"},
     {"special"},
     {"kernels"},

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.core.inputs import as_count
 from jaxcov.empirical.records import anomalies, as_series
 from jaxcov.kernels.blurring import convolution_shape
 from jaxcov.kernels.lattice import fourier, inverse_fourier
-from jaxcov.numerics.inputs import as_count
 
 
 class Autocovariance(NamedTuple):

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_finite, is_traced, working_dtype
+from jaxcov.core.parameters import NON_NEGATIVE, checked, with_dtype
 from jaxcov.empirical.spectra import Spectrum, as_spectrum
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.blurring import blurred_spectrum, differenced_covariance, overlap_of
 from jaxcov.kernels.lattice import split_nugget
-from jaxcov.kernels.parameters import checked, with_dtype
-from jaxcov.numerics.blocked import map_blocks
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_finite, is_traced, working_dtype
-from jaxcov.numerics.interval import NON_NEGATIVE
 from jaxcov.numerics.tapers import as_taper, check_taper, taper_weights, window_overlap
+from jaxcov.numerics.xla.blocked import map_blocks
 
 # The aliases summed on each side at each stage. Plus a half, these triple, so that a power-law
 # tail leaves remainders in geometric progression.

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 from scipy.spatial import KDTree
 
-from jaxcov.numerics.inputs import AnyArray
+from jaxcov.core.inputs import AnyArray
 
 # Sites in a tile. The arrays for two tiles stay in cache, and distant tiles are skipped.
 _TILE = 128

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import AnyArray, as_observations
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import AnyArray, as_observations
 
 
 def as_record(name: str, values: Any, spacing: Any, shortest: int = 2) -> tuple[AnyArray, Grid]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import erf, ndtri
 from jaxtyping import Array, Float
 
-from jaxcov.numerics.inputs import (
+from jaxcov.core.inputs import (
     AnyArray,
     as_numbers,
     as_observations,

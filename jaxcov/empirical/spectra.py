@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_count
+from jaxcov.core.parameters import Interval, checked
 from jaxcov.empirical.records import anomalies, as_record, as_series
 from jaxcov.kernels.lattice import fourier, frequency_axes
-from jaxcov.kernels.parameters import checked
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_count
-from jaxcov.numerics.interval import Interval
 from jaxcov.numerics.tapers import as_taper, check_taper, taper_weights
 
 # Most frequencies settle in a few passes; those where leakage rivals the spectrum take tens.

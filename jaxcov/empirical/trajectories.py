@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.core.inputs import refuse_entries
 from jaxcov.empirical.records import as_series
-from jaxcov.numerics.inputs import refuse_entries
 
 
 def trajectory(z: Any, spacing: Any = 1.0) -> Inexact[Array, "... n"]:

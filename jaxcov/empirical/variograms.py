@@ -12,12 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcov.empirical.pairs import Sector, Sums, binned_sums
-from jaxcov.kernels.elementary import Constant
-from jaxcov.kernels.geometry import OnSphere
-from jaxcov.kernels.parameters import Declaration, check_value
-from jaxcov.numerics.design import check_independent, design_matrix, namespace
-from jaxcov.numerics.inputs import (
+from jaxcov.core.inputs import (
     AnyArray,
     as_count,
     as_finite,
@@ -27,8 +22,12 @@ from jaxcov.numerics.inputs import (
     far_centre,
     is_traced,
 )
-from jaxcov.numerics.interval import NON_NEGATIVE, POSITIVE, Interval
-from jaxcov.numerics.sites import layout
+from jaxcov.core.parameters import NON_NEGATIVE, POSITIVE, Declaration, Interval, check_value
+from jaxcov.core.sites import layout
+from jaxcov.empirical.pairs import Sector, Sums, binned_sums
+from jaxcov.kernels.elementary import Constant
+from jaxcov.kernels.geometry import OnSphere
+from jaxcov.numerics.design import check_independent, design_matrix, namespace
 
 # gstat's default reach, as a share of the bounding box's diagonal. It is not quite a third.
 _REACH = 0.33333

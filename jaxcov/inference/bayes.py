@@ -11,18 +11,17 @@ import numpyro
 from jaxtyping import PRNGKeyArray
 from numpyro.infer import MCMC, NUTS, init_to_value
 
+from jaxcov.core.inputs import as_count
+from jaxcov.core.names import ByName, resolve_keys
+from jaxcov.core.parameters import Interval, checked
 from jaxcov.inference.default_priors import default_priors
 from jaxcov.inference.mle import check_concrete, in_best_precision, observe_some
-from jaxcov.inference.names import ByName, resolve_keys
 from jaxcov.inference.nuts import Schedule, run_chain
 from jaxcov.inference.posterior import Posterior
 from jaxcov.inference.priors import Priors
 from jaxcov.inference.report import progress_bar
 from jaxcov.inference.target import Mode, Target, find_mode
 from jaxcov.inference.unconstrained import parameters_of, with_values
-from jaxcov.kernels.parameters import checked
-from jaxcov.numerics.inputs import as_count
-from jaxcov.numerics.interval import Interval
 from jaxcov.processes.process import Process
 
 

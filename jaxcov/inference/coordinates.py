@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from jaxcov.kernels.parameters import Parameter
-from jaxcov.numerics.interval import Interval
+from jaxcov.core.parameters import Interval, Parameter
 
 # Below this fraction of the data's variance a noise moves linearly, so that it can reach zero.
 _LINEAR_BELOW = 1e-3

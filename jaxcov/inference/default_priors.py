@@ -9,15 +9,14 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
+from jaxcov.core.inputs import as_count
+from jaxcov.core.names import ByName, held_names
+from jaxcov.core.parameters import Interval, Parameter, checked, named_parameters
 from jaxcov.inference.mle import check_concrete
-from jaxcov.inference.names import ByName, held_names
 from jaxcov.inference.starts import Starts
 from jaxcov.inference.structure import child_kernels, scaling
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.matern import Matern
-from jaxcov.kernels.parameters import Parameter, checked, named_parameters
-from jaxcov.numerics.inputs import as_count
-from jaxcov.numerics.interval import Interval
 from jaxcov.processes.arguments import observe
 from jaxcov.processes.process import Process
 

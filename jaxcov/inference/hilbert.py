@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 from numpyro.contrib.hsgp.laplacian import eigenfunctions, sqrt_eigenvalues
 
+from jaxcov.core.inputs import AnyArray, as_count, as_finite, is_traced, working_dtype
+from jaxcov.core.memory import require_memory
+from jaxcov.core.parameters import with_dtype
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Rotated
-from jaxcov.kernels.parameters import with_dtype
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.inputs import AnyArray, as_count, as_finite, is_traced, working_dtype
-from jaxcov.numerics.memory import require_memory
+from jaxcov.numerics.linalg import matmul
 
 # By default there are at most this many sines an axis, and about this many in all.
 _MOST_PER_AXIS, _MOST_IN_ALL = 64, 1024

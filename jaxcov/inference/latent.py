@@ -11,13 +11,13 @@ import numpy as np
 import numpyro
 from jaxtyping import Array, Inexact
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_count, as_points, is_traced, working_dtype
+from jaxcov.core.memory import require_memory
+from jaxcov.core.sites import layout
 from jaxcov.inference.hilbert import HilbertBasis
 from jaxcov.kernels.base import Kernel
-from jaxcov.numerics.cholesky import cholesky, matmul, square_root, whiten
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_count, as_points, is_traced, working_dtype
-from jaxcov.numerics.memory import require_memory
-from jaxcov.numerics.sites import layout
+from jaxcov.numerics.linalg import cholesky, matmul, square_root, whiten
 from jaxcov.processes.stack import refuse_stack
 from jaxcov.simulate.embedding import colour, padded_shape
 from jaxcov.simulate.request import check_size

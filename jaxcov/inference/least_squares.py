@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.names import ByName
+from jaxcov.core.parameters import named_parameters
 from jaxcov.empirical.variograms import Variogram
 from jaxcov.inference.coordinates import Coordinates
 from jaxcov.inference.lbfgs import Point, drive
 from jaxcov.inference.mle import in_best_precision
-from jaxcov.inference.names import ByName
 from jaxcov.inference.optimum import Optimum, Settings, optimise
 from jaxcov.inference.problem import Objective, Outcome, Problem
 from jaxcov.inference.report import format_table
 from jaxcov.inference.result import limited_and_undetermined
 from jaxcov.inference.variogram_bins import Bins
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import named_parameters
-from jaxcov.numerics.compilation import quick_jit
-from jaxcov.numerics.inputs import is_traced
+from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import GaussianProcess
 

@@ -12,15 +12,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxcov.core.inputs import as_count, as_numbers
+from jaxcov.core.names import ByName
 from jaxcov.inference.mle import check_concrete, in_best_precision, observe_some
-from jaxcov.inference.names import ByName
 from jaxcov.inference.problem import Objective, Outcome, Problem
 from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.inference.result import Fit, failed_fit, summarise
-from jaxcov.numerics.batches import safe_vmap
-from jaxcov.numerics.compilation import quick_jit
-from jaxcov.numerics.inputs import as_count, as_numbers
 from jaxcov.numerics.sharding import as_mesh, map_sharded
+from jaxcov.numerics.xla.batches import safe_vmap
+from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.arguments import observe
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process

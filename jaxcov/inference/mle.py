@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcov.core.inputs import as_numbers, is_traced
 from jaxcov.inference.lbfgs import drive
 from jaxcov.inference.problem import Outcome, Plan, Problem, evaluate
 from jaxcov.inference.report import progress_bar
 from jaxcov.inference.result import Fit, summarise
-from jaxcov.numerics.inputs import as_numbers, is_traced
 from jaxcov.processes.arguments import Observations, observe, with_solver
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process

@@ -22,7 +22,7 @@ from numpyro.infer.util import ParamInfo
 
 from jaxcov.inference.lbfgs import Point
 from jaxcov.inference.target import Mode, Target
-from jaxcov.numerics.compilation import quick_jit
+from jaxcov.numerics.xla.compilation import quick_jit
 
 # The mass matrix is revised after these fractions of a warm-up that is long enough.
 _REVISIONS, _SHORTEST_REVISED = (0.2, 0.6), 100

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import MCMC
 
+from jaxcov.core.inputs import as_count, is_traced
+from jaxcov.core.names import ByName
 from jaxcov.inference.diagnostics import mixing, problems
-from jaxcov.inference.names import ByName
 from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.inference.result import MOST_ENTRIES_SHOWN
 from jaxcov.inference.unconstrained import parameters_of, with_values
-from jaxcov.numerics.inputs import as_count, is_traced
 from jaxcov.processes.pointwise import leave_one_out_log_density
 from jaxcov.processes.process import Process
 

@@ -11,7 +11,9 @@ import numpyro
 from jaxtyping import Array
 from numpyro.distributions import Delta, Distribution, Independent
 
-from jaxcov.inference.names import resolve_keys
+from jaxcov.core.inputs import as_numbers, is_traced
+from jaxcov.core.names import resolve_keys
+from jaxcov.core.parameters import Parameter, check_value
 from jaxcov.inference.restricted import Restricted, bounds_of, is_builtin
 from jaxcov.inference.unconstrained import (
     floor_of,
@@ -21,8 +23,6 @@ from jaxcov.inference.unconstrained import (
     smaller,
     with_values,
 )
-from jaxcov.kernels.parameters import Parameter, check_value
-from jaxcov.numerics.inputs import as_numbers, is_traced
 from jaxcov.processes.process import Process
 
 Tree = TypeVar("Tree")

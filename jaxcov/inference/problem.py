@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.core.inputs import as_count
+from jaxcov.core.names import held_names, named_bounds
+from jaxcov.core.parameters import named_parameters, with_parameters
 from jaxcov.inference.coordinates import Coordinates, unflatten
 from jaxcov.inference.lbfgs import Point, Search
-from jaxcov.inference.names import held_names, named_bounds
 from jaxcov.inference.optimum import Optimum, Settings, optimise
 from jaxcov.inference.starts import Starts, Values
 from jaxcov.inference.structure import scaling
-from jaxcov.kernels.parameters import named_parameters, with_parameters
-from jaxcov.numerics.compilation import quick_jit
-from jaxcov.numerics.inputs import as_count
+from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.model import Model
 
 

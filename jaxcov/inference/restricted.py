@@ -10,8 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import Transform
 
+from jaxcov.core.inputs import is_traced
 from jaxcov.inference.unconstrained import larger
-from jaxcov.numerics.inputs import is_traced
 
 # Enough to draw from a range that holds a thousandth of the prior, but for one time in 20000.
 _MOST_REJECTIONS = 10_000

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.names import ByName
+from jaxcov.core.parameters import named_parameters, with_parameters
 from jaxcov.inference.coordinates import unflatten
-from jaxcov.inference.names import ByName
 from jaxcov.inference.problem import Outcome, Problem
 from jaxcov.inference.report import format_table
 from jaxcov.inference.uncertainty import Curvature
-from jaxcov.kernels.parameters import named_parameters, with_parameters
-from jaxcov.numerics.inputs import is_traced
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.process import Process
 

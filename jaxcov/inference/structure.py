@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcov.core.parameters import Declaration
 from jaxcov.kernels.algebra import Sum
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Transformed
-from jaxcov.kernels.parameters import Declaration
 
 
 class Scaling(NamedTuple):

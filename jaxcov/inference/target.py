@@ -14,14 +14,14 @@ from jaxtyping import Array, Float, Inexact
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
+from jaxcov.core.parameters import named_parameters
 from jaxcov.inference.lbfgs import Point, descend, drive
 from jaxcov.inference.optimum import MOST_COORDINATES_FOR_CURVATURE, Settings, difference_hessian
 from jaxcov.inference.priors import Priors
 from jaxcov.inference.problem import Objective, evaluate
 from jaxcov.inference.restricted import Restricted, bounds_of
 from jaxcov.inference.starts import Starts
-from jaxcov.kernels.parameters import named_parameters
-from jaxcov.numerics.compilation import quick_jit
+from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.model import Model
 
 # A gain of 1e-3 puts the start a twentieth of a standard deviation from the mode.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.inference.problem import Objective
-from jaxcov.numerics.compilation import quick_jit
+from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.model import Model
 
 

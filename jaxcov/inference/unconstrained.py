@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxcov.inference.names import ByName, held_names, resolve_keys
-from jaxcov.kernels.parameters import Parameter, named_parameters, with_parameters
-from jaxcov.numerics.inputs import is_traced
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.names import ByName, held_names, resolve_keys
+from jaxcov.core.parameters import Parameter, named_parameters, with_parameters
 from jaxcov.processes.process import Process
 
 Tree = TypeVar("Tree")

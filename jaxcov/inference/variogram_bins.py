@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcov.core.inputs import AnyArray, as_finite, refuse_entries
 from jaxcov.empirical.variograms import Variogram
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import OnSphere
-from jaxcov.numerics.inputs import AnyArray, as_finite, refuse_entries
 
 _WEIGHTS = ("gstat", "cressie", "count", "equal")
 

@@ -14,11 +14,11 @@ from gpjax.kernels import AbstractKernel
 from gpjax.kernels.computations import AbstractKernelComputation
 from jaxtyping import Array
 
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.parameters import named_parameters, with_parameters
 from jaxcov.inference.unconstrained import constrain, floor_of, limits, unconstrain
 from jaxcov.interop.pairs import one_pair
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import named_parameters, with_parameters
-from jaxcov.numerics.inputs import is_traced
 
 
 class _WholeMatrices(AbstractKernelComputation):

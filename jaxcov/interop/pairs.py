@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import working_dtype
 from jaxcov.kernels.base import Kernel
-from jaxcov.numerics.inputs import working_dtype
 
 # Hosts vmap a function of one pair, so announce many: the table depends on no point, and under
 # vmap is built once.

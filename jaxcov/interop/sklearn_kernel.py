@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array
 from sklearn.gaussian_process import kernels
 
+from jaxcov.core.inputs import as_numbers
+from jaxcov.core.names import held_names, named_bounds, resolve_keys
+from jaxcov.core.parameters import check_value, is_valid, named_parameters, with_parameters
 from jaxcov.inference.coordinates import Coordinates, unflatten
-from jaxcov.inference.names import held_names, named_bounds, resolve_keys
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import check_value, is_valid, named_parameters, with_parameters
-from jaxcov.numerics.inputs import as_numbers
 
 # scikit-learn needs finite bounds. Its own kernels keep within this factor of 1.
 _USUAL_REACH = 1e5

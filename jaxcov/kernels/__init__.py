@@ -1,5 +1,6 @@
 """Covariance models."""
 
+from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels import multivariate
 from jaxcov.kernels.algebra import Product, Scaled, Sum
 from jaxcov.kernels.base import Kernel
@@ -24,13 +25,11 @@ from jaxcov.kernels.matern import Matern
 from jaxcov.kernels.mittag_leffler import MittagLeffler
 from jaxcov.kernels.nonstationary import LimTeoNonstationary, NonstationaryMatern
 from jaxcov.kernels.oscillatory import FrequencyShifted, OscillatoryMatern
-from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Radial
 from jaxcov.kernels.shkarofsky import Shkarofsky
 from jaxcov.kernels.spartan import Spartan
 from jaxcov.kernels.spectral import Spectral
 from jaxcov.kernels.whittle_matern import GeneralizedWhittleMatern
-from jaxcov.numerics.interval import Interval
 
 __all__ = [
     "BesselLommel",

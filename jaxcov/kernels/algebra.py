@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import AnyArray, as_numbers
+from jaxcov.core.parameters import POSITIVE, Declaration, check_value, known
 from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.parameters import Declaration, check_value, known
 from jaxcov.kernels.product_spectrum import product_spectrum
-from jaxcov.numerics.inputs import AnyArray, as_numbers
-from jaxcov.numerics.interval import POSITIVE
 from jaxcov.numerics.tiles import PairFunction
 
 

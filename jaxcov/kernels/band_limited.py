@@ -9,8 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxcov.numerics.logarithm import fast_log
-from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.elementary import cos_sin, fast_log
 from jaxcov.numerics.table import evaluator
 from jaxcov.special.radial_wave import half_integer_power
 

@@ -12,8 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov.kernels.parameters import Parametrised, is_valid, with_dtype
-from jaxcov.numerics.inputs import (
+from jaxcov.core.inputs import (
     AnyArray,
     as_count,
     as_points,
@@ -22,7 +21,8 @@ from jaxcov.numerics.inputs import (
     rank,
     working_dtype,
 )
-from jaxcov.numerics.memory import require_memory
+from jaxcov.core.memory import require_memory
+from jaxcov.core.parameters import Parametrised, is_valid, with_dtype
 from jaxcov.numerics.tiles import PairFunction, cross_matrix, hermitian_matrix
 
 

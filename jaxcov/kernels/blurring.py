@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import scipy.fft
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.core.grid import Grid
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.fractional import FractionalBrownian
 from jaxcov.kernels.lattice import (
@@ -18,7 +19,6 @@ from jaxcov.kernels.lattice import (
     with_nugget,
     wrapped,
 )
-from jaxcov.numerics.grid import Grid
 
 
 def differenced_covariance(

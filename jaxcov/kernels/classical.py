@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxcov.kernels.parameters import parameter
+from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.numerics.interval import Interval
-from jaxcov.numerics.logarithm import fast_log, fast_log1p
+from jaxcov.numerics.elementary import fast_log, fast_log1p
 from jaxcov.special.bessel_k import log_kv
 
 POWER_RANGE = Interval(0.0, 2.0, "(]")

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcov.kernels.parameters import dimension
+from jaxcov.core.inputs import as_count
+from jaxcov.core.parameters import dimension
 from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.numerics.inputs import as_count
 
 
 class Spherical(Radial):

@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov.core.parameters import checked, parameter
 from jaxcov.kernels.base import Kernel, pair_shape, total
-from jaxcov.kernels.parameters import checked, parameter
 from jaxcov.kernels.stationary import Stationary
-from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.tiles import PairFunction
 
 

@@ -9,13 +9,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import AnyArray
+from jaxcov.core.parameters import Interval, checked, known, parameter
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import checked, known, parameter
 from jaxcov.kernels.stationary import squared_distance
-from jaxcov.numerics.inputs import AnyArray
-from jaxcov.numerics.interval import Interval
-from jaxcov.numerics.logarithm import fast_log
-from jaxcov.numerics.power_series import fast_expm1
+from jaxcov.numerics.elementary import fast_expm1, fast_log
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma
 

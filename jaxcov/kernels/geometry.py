@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import AnyArray, as_count, as_numbers, refuse_entries
+from jaxcov.core.parameters import POSITIVE, REAL, Declaration, check_value, known, parameter
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.function import PointFunction, point_function
-from jaxcov.kernels.parameters import Declaration, check_value, known, parameter
 from jaxcov.numerics.elementwise import stored
-from jaxcov.numerics.inputs import AnyArray, as_count, as_numbers, refuse_entries
-from jaxcov.numerics.interval import POSITIVE, REAL
 from jaxcov.numerics.tiles import PairFunction
 
 

@@ -12,11 +12,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.core.parameters import with_parameters
 from jaxcov.kernels.algebra import Product, Scaled, Sum
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.elementary import White
 from jaxcov.kernels.fractional import FractionalBrownian, FractionalGaussianNoise
-from jaxcov.kernels.parameters import with_parameters
 from jaxcov.kernels.radial import Radial
 from jaxcov.numerics.tiles import PairFunction
 

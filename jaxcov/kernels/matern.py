@@ -6,9 +6,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcov.kernels.parameters import checked, parameter
+from jaxcov.core.parameters import Interval, checked, parameter
 from jaxcov.kernels.radial import Radial
-from jaxcov.numerics.interval import Interval
 from jaxcov.special.gamma import log_gamma_ratio
 from jaxcov.special.matern import from_logit, matern_logit
 

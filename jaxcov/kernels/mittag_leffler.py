@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.classical import POWER_RANGE
-from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.numerics.interval import Interval
-from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.elementary import fast_log
 from jaxcov.special.gamma import log_gamma_ratio
 from jaxcov.special.mittag_leffler import mittag_leffler_profile
 

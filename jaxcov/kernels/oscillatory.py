@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import AnyArray
+from jaxcov.core.parameters import REAL, parameter, with_parameters
 from jaxcov.kernels.algebra import Combination, Product, Scaled, Sum
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.matern import SMOOTHNESS_RANGE, Matern
-from jaxcov.kernels.parameters import parameter, with_parameters
 from jaxcov.kernels.stationary import Stationary
-from jaxcov.numerics.inputs import AnyArray
-from jaxcov.numerics.interval import REAL
-from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.tiles import PairFunction
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.parameters import parts
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import parts
 from jaxcov.kernels.radial import Radial
 from jaxcov.kernels.stationary import norm
 from jaxcov.special.hankel import radial_fourier_transform

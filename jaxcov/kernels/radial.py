@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov.kernels.parameters import with_dtype
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.parameters import with_dtype
 from jaxcov.kernels.stationary import Stationary, norm, squared_distance
-from jaxcov.numerics.inputs import is_traced
-from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.table import evaluator, tabulate
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.hankel import radial_fourier_transform

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
+from jaxcov.core.inputs import as_finite, working_dtype
+from jaxcov.core.parameters import is_valid, with_dtype
 from jaxcov.kernels.matern import Matern
 from jaxcov.kernels.oscillatory import OscillatoryMatern
-from jaxcov.kernels.parameters import is_valid, with_dtype
-from jaxcov.numerics.inputs import as_finite, working_dtype
-from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.elementary import cos_sin
 from jaxcov.special.gamma import log_gamma
 
 Oscillator = Matern | OscillatoryMatern

@@ -10,12 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
+from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.matern import SMOOTHNESS_RANGE, matern_log_spectrum, matern_taylor
-from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.numerics.interval import Interval
-from jaxcov.numerics.logarithm import fast_log
-from jaxcov.numerics.power_series import chebyshev_to_powers
+from jaxcov.numerics.elementary import chebyshev_to_powers, fast_log
 from jaxcov.numerics.table import Table, tabulate
 from jaxcov.special.matern import matern_logit
 

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import as_count
+from jaxcov.core.parameters import Interval, checked, dimension, parameter
 from jaxcov.kernels import spartan_cutoff, spartan_forms
 from jaxcov.kernels.band_limited import band_limited_profile
-from jaxcov.kernels.parameters import checked, dimension, parameter
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.kernels.spartan_forms import characteristic_polynomial
-from jaxcov.numerics.inputs import as_count
-from jaxcov.numerics.interval import Interval
 from jaxcov.special.radial_wave import far_start, sphere_area
 
 RIGIDITY_RANGE = Interval(-2.0)

@@ -16,9 +16,7 @@ import scipy.special
 from jaxtyping import Array
 
 from jaxcov.kernels.radial import Profile
-from jaxcov.numerics.logarithm import fast_log
-from jaxcov.numerics.oscillation import cos_sin
-from jaxcov.numerics.power_series import power_series
+from jaxcov.numerics.elementary import cos_sin, fast_log, power_series
 from jaxcov.numerics.table import evaluator
 
 # cosh(x) and sinh(x) / x in x^2 <= 1, and asinh(x) / x in x^2 <= 0.05, each to 1e-18.

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov.kernels.parameters import dimension, with_dtype
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.parameters import dimension, with_dtype
 from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.numerics.blocked import map_blocks
-from jaxcov.numerics.inputs import is_traced
-from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.table import evaluator, tabulate
+from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.hankel import is_resolved, radial_fourier_transform, radial_moment
 from jaxcov.special.radial_wave import sphere_area
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import AnyArray
+from jaxcov.core.parameters import parameter
 from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.parameters import parameter
-from jaxcov.numerics.inputs import AnyArray
 
 # Up to here an explicit sum over coordinates fuses into one loop, which a reduction does not.
 _UNROLLED_COORDINATES = 8

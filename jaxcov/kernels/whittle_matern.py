@@ -8,15 +8,14 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import as_count
+from jaxcov.core.parameters import Interval, checked, dimension, parameter
 from jaxcov.kernels.matern import SMOOTHNESS_RANGE
-from jaxcov.kernels.parameters import checked, dimension, parameter
 from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.numerics.blocked import map_blocks
+from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.elementwise import stored
-from jaxcov.numerics.inputs import as_count
-from jaxcov.numerics.interval import Interval
-from jaxcov.numerics.logarithm import fast_log
 from jaxcov.numerics.table import evaluator
+from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 from jaxcov.special.whittle_matern import (
     HIGHEST_TABULATED_DIM,

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov.numerics.inputs import AnyArray, as_finite
+from jaxcov.core.inputs import AnyArray, as_finite
 
 
 def design_matrix(trend: Any, points: AnyArray, shape: tuple[int, ...]) -> AnyArray:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.elementary import cos_sin
 
 # By bits of precision: the nodes on the upper half of a contour, and log(1 / rounding error).
 _NODES = {32: 48, 64: 96}

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxcov.numerics.inputs import AnyArray, as_finite
+from jaxcov.core.inputs import AnyArray, as_finite
 
 WindowName = str | tuple[Any, ...] | None
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxcov.numerics.blocked import STEP_ENTRIES, even_block, recomputed, unfused
+from jaxcov.numerics.xla.blocked import STEP_ENTRIES, even_block, recomputed, unfused
 
 PairFunction = Callable[[Float[Array, "*#shape d"], Float[Array, "*#shape d"]], Array]
 """Maps broadcastable points to a number per pair, or to a trailing `(m, m)` block per pair."""

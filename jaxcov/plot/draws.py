@@ -6,8 +6,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxcov.inference.names import resolve
-from jaxcov.numerics.inputs import as_finite
+from jaxcov.core.inputs import as_finite
+from jaxcov.core.names import resolve
 from jaxcov.plot.canvas import Axes, Style, axes, dots, finish, plain, tails
 
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov import empirical
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_finite
 from jaxcov.empirical.autocovariances import Autocovariance, autocovariance
 from jaxcov.inference.least_squares import VariogramFit
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Transformed
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_finite
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, dots, finish
 from jaxcov.plot.subject import Subject, longest_length, site_points
 from jaxcov.properties.common import checked_dim

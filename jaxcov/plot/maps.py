@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_observations, as_points
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_observations, as_points
 from jaxcov.plot.canvas import (
     Axes,
     Style,

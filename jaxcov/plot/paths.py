@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcov.core.inputs import as_count
 from jaxcov.empirical.trajectories import dispersion, trajectory
-from jaxcov.numerics.inputs import as_count
 from jaxcov.plot.canvas import Axes, axes
 
 

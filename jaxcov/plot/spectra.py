@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcov import kernels
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_count, as_finite
+from jaxcov.core.parameters import parts
 from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import parts
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_count, as_finite
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, finish
 from jaxcov.plot.subject import Subject, longest_length, site_points, thinning

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.parameters import named_parameters, with_parameters
+from jaxcov.core.sites import as_regular_grid
 from jaxcov.inference.least_squares import VariogramFit
 from jaxcov.inference.posterior import Posterior
 from jaxcov.inference.result import Fit
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import named_parameters, with_parameters
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import is_traced
-from jaxcov.numerics.sites import as_regular_grid
 from jaxcov.plot.canvas import normal_band, tails
 from jaxcov.processes.arguments import observe
 from jaxcov.processes.conditioned import Conditioned

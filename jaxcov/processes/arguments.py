@@ -6,8 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxcov.kernels.base import Kernel
-from jaxcov.numerics.inputs import (
+from jaxcov.core.inputs import (
     AnyArray,
     as_finite,
     as_observations,
@@ -15,7 +14,8 @@ from jaxcov.numerics.inputs import (
     refuse_entries,
     working_dtype,
 )
-from jaxcov.numerics.sites import Sites, as_regular_grid
+from jaxcov.core.sites import Sites, as_regular_grid
+from jaxcov.kernels.base import Kernel
 from jaxcov.processes.model import Model
 from jaxcov.processes.trend import Trend, check_independent
 from jaxcov.solvers.base import Solver

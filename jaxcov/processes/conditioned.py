@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.hashing import HashableModule
-from jaxcov.numerics.inputs import is_traced
-from jaxcov.numerics.memory import require_bytes
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.memory import require_bytes
+from jaxcov.core.parameters import HashableModule
+from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import as_mesh
 from jaxcov.processes import kriging
 from jaxcov.processes.arguments import Observations

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
+from jaxcov.core.inputs import as_finite
+from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import parameter
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.inputs import as_finite
-from jaxcov.numerics.interval import Interval
+from jaxcov.numerics.linalg import matmul
 from jaxcov.processes.arguments import build_model, observe
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from jaxcov.numerics.cholesky import matmul, whiten
-from jaxcov.numerics.compilation import quick_jit
+from jaxcov.numerics.linalg import matmul, whiten
+from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.model import Model, Regression
 from jaxcov.processes.targets import Targets
 from jaxcov.processes.trend import per_output

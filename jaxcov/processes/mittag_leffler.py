@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import parameter
-from jaxcov.numerics.interval import Interval
 from jaxcov.processes.arguments import build_model
 from jaxcov.processes.elliptical import EllipticalModel, EllipticalProcess
 from jaxcov.processes.mixing_draws import draw_log_mixing, draw_log_mixing_given

@@ -10,13 +10,19 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
+from jaxcov.core.inputs import AnyArray
+from jaxcov.core.parameters import (
+    NON_NEGATIVE,
+    Parametrised,
+    is_valid,
+    known,
+    parameter,
+    with_dtype,
+)
+from jaxcov.core.sites import Sites
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import Parametrised, is_valid, known, parameter, with_dtype
-from jaxcov.numerics import cholesky
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.inputs import AnyArray
-from jaxcov.numerics.interval import NON_NEGATIVE
-from jaxcov.numerics.sites import Sites
+from jaxcov.numerics import linalg
+from jaxcov.numerics.linalg import matmul
 from jaxcov.processes.trend import Trend, per_output
 from jaxcov.solvers.base import Covariance, Data, Solver, Terms
 
@@ -35,7 +41,7 @@ class Regression(NamedTuple):
         if terms.cross.size == 0:
             return cls(terms.information, terms.cross, terms.quadratic)
         factor = jnp.linalg.cholesky(terms.information)
-        weights = cholesky.solve(factor, terms.cross)
+        weights = linalg.solve(factor, terms.cross)
         explained = jnp.sum((terms.cross.conj() * weights).real, axis=0)
         return cls(factor, weights, terms.quadratic - explained)
 
@@ -167,7 +173,7 @@ class Model(Parametrised):
         count, log_determinant = terms.count, terms.log_determinant
         if restricted and data.design.size:
             basis_volume = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.trend.mixing))))
-            log_determinant += cholesky.log_determinant(regression.factor)
+            log_determinant += linalg.log_determinant(regression.factor)
             log_determinant += 2 * (self.kernel.outputs or 1) * basis_volume
             count -= data.design.shape[1]
         # Each part of a proper complex value has half its variance.

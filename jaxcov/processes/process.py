@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, Inexact
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import is_traced
 from jaxcov.kernels.base import Kernel
-from jaxcov.numerics.compilation import quick_jit
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import is_traced
+from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.arguments import build_model, observe
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.model import Model

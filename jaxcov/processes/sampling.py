@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
-from jaxcov.numerics.inputs import working_dtype
+from jaxcov.core.inputs import working_dtype
 from jaxcov.processes.model import Model
 from jaxcov.simulate.embedding import NotPositiveError
 from jaxcov.simulate.exact import can_embed, exact_draws, white_draws

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.parameters import named_parameters
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import named_parameters
 from jaxcov.processes.arguments import observe
 from jaxcov.processes.model import Model
 

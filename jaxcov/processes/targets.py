@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import AnyArray, as_finite, as_points, refuse_entries
+from jaxcov.core.sites import layout
 from jaxcov.numerics.design import namespace
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import AnyArray, as_finite, as_points, refuse_entries
-from jaxcov.numerics.sites import layout
 from jaxcov.processes.arguments import as_variances, by_site_and_output
 from jaxcov.processes.model import Model
 

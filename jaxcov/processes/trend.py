@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.core.inputs import AnyArray
+from jaxcov.core.sites import Sites
 from jaxcov.numerics.design import check_independent, design_matrix, namespace
-from jaxcov.numerics.inputs import AnyArray
-from jaxcov.numerics.sites import Sites
 
 
 class Trend(eqx.Module):

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxcov.core.inputs import as_count, as_numbers, is_traced, working_dtype
+from jaxcov.core.parameters import is_valid, parts, with_dtype
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.bessel_lommel import BesselLommel
 from jaxcov.kernels.geometry import OnAxes
-from jaxcov.kernels.parameters import is_valid, parts, with_dtype
 from jaxcov.kernels.radial import Radial
 from jaxcov.kernels.spartan import Spartan
 from jaxcov.kernels.spectral import Spectral
-from jaxcov.numerics.inputs import as_count, as_numbers, is_traced, working_dtype
 
 # The size to announce to a kernel whose covariance will be sampled densely: it builds its table.
 MANY = 2**20

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov import kernels
+from jaxcov.core.inputs import AnyArray, as_count
 from jaxcov.kernels.algebra import Combination
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Transformed
 from jaxcov.kernels.stationary import squared_distance
-from jaxcov.numerics.inputs import AnyArray, as_count
-from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.properties.common import prepared
 from jaxcov.properties.roughness import smoothness

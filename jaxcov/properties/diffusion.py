@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import as_finite, is_traced, refuse_entries
 from jaxcov.kernels.base import Kernel
-from jaxcov.numerics.inputs import as_finite, is_traced, refuse_entries
+from jaxcov.numerics.quadrature import integrate
 from jaxcov.properties.common import MANY, checked_dim, dtype_of, finished, prepared
-from jaxcov.properties.quadrature import integrate
 from jaxcov.properties.ranges import UNRESOLVED, covariance_integral
 
 

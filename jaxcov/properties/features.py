@@ -17,13 +17,13 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jaxcov import kernels
+from jaxcov.core.inputs import as_count, as_points, is_traced, working_dtype
+from jaxcov.core.parameters import is_valid, with_dtype
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Transformed
 from jaxcov.kernels.oscillatory import Spinning
-from jaxcov.kernels.parameters import is_valid, with_dtype
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.inputs import as_count, as_points, is_traced, working_dtype
-from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.elementary import cos_sin
+from jaxcov.numerics.linalg import matmul
 from jaxcov.properties.common import band_edge, prepared, typical_length, variance_of
 from jaxcov.special.radial_wave import log_sphere_area
 

@@ -10,10 +10,9 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
 from jaxcov import kernels
+from jaxcov.core.inputs import as_finite, is_traced
+from jaxcov.core.parameters import Declaration, Interval, check_value
 from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.parameters import Declaration, check_value
-from jaxcov.numerics.inputs import as_finite, is_traced
-from jaxcov.numerics.interval import Interval
 from jaxcov.properties.common import (
     along,
     checked_dim,

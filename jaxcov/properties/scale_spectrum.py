@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov import kernels
+from jaxcov.core.parameters import Interval, checked
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import checked
-from jaxcov.numerics.interval import Interval
 from jaxcov.properties.common import checked_dim, dtype_of, finished, prepared
 from jaxcov.properties.roughness import UNCLEAR_SMOOTHNESS, smoothness
 from jaxcov.properties.spectral_moments import spectral_moment

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcov import kernels
+from jaxcov.core.parameters import parts
 from jaxcov.kernels.base import total
 from jaxcov.kernels.bessel_lommel import band_moment
-from jaxcov.kernels.parameters import parts
 from jaxcov.kernels.spartan_forms import fractional_mass
+from jaxcov.numerics.quadrature import integrate
 from jaxcov.properties.common import (
     along,
     band_edge,
@@ -20,7 +21,6 @@ from jaxcov.properties.common import (
     typical_length,
     variance_of,
 )
-from jaxcov.properties.quadrature import integrate
 from jaxcov.properties.roughness import smoothness
 from jaxcov.special.gamma import log_gamma
 from jaxcov.special.hankel import radial_moment

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov import kernels
+from jaxcov.core.parameters import parts
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import parts
 from jaxcov.properties.common import band_edge, typical_length
 from jaxcov.properties.ranges import covariance_integral
 

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import is_traced
 from jaxcov.kernels.fractional import FractionalBrownian
 from jaxcov.kernels.lattice import cropped, fourier, increments, inverse_fourier
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import is_traced
 from jaxcov.simulate.embedding import embed, padded_shape, row_roots, synthesise
 from jaxcov.simulate.request import Request, check_size
 

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import scipy.fft
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_count, is_traced
+from jaxcov.core.parameters import Declaration, Interval, check_value, is_valid
 from jaxcov.kernels import response
 from jaxcov.kernels.lattice import fourier, inverse_fourier
-from jaxcov.kernels.parameters import Declaration, check_value, is_valid
 from jaxcov.kernels.response import Oscillator, check_oscillator
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_count, is_traced
-from jaxcov.numerics.interval import Interval
 from jaxcov.simulate.request import (
     MOST_PADDED_POINTS,
     TRACED_SIZES,

@@ -13,6 +13,9 @@ import scipy.fft
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_numbers, is_traced, working_dtype
+from jaxcov.core.parameters import is_valid
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.lattice import (
     apply_blocks,
@@ -23,10 +26,7 @@ from jaxcov.kernels.lattice import (
     with_nugget,
     wrapped,
 )
-from jaxcov.kernels.parameters import is_valid
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_numbers, is_traced, working_dtype
+from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.tapers import outer
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.simulate.request import MOST_PADDED_POINTS, Request, check_size

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_count, is_traced
+from jaxcov.core.parameters import is_valid
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.fractional import FractionalBrownian
 from jaxcov.kernels.lattice import weighted_terms
-from jaxcov.kernels.parameters import is_valid
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_count, is_traced
 from jaxcov.simulate.brownian import fractional_brownian, lattice_obstacle
 from jaxcov.simulate.embedding import (
     Shape,

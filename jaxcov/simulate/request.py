@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import as_count, working_dtype
+from jaxcov.core.parameters import with_dtype
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.parameters import with_dtype
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import as_count, working_dtype
 
 Size = TypeVar("Size")
 

@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import AnyArray
 from jaxcov.kernels.base import Kernel
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import AnyArray
+from jaxcov.numerics.linalg import matmul
 
 
 class Covariance(eqx.Module):

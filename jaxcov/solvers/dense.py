@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from jaxcov.numerics import cholesky
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.memory import as_bytes, require_memory
+from jaxcov.core.memory import as_bytes, require_memory
+from jaxcov.numerics import linalg
+from jaxcov.numerics.linalg import matmul
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms, white_noise
 from jaxcov.solvers.exact import DRAW_COPIES, ExactPredictor
 
@@ -48,14 +48,14 @@ class Dense(Solver):
         return _terms(data.design.shape[1], *parts, data.columns)._replace(count=data.count)
 
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
-        factor = cholesky.cholesky(_matrix(covariance, data.observed))
+        factor = linalg.cholesky(_matrix(covariance, data.observed))
         return ExactPredictor(covariance, _Cholesky(factor), data, self.memory_limit)
 
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
         advice = "draw with jaxcov.simulate, or use solver=Vecchia(X)"
         self._require("An exact draw", covariance, DRAW_COPIES, advice)
         matrix = _matrix(covariance, None)
-        root = cholesky.square_root(matrix, jnp.diagonal(matrix).real.max())
+        root = linalg.square_root(matrix, jnp.diagonal(matrix).real.max())
         return matmul(root, white_noise(key, (covariance.size, draws), covariance))
 
     def _require(self, task: str, covariance: Covariance, copies: float, advice: str) -> None:
@@ -67,17 +67,17 @@ class _Cholesky(eqx.Module):
     factor: Inexact[Array, "n n"]
 
     def log_determinant(self) -> Float[Array, ""]:
-        return cholesky.log_determinant(self.factor)
+        return linalg.log_determinant(self.factor)
 
     def solve(self, columns: Array) -> Array:
-        return cholesky.solve(self.factor, columns)
+        return linalg.solve(self.factor, columns)
 
     def halves(self, columns: Array) -> tuple[Array, Array]:
-        whitened = cholesky.whiten(self.factor, columns)
+        whitened = linalg.whiten(self.factor, columns)
         return whitened, whitened
 
     def inverse_diagonal(self) -> Float[Array, " n"]:
-        return jnp.diagonal(cholesky.folded_inverse(self.factor)).real
+        return jnp.diagonal(linalg.folded_inverse(self.factor)).real
 
 
 def _matrix(covariance: Covariance, observed: Bool[Array, " n"] | None) -> Inexact[Array, "n n"]:
@@ -98,11 +98,11 @@ def _masked(array: Array, observed: Array | None, fill: int = 0) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _terms(p: int, gram: Array, noise: Array, observed: Array | None, columns: Array) -> Terms:
-    return _terms_from_factor(p, cholesky.cholesky(_combined(gram, noise, observed)), columns)
+    return _terms_from_factor(p, linalg.cholesky(_combined(gram, noise, observed)), columns)
 
 
 def _terms_from_factor(p: int, factor: Array, columns: Array) -> Terms:
-    whitened, log_determinant = cholesky.whiten(factor, columns), cholesky.log_determinant(factor)
+    whitened, log_determinant = linalg.whiten(factor, columns), linalg.log_determinant(factor)
     return Terms.of(jnp.zeros_like(log_determinant), log_determinant, whitened, whitened, p)
 
 
@@ -111,9 +111,9 @@ def _terms_jvp(p: int, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> tupl
     # With A = inv(K) B: d log det K = tr(inv(K) dK), and d(B' A) = A' S + S' A for
     # S = dB - dK A / 2. That takes a third of the work of differentiating the factorisation.
     (gram, noise, observed, columns), (gram_step, noise_step, _, columns_step) = primals, steps
-    factor = cholesky.cholesky(_combined(gram, noise, observed))
-    terms, weights = _terms_from_factor(p, factor, columns), cholesky.solve(factor, columns)
-    inverse = cholesky.folded_inverse(factor, after=weights)
+    factor = linalg.cholesky(_combined(gram, noise, observed))
+    terms, weights = _terms_from_factor(p, factor, columns), linalg.solve(factor, columns)
+    inverse = linalg.folded_inverse(factor, after=weights)
     zero = trace = jnp.zeros_like(terms.count)
     shift = jnp.zeros_like(weights)
     if not isinstance(columns_step, SymbolicZero):

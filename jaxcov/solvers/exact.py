@@ -10,11 +10,11 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
-from jaxcov.numerics.blocked import map_blocks
-from jaxcov.numerics.cholesky import matmul, square_root
-from jaxcov.numerics.memory import require_memory
+from jaxcov.core.memory import require_memory
+from jaxcov.numerics.linalg import matmul, square_root
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.tiles import cross_matrix
+from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, white_noise
 
 # Entries in the cross-covariance of the new sites taken at once: 32 MB in float64.

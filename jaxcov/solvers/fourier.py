@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov.kernels.blurring import blurred_spectrum, differenced_covariance, overlap_of
 from jaxcov.kernels.lattice import apply_blocks, fourier, frequency_axes, unaliased_spectrum
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.elementary import fast_log
+from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.tapers import taper_weights, window_overlap
 from jaxcov.solvers.base import Covariance, Data, Terms
 

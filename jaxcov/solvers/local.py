@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcov.numerics.batches import safe_vmap
-from jaxcov.numerics.blocked import map_blocks
 from jaxcov.numerics.sharding import map_sharded
+from jaxcov.numerics.xla.batches import safe_vmap
+from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.solvers.base import Covariance, Data
 from jaxcov.solvers.dense import Dense
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 
 from jaxcov.kernels.blurring import convolution_shape
 from jaxcov.kernels.lattice import apply_blocks, cropped, fourier, inverse_fourier, wrapped
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.elementary import cos_sin
+from jaxcov.numerics.linalg import matmul
 from jaxcov.solvers.base import Covariance
 from jaxcov.solvers.fourier import FourierView, whitening
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcov.numerics.inputs import as_count, as_numbers
+from jaxcov.core.inputs import as_count, as_numbers
 from jaxcov.numerics.tapers import WindowName, as_taper, check_taper
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.dense import Dense

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcov.numerics.blocked import map_elements
+from jaxcov.numerics.elementary import fast_log, fast_log1p
 from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
-from jaxcov.numerics.logarithm import fast_log, fast_log1p
 from jaxcov.numerics.table import tabulate
+from jaxcov.numerics.xla.blocked import map_elements
 from jaxcov.special.bessel_k_methods import ascending_series, peak_integral, series_limit
 from jaxcov.special.bessel_k_surface import polynomial_peak_integral
 from jaxcov.special.gamma import log_gamma

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcov.numerics.logarithm import fast_log
-from jaxcov.numerics.power_series import exprel
+from jaxcov.numerics.elementary import exprel, fast_log
 from jaxcov.special.gamma import log_gamma_odd_part
 
 # Up to `series_limit` the first omitted term is below 1e-16 of the sum, for every order.

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
-from jaxcov.numerics.power_series import chebyshev_to_powers, power_series
+from jaxcov.numerics.elementary import chebyshev_to_powers, power_series
 
 # `sqrt(p)` times the integral is smooth in 1 / p and (nu / p)^2, as in Debye's expansion. These
 # are the numbers of Chebyshev coefficients above 1e-15 in the second, for each degree in the first.

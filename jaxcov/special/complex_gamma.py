@@ -10,9 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from jaxcov.numerics.logarithm import fast_log
-from jaxcov.numerics.oscillation import cos_sin
-from jaxcov.numerics.power_series import power_series
+from jaxcov.numerics.elementary import cos_sin, fast_log, power_series
 from jaxcov.special.gamma import PAIR_OFFSETS, SHIFT, STIRLING_SERIES, outer_pair
 
 # log(1 + x) / x. Inside this radius the first omitted term is 1e-17.

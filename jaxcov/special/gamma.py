@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array
 
-from jaxcov.numerics.power_series import power_series
+from jaxcov.numerics.elementary import power_series
 
 LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 

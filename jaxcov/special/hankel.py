@@ -17,9 +17,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array
 
-from jaxcov.numerics.blocked import map_blocks
+from jaxcov.core.inputs import as_count
 from jaxcov.numerics.elementwise import as_floats
-from jaxcov.numerics.inputs import as_count
+from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.radial_wave import host_radial_wave, radial_wave, sphere_area
 
 RadialFunction = Callable[[Array], Array]

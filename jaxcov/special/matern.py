@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.elementwise import pointwise_derivatives
-from jaxcov.numerics.logarithm import fast_log
 from jaxcov.special.bessel_k_methods import ascending_series, peak_integral, series_limit
 from jaxcov.special.gamma import LOG_SQRT_TWO_PI, stirling_remainder
 

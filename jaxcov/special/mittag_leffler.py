@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcov.numerics.blocked import map_blocks, map_elements
+from jaxcov.core.inputs import is_traced, refuse_entries
+from jaxcov.numerics.elementary import exprel, fast_log
 from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
-from jaxcov.numerics.inputs import is_traced, refuse_entries
-from jaxcov.numerics.logarithm import fast_log
-from jaxcov.numerics.power_series import exprel
 from jaxcov.numerics.table import evaluator
+from jaxcov.numerics.xla.blocked import map_blocks, map_elements
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 
 Profile = Callable[[Array], tuple[Array, Array]]

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcov.numerics.blocked import map_blocks
+from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.complex_gamma import complex_exp, complex_expm1, log_gamma_step
 from jaxcov.special.gamma import log_gamma
 

@@ -18,8 +18,7 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Array
 
-from jaxcov.numerics.oscillation import cos_sin
-from jaxcov.numerics.power_series import power_series
+from jaxcov.numerics.elementary import cos_sin, power_series
 
 # While z^2 < 2 dim, the power series has converged after this many terms, without cancelling.
 _SERIES_TERMS = 20

@@ -16,6 +16,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxcov as jc
+from jaxcov.core.parameters import is_valid, named_parameters
 from jaxcov.kernels import (
     Exponential,
     GeneralizedWhittleMatern,
@@ -26,7 +27,6 @@ from jaxcov.kernels import (
     Spartan,
     Warped,
 )
-from jaxcov.kernels.parameters import is_valid, named_parameters
 
 KEY = jax.random.key(0)
 MIXED = Rotated(Matern(lengthscale=[2.0, 3.0], nu=0.7), -4.0) + 2.0 * MittagLeffler(

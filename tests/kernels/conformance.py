@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxcov.kernels.parameters import is_valid, named_parameters, with_parameters
+from jaxcov.core.parameters import is_valid, named_parameters, with_parameters
 
 # Enough pairs to reach the tables; the few lags below take the direct path.
 POINTS, LAGS = 28, 6

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import gamma, kv
 
+from jaxcov.core.parameters import named_parameters
 from jaxcov.kernels import LimTeoNonstationary, NonstationaryMatern
-from jaxcov.kernels.parameters import named_parameters
 
 X = np.random.default_rng(0).uniform(-1, 2, (40, 2))
 gram = jax.jit(lambda kernel, X: kernel(X))

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxcov import kernels as K
+from jaxcov.core.parameters import named_parameters, with_parameters
 from jaxcov.kernels import multivariate as mv
-from jaxcov.kernels.parameters import named_parameters, with_parameters
 
 BETA = mv.conditionally_negative_from_factor([1.2, 2.5, 6.0], [0.7, -0.4, 1.1])
 THETA = mv.conditionally_negative_from_factor([2.0, 0.01, 0.6], [0.3, 1.0, -0.5])

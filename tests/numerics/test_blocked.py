@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcov.numerics.blocked import map_blocks, map_elements
 from jaxcov.numerics.tiles import cross_matrix, hermitian_matrix
+from jaxcov.numerics.xla.blocked import map_blocks, map_elements
 
 POINTS = np.random.default_rng(0).normal(size=(301, 2))
 

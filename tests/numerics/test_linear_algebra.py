@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxcov.numerics import cholesky
+from jaxcov.numerics import linalg
 from jaxcov.numerics.levinson import ToeplitzMatrix
 
 
@@ -37,12 +37,12 @@ def test_an_indefinite_toeplitz_matrix_gives_nan():
 @pytest.mark.parametrize("spin", [0, 0.3])
 def test_the_folded_inverse_matches_lapack(spin):
     dense = scipy.linalg.toeplitz(column(601, spin))
-    got = jax.jit(lambda matrix: cholesky.folded_inverse(cholesky.cholesky(matrix)))(dense)
+    got = jax.jit(lambda matrix: linalg.folded_inverse(linalg.cholesky(matrix)))(dense)
     np.testing.assert_allclose((got + got.conj().T) / 2, np.linalg.inv(dense), atol=1e-8)
 
 
 def test_square_roots_of_singular_and_indefinite_matrices():
-    root = jax.jit(cholesky.square_root)
+    root = jax.jit(linalg.square_root)
     singular = np.outer([1.0, 2, 3], [1.0, 2, 3])
     np.testing.assert_allclose(root(singular, 9.0) @ root(singular, 9.0).T, singular, atol=1e-13)
     assert np.isnan(root(singular - 1e-6 * np.eye(3), 9.0)).any()

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcov.numerics.logarithm import fast_log
+from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.table import evaluator, tabulate
 
 U = np.concatenate([np.linspace(-700, 700, 1401), np.linspace(-9, 9, 1153)])

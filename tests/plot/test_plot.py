@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxcov as jc
 from jaxcov import kernels, plot
-from jaxcov.inference.names import ByName
+from jaxcov.core.names import ByName
 
 RNG = np.random.default_rng(0)
 STEP, SIZE = 0.5, 120

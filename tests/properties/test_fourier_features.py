@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process.kernels import Matern as ReferenceMatern
 
 from jaxcov import kernels
-from jaxcov.kernels.parameters import with_parameters
+from jaxcov.core.parameters import with_parameters
 from jaxcov.properties.features import fourier_features
 
 X = np.random.default_rng(0).normal(size=(5, 2))

@@ -9,7 +9,7 @@ import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcov.numerics.oscillation import cos_sin
+from jaxcov.numerics.elementary import cos_sin
 from jaxcov.special import jv, lommel_s
 from jaxcov.special.bessel_j import normalised_jv
 from jaxcov.special.radial_wave import radial_wave, radial_wave_drop

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxcov.numerics.power_series import exprel
+from jaxcov.numerics.elementary import exprel
 from jaxcov.special.gamma import log_gamma, log_gamma_odd_part, log_gamma_ratio, stirling_remainder
 
 POSITIVE = [1e-9, 0.05, 0.5, 1.0, 2.3, 7.999, 8.0, 31.0, 1e4]

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxcov.core.inputs import as_numbers, is_traced
+from jaxcov.core.parameters import REAL, Declaration, Interval, check_value, parameter, with_dtype
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.multivariate.matrices import Correlation, as_square
-from jaxcov.kernels.parameters import Declaration, check_value, parameter, with_dtype
 from jaxcov.kernels.radial import Profile
-from jaxcov.numerics.inputs import as_numbers, is_traced
-from jaxcov.numerics.interval import REAL, Interval
 from jaxcov.numerics.tiles import PairFunction
 
 

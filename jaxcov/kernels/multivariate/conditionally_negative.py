@@ -6,6 +6,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import AnyArray, as_finite
+from jaxcov.core.parameters import (
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Declaration,
+    Interval,
+    check_value,
+    known,
+    parameter,
+)
 from jaxcov.kernels.multivariate.matrices import (
     MatrixParameter,
     as_square,
@@ -20,9 +31,6 @@ from jaxcov.kernels.multivariate.matrices import (
     unless_invalid,
     unpack,
 )
-from jaxcov.kernels.parameters import Declaration, check_value, known, parameter
-from jaxcov.numerics.inputs import AnyArray, as_finite
-from jaxcov.numerics.interval import NON_NEGATIVE, POSITIVE, REAL, Interval
 
 _EXAMPLES: dict[str, Callable[[Any, Any], Any]] = {
     "sum": lambda a, b: a + b,

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxcov.core.parameters import known
 from jaxcov.kernels.algebra import Combination
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.multivariate.base import VectorKernel, check_scalar
@@ -16,7 +17,6 @@ from jaxcov.kernels.multivariate.matrices import (
     or_none,
     split_covariance,
 )
-from jaxcov.kernels.parameters import known
 from jaxcov.numerics.tiles import PairFunction
 
 

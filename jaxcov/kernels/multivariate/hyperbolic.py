@@ -13,17 +13,15 @@ import jax.numpy as jnp
 import scipy.special
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import as_count
+from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.function import PointFunction, point_function
 from jaxcov.kernels.multivariate.base import VectorKernel, as_parameter, lower_triangle
 from jaxcov.kernels.multivariate.conditionally_negative import ConditionallyNegative
 from jaxcov.kernels.multivariate.variograms import OnVariogram, as_structure
-from jaxcov.kernels.parameters import parameter
 from jaxcov.kernels.radial import Profile
-from jaxcov.numerics.inputs import as_count
-from jaxcov.numerics.interval import Interval
-from jaxcov.numerics.logarithm import fast_log
-from jaxcov.numerics.power_series import power_series
+from jaxcov.numerics.elementary import fast_log, power_series
 from jaxcov.numerics.tiles import PairFunction
 
 _FRACTION_RANGE = Interval(0.0, 1.0)

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov.kernels.parameters import Parametrised, known, parameter
-from jaxcov.numerics.inputs import AnyArray, as_finite, is_traced
-from jaxcov.numerics.interval import REAL
+from jaxcov.core.inputs import AnyArray, as_finite, is_traced
+from jaxcov.core.parameters import REAL, Parametrised, known, parameter
 
 # Forming a matrix and then its eigenvalues each leave a few roundings per row.
 _ROUNDINGS_PER_ROW = 64

@@ -12,6 +12,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov.core.inputs import as_count, is_traced
+from jaxcov.core.parameters import POSITIVE, Interval, dimension, parameter
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.multivariate.base import as_parameter, lower_triangle, per_entry
 from jaxcov.kernels.multivariate.conditionally_negative import (
@@ -27,11 +29,8 @@ from jaxcov.kernels.multivariate.variograms import (
     power_of,
     power_spectrum,
 )
-from jaxcov.kernels.parameters import dimension, parameter
 from jaxcov.kernels.radial import Profile
 from jaxcov.kernels.stationary import squared_distance
-from jaxcov.numerics.inputs import as_count, is_traced
-from jaxcov.numerics.interval import POSITIVE, Interval
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 from jaxcov.special.mittag_leffler import mittag_leffler_profile

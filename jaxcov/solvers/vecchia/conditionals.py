@@ -14,7 +14,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxcov.numerics.cholesky import cholesky, matmul, solve_adjoint, whiten
+from jaxcov.numerics.linalg import cholesky, matmul, solve_adjoint, whiten
 from jaxcov.solvers.vecchia.matrices import Matrices, adjoint, take
 
 SOLUTIONS = "vecchia_solutions"

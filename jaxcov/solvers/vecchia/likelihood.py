@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.kernels.base import Kernel
-from jaxcov.numerics.cholesky import matmul
+from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.solvers.base import Covariance, Data, Terms, white_noise
 from jaxcov.solvers.vecchia import conditionals

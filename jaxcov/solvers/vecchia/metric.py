@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.parameters import parts
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Warped
-from jaxcov.kernels.parameters import parts
-from jaxcov.numerics.inputs import is_traced
 
 # Neighbours found with distances that are off by less than this factor serve nearly as well.
 _TOLERATED_DISTORTION = 2.0

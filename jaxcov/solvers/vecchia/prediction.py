@@ -15,12 +15,12 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
+from jaxcov.core.inputs import AnyArray
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.stationary import squared_distance
-from jaxcov.numerics.blocked import map_blocks
-from jaxcov.numerics.cholesky import matmul
-from jaxcov.numerics.inputs import AnyArray
+from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
+from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, block_averages, white_noise
 from jaxcov.solvers.local import block_variances
 from jaxcov.solvers.vecchia import conditionals, likelihood, search

@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxcov.core.inputs import AnyArray, as_count, as_points, far_centre, is_traced
 from jaxcov.kernels.base import Kernel
-from jaxcov.numerics.inputs import AnyArray, as_count, as_points, far_centre, is_traced
 from jaxcov.numerics.sharding import as_mesh
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.vecchia import likelihood, metric

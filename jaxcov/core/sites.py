@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov.numerics.grid import Grid
-from jaxcov.numerics.inputs import AnyArray, as_points, far_centre, rank
+from jaxcov.core.grid import Grid
+from jaxcov.core.inputs import AnyArray, as_points, far_centre, rank
 
 
 class Sites(eqx.Module):

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxcov.numerics.inputs import is_traced
+from jaxcov.core.inputs import is_traced
 
 
 def quick_jit(function: Callable[..., Any], static_argnums: Any = ()) -> Callable[..., Any]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcov.numerics.grid import Grid
+from jaxcov.core.grid import Grid
 
 AnyArray = np.ndarray | Array
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov.numerics.batches import devices_share_threads, in_small_batches, one_after
+from jaxcov.numerics.xla.batches import devices_share_threads, in_small_batches, one_after
 
 # Six panels do 0.84 n^3 operations against 2 n^3 for one; more lose as much again in copies. A
 # narrow panel slows the triangular solves.

@@ -1,0 +1,1 @@
+"""Workarounds for the compiler, each with the measurement that would justify deleting it."""
