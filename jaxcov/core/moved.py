@@ -8,10 +8,27 @@ from typing import Any
 
 MOVED = {
     "inference.names": "core.names",
+    "kernels.bessel_lommel": "kernels.families.spartan.bessel_lommel",
+    "kernels.classical": "kernels.families.classical",
+    "kernels.compact": "kernels.families.compact",
+    "kernels.diffusive": "kernels.families.diffusive",
+    "kernels.elementary": "kernels.families.elementary",
+    "kernels.fractional": "kernels.families.fractional",
+    "kernels.matern": "kernels.families.matern",
+    "kernels.mittag_leffler": "kernels.families.mittag_leffler",
+    "kernels.nonstationary": "kernels.families.nonstationary",
+    "kernels.oscillatory": "kernels.families.oscillatory",
     "kernels.parameters": "core.parameters",
+    "kernels.response": "kernels.families.response",
+    "kernels.shkarofsky": "kernels.families.shkarofsky",
+    "kernels.spartan": "kernels.families.spartan.spartan",
+    "kernels.whittle_matern": "kernels.families.whittle_matern",
     "numerics.grid": "core.grid",
     "numerics.interval": "core.parameters",
     "numerics.sites": "core.sites",
+    "properties.roughness": "properties.exponents",
+    "properties.scale_spectrum": "properties.scales",
+    "properties.tails": "properties.exponents",
 }
 
 

@@ -13,8 +13,12 @@ from jaxcov.core.inputs import as_finite, is_traced, working_dtype
 from jaxcov.core.parameters import NON_NEGATIVE, checked, with_dtype
 from jaxcov.empirical.spectra import Spectrum, as_spectrum
 from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.blurring import blurred_spectrum, differenced_covariance, overlap_of
-from jaxcov.kernels.lattice import split_nugget
+from jaxcov.kernels.on_grid import (
+    blurred_spectrum,
+    differenced_covariance,
+    overlap_of,
+    split_nugget,
+)
 from jaxcov.numerics.tapers import as_taper, check_taper, taper_weights, window_overlap
 from jaxcov.numerics.xla.blocked import map_blocks
 

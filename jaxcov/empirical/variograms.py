@@ -25,7 +25,7 @@ from jaxcov.core.inputs import (
 from jaxcov.core.parameters import NON_NEGATIVE, POSITIVE, Declaration, Interval, check_value
 from jaxcov.core.sites import layout
 from jaxcov.empirical.pairs import Sector, Sums, binned_sums
-from jaxcov.kernels.elementary import Constant
+from jaxcov.kernels.families.elementary import Constant
 from jaxcov.kernels.geometry import OnSphere
 from jaxcov.numerics.design import check_independent, design_matrix, namespace
 

@@ -14,9 +14,9 @@ from jaxcov.core.names import ByName, held_names
 from jaxcov.core.parameters import Interval, Parameter, checked, named_parameters
 from jaxcov.inference.mle import check_concrete
 from jaxcov.inference.starts import Starts
-from jaxcov.inference.structure import child_kernels, scaling
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.matern import Matern
+from jaxcov.kernels.families.matern import Matern
+from jaxcov.kernels.structure import child_kernels, scaling
 from jaxcov.processes.arguments import observe
 from jaxcov.processes.process import Process
 

@@ -15,7 +15,7 @@ from jaxcov.inference.coordinates import Coordinates, unflatten
 from jaxcov.inference.lbfgs import Point, Search
 from jaxcov.inference.optimum import Optimum, Settings, optimise
 from jaxcov.inference.starts import Starts, Values
-from jaxcov.inference.structure import scaling
+from jaxcov.kernels.structure import scaling
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.model import Model
 

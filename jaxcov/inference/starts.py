@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from jaxcov.core.parameters import Parameter
-from jaxcov.inference.structure import Geometry, geometries, scaling
+from jaxcov.kernels.structure import Geometry, geometries, scaling
 from jaxcov.processes.model import Model
 
 Values = dict[str, np.ndarray]

@@ -4,32 +4,32 @@ from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels import multivariate
 from jaxcov.kernels.algebra import Product, Scaled, Sum
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.bessel_lommel import BesselLommel
-from jaxcov.kernels.classical import (
+from jaxcov.kernels.families.classical import (
     Exponential,
     GeneralizedCauchy,
     PoweredExponential,
     RationalQuadratic,
     SquaredExponential,
 )
-from jaxcov.kernels.compact import Spherical, Wendland
-from jaxcov.kernels.diffusive import (
+from jaxcov.kernels.families.compact import Spherical, Wendland
+from jaxcov.kernels.families.diffusive import (
     OscillatorySubdiffusiveMatern,
     SubdiffusiveMatern,
     SuperdiffusiveMatern,
 )
-from jaxcov.kernels.elementary import Constant, Linear, Periodic, White
-from jaxcov.kernels.fractional import FractionalBrownian, FractionalGaussianNoise
+from jaxcov.kernels.families.elementary import Constant, Linear, Periodic, White
+from jaxcov.kernels.families.fractional import FractionalBrownian, FractionalGaussianNoise
+from jaxcov.kernels.families.matern import Matern
+from jaxcov.kernels.families.mittag_leffler import MittagLeffler
+from jaxcov.kernels.families.nonstationary import LimTeoNonstationary, NonstationaryMatern
+from jaxcov.kernels.families.oscillatory import FrequencyShifted, OscillatoryMatern
+from jaxcov.kernels.families.shkarofsky import Shkarofsky
+from jaxcov.kernels.families.spartan.bessel_lommel import BesselLommel
+from jaxcov.kernels.families.spartan.spartan import Spartan
+from jaxcov.kernels.families.whittle_matern import GeneralizedWhittleMatern
 from jaxcov.kernels.geometry import OnAxes, OnSphere, Rotated, Warped
-from jaxcov.kernels.matern import Matern
-from jaxcov.kernels.mittag_leffler import MittagLeffler
-from jaxcov.kernels.nonstationary import LimTeoNonstationary, NonstationaryMatern
-from jaxcov.kernels.oscillatory import FrequencyShifted, OscillatoryMatern
 from jaxcov.kernels.radial import Radial
-from jaxcov.kernels.shkarofsky import Shkarofsky
-from jaxcov.kernels.spartan import Spartan
 from jaxcov.kernels.spectral import Spectral
-from jaxcov.kernels.whittle_matern import GeneralizedWhittleMatern
 
 __all__ = [
     "BesselLommel",

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import parts
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.radial import Radial
-from jaxcov.kernels.stationary import norm
+from jaxcov.kernels.radial import Radial, norm
 from jaxcov.special.hankel import radial_fourier_transform
 
 
@@ -27,7 +26,7 @@ def product_spectrum(
         )
     if product.complex_valued:
         # Its classes derive from those that call this function.
-        from jaxcov.kernels.oscillatory import spinning_product_spectrum
+        from jaxcov.kernels.families.oscillatory import spinning_product_spectrum
 
         return spinning_product_spectrum(product, omega)  # type: ignore[arg-type]
     radial = [part for part in parts(product) if isinstance(part, Radial)]

@@ -1,19 +1,20 @@
 """What a kernel implies about its field: length scales, roughness, memory and diffusion."""
 
-from jaxcov.kernels.response import greens_function, transfer_function
+from jaxcov.kernels.families.response import greens_function, transfer_function
 from jaxcov.properties.derivatives import Derivatives
 from jaxcov.properties.diffusion import diffusive_class, diffusivity
 from jaxcov.properties.expansions import large_lag_expansion, small_lag_expansion
-from jaxcov.properties.features import fourier_features
-from jaxcov.properties.ranges import integral_range, practical_range
-from jaxcov.properties.roughness import (
+from jaxcov.properties.exponents import (
+    Memory,
     differentiability,
     fractal_dimension,
     holder_exponent,
+    memory,
     smoothness_index,
 )
-from jaxcov.properties.scale_spectrum import correlation_spectrum, smoothness_microscale
-from jaxcov.properties.tails import Memory, memory
+from jaxcov.properties.features import fourier_features
+from jaxcov.properties.ranges import integral_range, practical_range
+from jaxcov.properties.scales import correlation_spectrum, smoothness_microscale
 
 __all__ = [
     "Derivatives",

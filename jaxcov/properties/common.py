@@ -11,10 +11,10 @@ from jaxtyping import Array
 from jaxcov.core.inputs import as_count, as_numbers, is_traced, working_dtype
 from jaxcov.core.parameters import is_valid, parts, with_dtype
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.bessel_lommel import BesselLommel
+from jaxcov.kernels.families.spartan.bessel_lommel import BesselLommel
+from jaxcov.kernels.families.spartan.spartan import Spartan
 from jaxcov.kernels.geometry import OnAxes
 from jaxcov.kernels.radial import Radial
-from jaxcov.kernels.spartan import Spartan
 from jaxcov.kernels.spectral import Spectral
 
 # The size to announce to a kernel whose covariance will be sampled densely: it builds its table.

@@ -15,11 +15,11 @@ from jaxcov.core.inputs import AnyArray, as_count
 from jaxcov.kernels.algebra import Combination
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Transformed
-from jaxcov.kernels.stationary import squared_distance
+from jaxcov.kernels.radial import squared_distance
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.properties.common import prepared
-from jaxcov.properties.roughness import smoothness
+from jaxcov.properties.exponents import smoothness
 
 Orders = tuple[tuple[int, ...], ...]
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxcov import kernels
 from jaxcov.core.inputs import as_count, as_points
-from jaxcov.kernels.stationary import squared_distance
+from jaxcov.kernels.radial import squared_distance
 from jaxcov.properties.common import finished, prepared
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 

@@ -20,8 +20,8 @@ from jaxcov import kernels
 from jaxcov.core.inputs import as_count, as_points, is_traced, working_dtype
 from jaxcov.core.parameters import is_valid, with_dtype
 from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.families.oscillatory import Spinning
 from jaxcov.kernels.geometry import Transformed
-from jaxcov.kernels.oscillatory import Spinning
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.linalg import matmul
 from jaxcov.properties.common import band_edge, prepared, typical_length, variance_of

@@ -17,7 +17,7 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_numbers, is_traced, working_dtype
 from jaxcov.core.parameters import is_valid
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.lattice import (
+from jaxcov.kernels.on_grid import (
     apply_blocks,
     cropped,
     fourier,

@@ -11,8 +11,8 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import is_valid
 from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.fractional import FractionalBrownian
-from jaxcov.kernels.lattice import weighted_terms
+from jaxcov.kernels.families.fractional import FractionalBrownian
+from jaxcov.kernels.on_grid import weighted_terms
 from jaxcov.simulate.brownian import fractional_brownian, lattice_obstacle
 from jaxcov.simulate.embedding import (
     Shape,

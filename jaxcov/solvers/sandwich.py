@@ -13,8 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcov.kernels.blurring import convolution_shape
-from jaxcov.kernels.lattice import apply_blocks, cropped, fourier, inverse_fourier, wrapped
+from jaxcov.kernels.on_grid import (
+    apply_blocks,
+    convolution_shape,
+    cropped,
+    fourier,
+    inverse_fourier,
+    wrapped,
+)
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.linalg import matmul
 from jaxcov.solvers.base import Covariance

@@ -18,7 +18,7 @@ from jaxcov.kernels import (
     SubdiffusiveMatern,
     SuperdiffusiveMatern,
 )
-from jaxcov.kernels.response import greens_function, transfer_function
+from jaxcov.kernels.families.response import greens_function, transfer_function
 
 # Unit amplitude, slope 1.3, damping 0.5 and spin 2.
 PAPER = OscillatoryMatern.from_damping(1.109331801376**0.5, alpha=1.3, damping=0.5, spin=2.0)

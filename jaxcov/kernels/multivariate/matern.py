@@ -7,11 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import checked, dimension, parameter, with_dtype
-from jaxcov.kernels.matern import SMOOTHNESS_RANGE, Matern
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern
 from jaxcov.kernels.multivariate.base import as_parameter, lower_triangle, per_entry, symmetric
 from jaxcov.kernels.multivariate.variograms import OnLengthscale
-from jaxcov.kernels.radial import Profile
-from jaxcov.kernels.stationary import squared_distance
+from jaxcov.kernels.radial import Profile, squared_distance
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma_ratio
 

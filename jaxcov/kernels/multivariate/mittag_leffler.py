@@ -29,8 +29,7 @@ from jaxcov.kernels.multivariate.variograms import (
     power_of,
     power_spectrum,
 )
-from jaxcov.kernels.radial import Profile
-from jaxcov.kernels.stationary import squared_distance
+from jaxcov.kernels.radial import Profile, squared_distance
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 from jaxcov.special.mittag_leffler import mittag_leffler_profile

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import parameter, with_dtype
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.classical import POWER_RANGE
-from jaxcov.kernels.fractional import FractionalBrownian
+from jaxcov.kernels.families.classical import POWER_RANGE
+from jaxcov.kernels.families.fractional import FractionalBrownian
 from jaxcov.kernels.multivariate.base import Entrywise, check_scalar, symmetric
-from jaxcov.kernels.stationary import Stationary, norm, squared_distance
+from jaxcov.kernels.radial import Stationary, norm, squared_distance
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.hankel import radial_fourier_transform

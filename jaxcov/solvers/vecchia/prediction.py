@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.stationary import squared_distance
+from jaxcov.kernels.radial import squared_distance
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.xla.blocked import map_blocks

@@ -13,8 +13,8 @@ from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import REAL, parameter, with_parameters
 from jaxcov.kernels.algebra import Combination, Product, Scaled, Sum
 from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.matern import SMOOTHNESS_RANGE, Matern
-from jaxcov.kernels.stationary import Stationary
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern
+from jaxcov.kernels.radial import Stationary
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.tiles import PairFunction
 

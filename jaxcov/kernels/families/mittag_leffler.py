@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import Interval, parameter
-from jaxcov.kernels.classical import POWER_RANGE
+from jaxcov.kernels.families.classical import POWER_RANGE
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.special.gamma import log_gamma_ratio

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import checked, dimension, parameter
-from jaxcov.kernels.band_limited import band_limited_profile
 from jaxcov.kernels.base import total
+from jaxcov.kernels.families.spartan.band_limited import band_limited_profile
+from jaxcov.kernels.families.spartan.closed_forms import characteristic_polynomial
+from jaxcov.kernels.families.spartan.spartan import RIGIDITY_RANGE
 from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.kernels.spartan import RIGIDITY_RANGE
-from jaxcov.kernels.spartan_forms import characteristic_polynomial
 from jaxcov.special.radial_wave import (
     far_start,
     log_sphere_area,

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import checked, parameter
 from jaxcov.kernels.base import Kernel, pair_shape, total
-from jaxcov.kernels.stationary import Stationary
+from jaxcov.kernels.radial import Stationary
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.tiles import PairFunction
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcov.kernels.spartan_forms import Roots, characteristic_polynomial, mass
+from jaxcov.kernels.families.spartan.closed_forms import Roots, characteristic_polynomial, mass
 from jaxcov.special.radial_wave import radial_envelope, radial_wave_drop
 
 # Enough for a band that spans 25 e-folds of the distance from a pole.

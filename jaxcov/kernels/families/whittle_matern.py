@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import Interval, checked, dimension, parameter
-from jaxcov.kernels.matern import SMOOTHNESS_RANGE
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.elementwise import stored

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from jaxcov.core.inputs import AnyArray, is_traced, refuse_entries, working_dtype
 from jaxcov.core.parameters import POSITIVE, Interval, parameter
 from jaxcov.kernels.base import Kernel, pair_shape, total
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern
 from jaxcov.kernels.function import PointFunction
-from jaxcov.kernels.matern import SMOOTHNESS_RANGE, Matern
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.bessel_k import log_kve_of_order

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import Interval, checked, dimension, parameter
-from jaxcov.kernels import spartan_cutoff, spartan_forms
-from jaxcov.kernels.band_limited import band_limited_profile
+from jaxcov.kernels.families.spartan import closed_forms, with_cutoff
+from jaxcov.kernels.families.spartan.band_limited import band_limited_profile
+from jaxcov.kernels.families.spartan.closed_forms import characteristic_polynomial
 from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.kernels.spartan_forms import characteristic_polynomial
 from jaxcov.special.radial_wave import far_start, sphere_area
 
 RIGIDITY_RANGE = Interval(-2.0)
@@ -85,16 +85,16 @@ class Spartan(Radial):
         return jnp.where(inside, density, 0) / _unit_variance(self.rigidity, self.cutoff, self.dim)
 
     def _profile(self, size: int) -> Profile:
-        uncut = spartan_forms.profile(self.rigidity, self.dim, size)
+        uncut = closed_forms.profile(self.rigidity, self.dim, size)
         if self.cutoff is None:
             return uncut
         cutoff, dtype = self.cutoff, self.variance.dtype
         start = far_start(self.dim, jnp.finfo(dtype).bits)
-        near = functools.partial(spartan_cutoff.near, self.dim)
-        envelope = functools.partial(spartan_cutoff.envelope, self.dim, start)
+        near = functools.partial(with_cutoff.near, self.dim)
+        envelope = functools.partial(with_cutoff.envelope, self.dim, start)
         shape = (self.rigidity, cutoff)
         ringing = band_limited_profile(near, envelope, shape, self.dim, start, size, dtype)
-        share = spartan_cutoff.uncut_share(self.rigidity, cutoff, self.dim)
+        share = with_cutoff.uncut_share(self.rigidity, cutoff, self.dim)
 
         def profile(square: Array) -> tuple[Array, Array]:
             scaled = square * cutoff**2
@@ -109,7 +109,7 @@ class Spartan(Radial):
         if self.cutoff is None:
             return (-0.5, math.inf) if d == 1 else (-math.inf,)
         powers = jnp.array([d, d + 2, d + 4], self.variance.dtype)
-        zeroth, second, fourth = spartan_cutoff.moment(self.rigidity, self.cutoff, powers)
+        zeroth, second, fourth = with_cutoff.moment(self.rigidity, self.cutoff, powers)
         return -second / (2 * d * zeroth), fourth / (8 * d * (d + 2) * zeroth)
 
 
@@ -123,7 +123,7 @@ def _check_dim(dim: int) -> int:
 def _unit_variance(rigidity: Any, cutoff: Any, dim: int) -> Array:
     """The variance at `eta0 = 1`."""
     if cutoff is None:
-        mass = spartan_forms.mass(rigidity, dim)
+        mass = closed_forms.mass(rigidity, dim)
     else:
-        mass = spartan_cutoff.moment(rigidity, cutoff, dim)
+        mass = with_cutoff.moment(rigidity, cutoff, dim)
     return sphere_area(dim) / (2 * math.pi) ** dim * mass

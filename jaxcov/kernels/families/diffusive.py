@@ -13,11 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import REAL, Interval, checked, parameter, with_parameters
-from jaxcov.kernels.matern import SMOOTHNESS_RANGE, Matern, matern_taylor
-from jaxcov.kernels.oscillatory import Spinning
-from jaxcov.kernels.radial import Profile, Radial
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern, matern_taylor
+from jaxcov.kernels.families.oscillatory import Spinning
+from jaxcov.kernels.radial import Profile, Radial, Stationary
 from jaxcov.kernels.spectral import Spectral
-from jaxcov.kernels.stationary import Stationary
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import Interval, checked, known, parameter
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.stationary import squared_distance
+from jaxcov.kernels.radial import squared_distance
 from jaxcov.numerics.elementary import fast_expm1, fast_log
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma

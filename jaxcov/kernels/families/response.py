@@ -10,8 +10,8 @@ from jaxtyping import Array, Complex, Inexact
 
 from jaxcov.core.inputs import as_finite, working_dtype
 from jaxcov.core.parameters import is_valid, with_dtype
-from jaxcov.kernels.matern import Matern
-from jaxcov.kernels.oscillatory import OscillatoryMatern
+from jaxcov.kernels.families.matern import Matern
+from jaxcov.kernels.families.oscillatory import OscillatoryMatern
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.special.gamma import log_gamma
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
 from jaxcov.core.parameters import Interval, parameter
-from jaxcov.kernels.matern import SMOOTHNESS_RANGE, matern_log_spectrum, matern_taylor
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, matern_log_spectrum, matern_taylor
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.elementary import chebyshev_to_powers, fast_log
 from jaxcov.numerics.table import Table, tabulate

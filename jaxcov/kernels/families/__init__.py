@@ -1,0 +1,1 @@
+"""The built-in covariance models, a family a file."""

@@ -1,0 +1,1 @@
+"""Hristopulos's Spartan and Bessel-Lommel families."""
