@@ -25,8 +25,8 @@ from jaxcov.inference.priors import sample_parameters
 from jaxcov.inference.result import Fit
 from jaxcov.inference.unconstrained import constrain, unconstrain
 from jaxcov.processes.conditioned import Conditioned
-from jaxcov.processes.elliptical import StudentTProcess
-from jaxcov.processes.mittag_leffler import MittagLefflerProcess
+from jaxcov.processes.elliptical.mittag_leffler import MittagLefflerProcess
+from jaxcov.processes.elliptical.process import StudentTProcess
 from jaxcov.processes.process import GaussianProcess
 
 __all__ = [

@@ -26,9 +26,14 @@ MOVED = {
     "numerics.grid": "core.grid",
     "numerics.interval": "core.parameters",
     "numerics.sites": "core.sites",
+    "processes.elliptical": "processes.elliptical.process",
+    "processes.kriging": "processes.conditioned",
+    "processes.mittag_leffler": "processes.elliptical.mittag_leffler",
     "properties.roughness": "properties.exponents",
     "properties.scale_spectrum": "properties.scales",
     "properties.tails": "properties.exponents",
+    "solvers.exact": "solvers.factorised",
+    "solvers.whittle": "solvers.whittle.solver",
 }
 
 

@@ -17,7 +17,7 @@ from jaxcov.inference.starts import Starts
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.families.matern import Matern
 from jaxcov.kernels.structure import child_kernels, scaling
-from jaxcov.processes.arguments import observe
+from jaxcov.processes.inputs import observe
 from jaxcov.processes.process import Process
 
 _TAIL = 0.05

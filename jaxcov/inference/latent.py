@@ -18,7 +18,7 @@ from jaxcov.core.sites import layout
 from jaxcov.inference.hilbert import HilbertBasis
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.linalg import cholesky, matmul, square_root, whiten
-from jaxcov.processes.stack import refuse_stack
+from jaxcov.processes.process import refuse_stack
 from jaxcov.simulate.embedding import colour, padded_shape
 from jaxcov.simulate.request import check_size
 

@@ -21,7 +21,7 @@ from jaxcov.inference.result import Fit, failed_fit, summarise
 from jaxcov.numerics.sharding import as_mesh, map_sharded
 from jaxcov.numerics.xla.batches import safe_vmap
 from jaxcov.numerics.xla.compilation import quick_jit
-from jaxcov.processes.arguments import observe
+from jaxcov.processes.inputs import observe
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process
 from jaxcov.solvers.dense import Dense

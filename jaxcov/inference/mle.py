@@ -14,7 +14,7 @@ from jaxcov.inference.lbfgs import drive
 from jaxcov.inference.problem import Outcome, Plan, Problem, evaluate
 from jaxcov.inference.report import progress_bar
 from jaxcov.inference.result import Fit, summarise
-from jaxcov.processes.arguments import Observations, observe, with_solver
+from jaxcov.processes.inputs import Observations, observe, with_solver
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process
 

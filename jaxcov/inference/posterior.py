@@ -18,7 +18,7 @@ from jaxcov.inference.diagnostics import mixing, problems
 from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.inference.result import MOST_ENTRIES_SHOWN
 from jaxcov.inference.unconstrained import parameters_of, with_values
-from jaxcov.processes.pointwise import leave_one_out_log_density
+from jaxcov.processes.conditioned import leave_one_out_log_density
 from jaxcov.processes.process import Process
 
 # NumPyro's names for what a sampler records, and ArviZ's.

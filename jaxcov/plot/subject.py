@@ -15,8 +15,8 @@ from jaxcov.inference.posterior import Posterior
 from jaxcov.inference.result import Fit
 from jaxcov.kernels.base import Kernel
 from jaxcov.plot.canvas import normal_band, tails
-from jaxcov.processes.arguments import observe
 from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.inputs import observe
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process
 

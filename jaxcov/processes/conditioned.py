@@ -1,8 +1,9 @@
 """A process given data: kriging, conditional draws and leave-one-out."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,13 +15,125 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.memory import require_bytes
 from jaxcov.core.parameters import HashableModule
-from jaxcov.numerics.linalg import matmul
+from jaxcov.numerics.linalg import matmul, whiten
 from jaxcov.numerics.sharding import as_mesh
-from jaxcov.processes import kriging
-from jaxcov.processes.arguments import Observations
-from jaxcov.processes.model import Model
-from jaxcov.processes.targets import Targets, as_targets
+from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.processes.inputs import Observations, Targets, as_targets
+from jaxcov.processes.model import Model, Regression
 from jaxcov.processes.trend import per_output
+from jaxcov.solvers.base import Predictor, block_averages, white_noise
+
+
+class State(NamedTuple):
+    """What conditioning computes once."""
+
+    model: Model
+    values: Inexact[Array, "r n"]
+    predictor: Predictor
+    regression: Regression
+    trend_weights: Inexact[Array, "p r"]
+    evidence: tuple[Float[Array, " r"], Float[Array, " r"]]
+    """The squared norm and the length of the whitened data."""
+
+
+@functools.partial(quick_jit, static_argnums=2)
+def _condition(model: Model, values: Array, masked: bool) -> State:
+    """Factorise, and estimate the trend. The evidence is NaN if the result is not usable."""
+    model = model.cast(values.dtype)
+    data, removed = model.data(values, masked)
+    predictor = model.solver.predictor(model.covariance, data)
+    regression, terms = Regression.of(predictor.terms), predictor.terms
+    usable = model.is_valid() & jnp.isfinite(terms.log_determinant)
+    usable &= jnp.all(jnp.isnan(values) == jnp.isnan(values[0]))
+    norm = jnp.where(usable, model.real_parts * regression.residual, jnp.nan)
+    dimension = jnp.full_like(norm, model.real_parts * (terms.count - len(removed)))
+    weights = removed + regression.weights
+    return State(model, values, predictor, regression, weights, (norm, dimension))
+
+
+def trend_variance(state: State, rows: Inexact[Array, "m p"]) -> Float[Array, " m"]:
+    """The variance of each row's product with the estimated weights."""
+    if rows.size == 0:
+        return jnp.zeros(len(rows), rows.real.dtype)
+    whitened = whiten(state.regression.factor, rows.conj().T)
+    return jnp.sum((whitened.conj() * whitened).real, axis=0)
+
+
+def _by_row(state: State, targets: Targets) -> Targets:
+    """The targets in the working precision, with a row per site and output."""
+    dtype, outputs = state.evidence[0].dtype, state.model.kernel.outputs or 1
+    shape = (len(targets.basis), outputs)
+    return Targets(
+        targets.points.astype(dtype),
+        None if targets.weights is None else targets.weights.astype(dtype),
+        per_output(targets.basis.astype(dtype), outputs),  # type: ignore[arg-type]
+        jnp.broadcast_to(targets.mean, shape).reshape(-1, 1).astype(state.values.dtype),
+        jnp.broadcast_to(targets.noise, shape).reshape(-1, 1).astype(dtype),
+    )
+
+
+def _universal(state: State, targets: Targets, kriged: Array) -> tuple[Array, Array]:
+    """From each column's simple kriging: the mean, and the part of the basis that it misses."""
+    p = len(state.trend_weights)
+    residual = kriged[:, p:] - matmul(kriged[:, :p], state.regression.weights)
+    basis = jnp.asarray(targets.basis)
+    means = matmul(basis, state.trend_weights) + targets.mean + residual
+    return jnp.where(jnp.isnan(state.evidence[0]), jnp.nan, means), basis - kriged[:, :p]
+
+
+@functools.partial(quick_jit, static_argnums=2)
+def _predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, Array]:
+    """The means and variances, each `(replicates, rows)`."""
+    targets = _by_row(state, targets)
+    points = jnp.asarray(targets.points)
+    if targets.weights is None:
+        kriged, variances = state.predictor.predict(points, mesh)
+    else:
+        weights = jnp.asarray(targets.weights)
+        blocks = points.reshape(*weights.shape, -1)
+        kriged, variances = state.predictor.predict_blocks(blocks, weights, mesh)
+    means, missed = _universal(state, targets, kriged)
+    # At a noise-free site the variance is zero, and rounding may leave it just below.
+    variances = (jnp.maximum(variances, 0) + trend_variance(state, missed))[:, None]
+    variances = (variances + targets.noise) * state.model.expected_factor(*state.evidence)
+    return means.T, jnp.where(jnp.isnan(means), jnp.nan, variances).T
+
+
+@functools.partial(quick_jit, static_argnums=3)
+def _sample(key: PRNGKeyArray, state: State, targets: Targets, draws: int) -> Array:
+    """Joint draws, as `(draws, replicates, rows)`."""
+    targets, covariance = _by_row(state, targets), state.model.covariance
+    field_key, trend_key, noise_key, factor_key = jax.random.split(key, 4)
+    p, replicates = state.trend_weights.shape
+    kriged, errors = state.predictor.sample(field_key, targets.points, draws * replicates)  # type: ignore[arg-type]
+    if targets.weights is not None:
+        kriged, errors = (block_averages(jnp.asarray(targets.weights), x) for x in (kriged, errors))
+    means, missed = _universal(state, targets, kriged)
+    errors += jnp.sqrt(targets.noise) * white_noise(noise_key, errors.shape, covariance)
+    if p:
+        loadings = whiten(state.regression.factor, missed.conj().T).conj().T
+        errors += matmul(loadings, white_noise(trend_key, (p, errors.shape[1]), covariance))
+    factor = state.model.draw_factor(factor_key, (draws, replicates), state.evidence)
+    errors = errors.reshape(len(errors), draws, replicates) * jnp.sqrt(factor)
+    return jnp.moveaxis(means[:, None] + errors, 0, -1)
+
+
+@quick_jit
+def _leave_one_out(state: State) -> tuple[Array, Array]:
+    """The means and variances, each `(replicates, n)`."""
+    # With the trend integrated out, the precision is inv(K) less its projection on the design.
+    weights, diagonal = state.predictor.precision()
+    p, parts = len(state.trend_weights), state.model.real_parts
+    precision = diagonal - trend_variance(state, weights[:, :p])
+    # If a value alone determines a coefficient, only rounding is left: the rest cannot predict it.
+    determined = precision > jnp.finfo(precision.dtype).eps ** 0.625 * diagonal
+    precision = jnp.where(determined, precision, 1)
+    errors = (weights[:, p:] - matmul(weights[:, :p], state.regression.weights)).T / precision
+    norm, dimension = (value[:, None] for value in state.evidence)
+    others = norm - parts * (errors.conj() * errors).real * precision
+    factor = state.model.expected_factor(others, jnp.broadcast_to(dimension - parts, others.shape))
+    means = jnp.where(determined & ~jnp.isnan(norm), state.values - errors, jnp.nan)
+    return means, jnp.where(jnp.isnan(means), jnp.nan, factor / precision)
 
 
 class Conditioned(HashableModule):
@@ -30,7 +143,7 @@ class Conditioned(HashableModule):
     """
 
     _model: Model
-    _states: tuple[kriging.State, ...]
+    _states: tuple[State, ...]
     _batch_shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, model: Model, data: Observations) -> None:
@@ -38,12 +151,12 @@ class Conditioned(HashableModule):
         masked = data.gaps != "none" and model.solver.handles_missing
         # Replicates share a factorisation, unless they have gaps in different places.
         groups = data.values[:, None] if data.gaps == "separate" else [data.values]
-        first = kriging.condition(model, groups[0], masked)
+        first = _condition(model, groups[0], masked)
         if len(groups) > 1:
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
             task, advice = "Conditioning replicates with different gaps", "take a few at a time"
             require_bytes(task, len(groups) * size, advice)
-        self._states = (first, *(kriging.condition(model, y, masked) for y in groups[1:]))
+        self._states = (first, *(_condition(model, y, masked) for y in groups[1:]))
         norm = self._joined(lambda state: state.evidence[0])
         if not is_traced(norm) and not np.isfinite(norm).all():
             raise ValueError(
@@ -92,7 +205,7 @@ class Conditioned(HashableModule):
         )
         mesh, shape = as_mesh(mesh), self._batch_shape + shape
         means, variances = self._joined(
-            lambda state: kriging.predict(self._prepared(state, targets), targets, mesh)
+            lambda state: _predict(self._prepared(state, targets), targets, mesh)
         )
         return means.reshape(shape), variances.reshape(shape)
 
@@ -116,9 +229,7 @@ class Conditioned(HashableModule):
         leading = tuple(np.atleast_1d(sample_shape).astype(int).tolist())
         draws, keys = math.prod(leading), iter(jax.random.split(key, len(self._states)))
         values = self._joined(
-            lambda state: kriging.sample(
-                next(keys), self._prepared(state, targets), targets, draws
-            ),
+            lambda state: _sample(next(keys), self._prepared(state, targets), targets, draws),
             axis=1,
         )
         if not is_traced(values) and np.isnan(values).any():
@@ -133,7 +244,7 @@ class Conditioned(HashableModule):
 
         Both are NaN where nothing was observed, or where the others do not determine the trend.
         """
-        means, variances = self._joined(kriging.leave_one_out)
+        means, variances = self._joined(_leave_one_out)
         shape = self._batch_shape + self._model.event_shape
         return means.reshape(shape), variances.reshape(shape)
 
@@ -147,13 +258,13 @@ class Conditioned(HashableModule):
     def coefficient_stderr(self) -> Float[Array, "..."]:
         """The standard errors of `coefficients`, taking the covariance as known."""
 
-        def variance(state: kriging.State) -> Float[Array, "p r"]:
-            spread = kriging.trend_variance(state, self._to_coefficients())
+        def variance(state: State) -> Float[Array, "p r"]:
+            spread = trend_variance(state, self._to_coefficients())
             return spread[:, None] * state.model.expected_factor(*state.evidence)
 
         return self._by_coefficient(jnp.sqrt(self._joined(variance, axis=1)))
 
-    def _joined(self, function: Callable[[kriging.State], PyTree], axis: int = 0) -> PyTree:
+    def _joined(self, function: Callable[[State], PyTree], axis: int = 0) -> PyTree:
         """`function` of every state, joined along its axis of replicates."""
         results = [function(state) for state in self._states]
         if len(results) == 1:
@@ -169,7 +280,27 @@ class Conditioned(HashableModule):
         each = self._model.kernel._block_shape[:1]
         return columns.T.reshape(*self._batch_shape, len(self._model.trend.mixing), *each)
 
-    def _prepared(self, state: kriging.State, targets: Targets) -> kriging.State:
+    def _prepared(self, state: State, targets: Targets) -> State:
         model = self._model
         predictor = state.predictor.prepared(targets.points, model.solver, model.covariance)
         return state._replace(predictor=predictor)
+
+
+def leave_one_out_log_density(conditioned: Conditioned) -> Float[Array, "..."]:
+    """`log p(y_i | all other y)` for any elliptical process; NaN where nothing was observed."""
+    shape = conditioned._batch_shape + conditioned._model.event_shape
+    return conditioned._joined(_log_density).reshape(shape)
+
+
+@jax.jit
+def _log_density(state: State) -> Float[Array, "r n"]:
+    # The joint density over that of the others. Their determinants differ by the precision.
+    model, parts = state.model, state.model.real_parts
+    weights, diagonal = state.predictor.precision()
+    precision = diagonal - trend_variance(state, weights[:, : len(state.trend_weights)])
+    errors = state.values - _leave_one_out(state)[0]
+    norm, dimension = (value[:, None] for value in state.evidence)
+    others = norm - parts * (errors.conj() * errors).real * precision
+    remaining = jnp.broadcast_to(dimension - parts, others.shape)
+    ratio = model.log_generator(norm, dimension) - model.log_generator(others, remaining)
+    return ratio + parts * jnp.log(parts * precision) / 2

@@ -1,24 +1,33 @@
-"""Processes as NumPyro distributions."""
+"""Processes as NumPyro distributions, singly or stacked by `vmap` and `scan`."""
 
 import copy
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxcov.core.grid import Grid
-from jaxcov.core.inputs import is_traced
+from jaxcov.core.inputs import is_traced, working_dtype
+from jaxcov.core.parameters import named_parameters
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.xla.compilation import quick_jit
-from jaxcov.processes.arguments import build_model, observe
 from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.inputs import build_model, observe
 from jaxcov.processes.model import Model
-from jaxcov.processes.sampling import draw
-from jaxcov.processes.stack import map_stack, refuse_stack, stack_draws, stack_log_prob, stack_shape
+from jaxcov.simulate.embedding import NotPositiveError
+from jaxcov.simulate.exact import can_embed, exact_draws, white_draws
+from jaxcov.simulate.request import Request
 from jaxcov.solvers.base import Solver
+from jaxcov.solvers.toeplitz import Toeplitz
+from jaxcov.solvers.whittle.solver import Whittle
 
 _likelihood = quick_jit(Model.likelihood, static_argnums=(2, 3))
 
@@ -173,3 +182,123 @@ class GaussianProcess(Process):
         complex_valued: bool = False,
     ) -> None:
         super().__init__(build_model(Model, kernel, X, noise, mean, trend, solver, complex_valued))
+
+
+def stack_shape(model: Model) -> tuple[int, ...]:
+    """The leading axes of the model's leaves: none for a single process."""
+    return model.sites.points.shape[:-2]
+
+
+def refuse_stack(kernel: Kernel) -> None:
+    """Refuse a stack of kernels, whose parameters would broadcast against the points."""
+    for name, (value, declaration) in named_parameters(kernel).items():
+        if declaration.ndim and np.ndim(value) not in declaration.ndim:
+            raise ValueError(
+                f"kernel is a stack of kernels: its {name} has shape {np.shape(value)}. Use it "
+                "under jax.vmap, or in a plate give sample_parameters the whole process."
+            )
+
+
+def map_stack(function: Callable[..., Array], model: Model, *arguments: Array) -> Array:
+    """`function` of each process in a stack, and of its part of the arguments."""
+    for _ in stack_shape(model):
+        function = jax.vmap(function)
+    return function(model, *arguments)
+
+
+def stack_log_prob(model: Model, y: Any) -> Float[Array, "*batch"]:
+    """The log-density of `y`, whose leading axes broadcast against the stack's."""
+    stack = stack_shape(model)
+    first, data = observe(jax.tree.map(lambda leaf: leaf[(0,) * len(stack)], model), y)
+    if type(first.solver) is not type(model.solver):  # Gaps have made the default give way.
+        model = eqx.tree_at(lambda model: model.solver, model, first.solver)
+    try:
+        batch = np.broadcast_shapes(stack, data.batch_shape)
+    except ValueError:
+        raise ValueError(
+            f"y has leading axes {data.batch_shape}, which do not broadcast against this stack of "
+            f"{stack} processes."
+        ) from None
+    values = data.values.reshape(*data.batch_shape, -1)
+    return _log_prob(model, jnp.broadcast_to(values, batch + values.shape[-1:]), data.gaps)
+
+
+@jax.jit(static_argnums=2)
+def _log_prob(model: Model, values: Array, gaps: str) -> Array:
+    # Along axes where the process stays the same, the data are replicates of one factorisation.
+    batch = values.shape[:-1]
+    own = stack_shape(model)
+    padded = (1,) * (len(batch) - len(own)) + own
+    varying = [axis for axis, size in enumerate(padded) if size > 1]
+    order = varying + [axis for axis in range(len(batch)) if axis not in varying]
+    values = values.transpose(*order, -1).reshape(*own, -1, values.shape[-1])
+    result = map_stack(lambda one, values: one.likelihood(values, gaps, True).value, model, values)
+    return result.reshape([batch[axis] for axis in order]).transpose(np.argsort(order))
+
+
+def stack_draws(draw: Callable[..., Array], key: Array, model: Model, count: int) -> Array:
+    """`draw(key, model, count)` for each process of a stack, with the draws on the first axis."""
+    stack = stack_shape(model)
+    if not stack:
+        return draw(key, model, count)
+    keys = jax.random.split(key, math.prod(stack))
+    keys = keys.reshape(stack + keys.shape[1:])
+    return jnp.moveaxis(map_stack(lambda one, key: draw(key, one, count), model, keys), -2, 0)
+
+
+# Up to the first size a factorisation is quick, and unlike an embedding it suits every kernel. Up
+# to the second (512 MB a matrix) it stands in for an embedding that fails.
+_MOST_ALWAYS_DENSE = 2**11
+_MOST_EVER_DENSE = 2**13
+
+
+def draw(key: PRNGKeyArray, model: Model, draws: int) -> Inexact[Array, "draws n"]:
+    """Flattened realisations round the known mean; NaN if the model is not valid.
+
+    A large grid is drawn by circulant embedding, unless the user chose a solver that can draw.
+    """
+    field_key, factor_key = jax.random.split(key)
+    field = _by_embedding(field_key, model, draws) if _suits_embedding(model) else None
+    return _finished(
+        factor_key, model, _by_solver(field_key, model, draws) if field is None else field
+    )
+
+
+def _suits_embedding(model: Model) -> bool:
+    grid = model.sites.grid
+    return (
+        grid is not None
+        and (model.solver_is_default or isinstance(model.solver, Toeplitz | Whittle))
+        and model.covariance.size > _MOST_ALWAYS_DENSE
+        and can_embed(model.kernel, grid)
+    )
+
+
+def _by_embedding(key: PRNGKeyArray, model: Model, draws: int) -> Inexact[Array, "n draws"] | None:
+    request = Request.of(model.kernel, model.sites.grid, (draws,), model.complex_valued)
+    request = request._replace(dtype=working_dtype(model.sites.points))
+    field_key, noise_key = jax.random.split(key)
+    try:
+        field = exact_draws(
+            field_key, model.kernel, request, 0.0 if model.noise is None else model.noise
+        )
+    except NotPositiveError:
+        if model.covariance.size > _MOST_EVER_DENSE:
+            raise
+        return None
+    if model.site_noise is not None:
+        field += white_draws(noise_key, request, model.site_noise.reshape(model.event_shape))
+    return field.reshape(draws, model.covariance.size).T
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _by_solver(key: PRNGKeyArray, model: Model, draws: int) -> Inexact[Array, "n draws"]:
+    model = model.cast(model.sites.points.dtype)
+    return model.solver.sample(key, model.covariance, draws)
+
+
+@jax.jit
+def _finished(key: PRNGKeyArray, model: Model, field: Inexact[Array, "n draws"]) -> Array:
+    model = model.cast(model.sites.points.dtype)
+    values = model.flat_mean() + jnp.sqrt(model.draw_factor(key, field.shape[1:])) * field
+    return jnp.where(model.is_valid(), values, jnp.nan).T

@@ -13,7 +13,7 @@ from jaxcov.core.memory import as_bytes, require_memory
 from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms, white_noise
-from jaxcov.solvers.exact import DRAW_COPIES, ExactPredictor
+from jaxcov.solvers.factorised import DRAW_COPIES, ExactPredictor
 
 # The peak of XLA's buffers, in matrices, is 2.0 for a likelihood and 2.2 with its gradient.
 _FACTOR_COPIES = 2.5

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcov.numerics.levinson import ToeplitzMatrix
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.dense import Dense
-from jaxcov.solvers.exact import ExactPredictor
+from jaxcov.solvers.factorised import ExactPredictor
 
 
 class Toeplitz(Solver):

@@ -15,7 +15,7 @@ from jaxcov.inference import target
 from jaxcov.inference.diagnostics import mixing, problems
 from jaxcov.kernels import Exponential, Matern
 from jaxcov.kernels.multivariate import Coregionalized
-from jaxcov.processes.pointwise import leave_one_out_log_density
+from jaxcov.processes.conditioned import leave_one_out_log_density
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(1)

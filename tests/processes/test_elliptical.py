@@ -13,7 +13,7 @@ from scipy import integrate, special, stats
 import jaxcov as jc
 from jaxcov.kernels import Exponential, White
 from jaxcov.kernels.multivariate import Coregionalized
-from jaxcov.processes.mixing_draws import draw_log_mixing, draw_log_mixing_given
+from jaxcov.processes.elliptical.mixing_draws import draw_log_mixing, draw_log_mixing_given
 from jaxcov.special.mixing_integral import log_mixing_integral
 
 X, Y = np.array([0.0, 0.7, 2.0]), np.array([1.0, -1.5, 0.5])

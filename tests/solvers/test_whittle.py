@@ -18,7 +18,7 @@ from jaxcov.kernels import (
     Rotated,
     White,
 )
-from jaxcov.solvers.whittle import Whittle
+from jaxcov.solvers.whittle.solver import Whittle
 
 
 def values(shape, complex_valued=False, gaps=()):

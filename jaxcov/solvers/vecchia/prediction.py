@@ -22,9 +22,9 @@ from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, block_averages, white_noise
-from jaxcov.solvers.local import block_variances
 from jaxcov.solvers.vecchia import conditionals, likelihood, search
 from jaxcov.solvers.vecchia.layout import Blocks, rows_per_block
+from jaxcov.solvers.vecchia.local import block_variances
 from jaxcov.solvers.vecchia.matrices import Members, separate_matrices, split_kernel, take
 from jaxcov.solvers.vecchia.search import NOBODY
 

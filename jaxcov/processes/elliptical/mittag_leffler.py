@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.base import Kernel
-from jaxcov.processes.arguments import build_model
-from jaxcov.processes.elliptical import EllipticalModel, EllipticalProcess
-from jaxcov.processes.mixing_draws import draw_log_mixing, draw_log_mixing_given
+from jaxcov.processes.elliptical.mixing_draws import draw_log_mixing, draw_log_mixing_given
+from jaxcov.processes.elliptical.process import EllipticalModel, EllipticalProcess
+from jaxcov.processes.inputs import build_model
 from jaxcov.solvers.base import Solver
 from jaxcov.special.gamma import log_gamma_ratio
 from jaxcov.special.mittag_leffler import mittag_leffler_profile

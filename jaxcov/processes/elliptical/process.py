@@ -11,7 +11,7 @@ from jaxcov.core.inputs import as_finite
 from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.linalg import matmul
-from jaxcov.processes.arguments import build_model, observe
+from jaxcov.processes.inputs import build_model, observe
 from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process
 from jaxcov.solvers.base import Solver

@@ -12,9 +12,9 @@ from jaxcov.core.inputs import as_count, as_numbers
 from jaxcov.numerics.tapers import WindowName, as_taper, check_taper
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.dense import Dense
-from jaxcov.solvers.fourier import FourierView, in_band
-from jaxcov.solvers.sandwich import score_covariance
 from jaxcov.solvers.toeplitz import Toeplitz, fastest_exact
+from jaxcov.solvers.whittle.fourier import FourierView, in_band
+from jaxcov.solvers.whittle.sandwich import score_covariance
 
 # The most values for which prediction is handed to an exact solver: some seconds, or 512 MB.
 _MOST_FOR_TOEPLITZ = 2**16

@@ -24,7 +24,7 @@ from jaxcov.kernels.on_grid import (
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.linalg import matmul
 from jaxcov.solvers.base import Covariance
-from jaxcov.solvers.fourier import FourierView, whitening
+from jaxcov.solvers.whittle.fourier import FourierView, whitening
 
 # Up to this many frequencies each has its own probe, and the trace is exact.
 _MOST_EXACT = 128

@@ -1,0 +1,1 @@
+"""Gaussian fields whose covariance has one random factor per realisation."""

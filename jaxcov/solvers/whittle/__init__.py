@@ -1,0 +1,1 @@
+"""The Whittle likelihood, which takes Fourier coefficients to be independent."""
