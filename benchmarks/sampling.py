@@ -10,7 +10,7 @@ from numpyro.infer import MCMC, NUTS
 
 import jaxcov as jc
 from benchmarks.harness import Row, Timing
-from jaxcov.inference.diagnostics import mixing
+from jaxcov.inference.bayes.posterior import mixing
 
 SITES, WARMUP, DRAWS = 300, 300, 600
 PRIORS = {

@@ -13,16 +13,15 @@ from jaxcov import (
 )
 from jaxcov.core.grid import Grid
 from jaxcov.core.moved import keep_old_names as _keep_old_names
-from jaxcov.inference.bayes import sample_posterior
-from jaxcov.inference.comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio
-from jaxcov.inference.default_priors import default_priors, pc_prior
-from jaxcov.inference.latent import latent
-from jaxcov.inference.least_squares import VariogramFit, fit_variogram
-from jaxcov.inference.many import Fits, fit_many
-from jaxcov.inference.mle import fit
-from jaxcov.inference.posterior import Posterior
-from jaxcov.inference.priors import sample_parameters
-from jaxcov.inference.result import Fit
+from jaxcov.inference.bayes.default_priors import default_priors, pc_prior
+from jaxcov.inference.bayes.posterior import Posterior
+from jaxcov.inference.bayes.priors import sample_parameters
+from jaxcov.inference.bayes.sample import sample_posterior
+from jaxcov.inference.latent.field import latent
+from jaxcov.inference.mle.comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio
+from jaxcov.inference.mle.fit import Fits, fit, fit_many
+from jaxcov.inference.mle.result import Fit
+from jaxcov.inference.mle.variogram import VariogramFit, fit_variogram
 from jaxcov.inference.unconstrained import constrain, unconstrain
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.elliptical.mittag_leffler import MittagLefflerProcess

@@ -7,7 +7,20 @@ import types
 from typing import Any
 
 MOVED = {
+    "inference.bayes": "inference.bayes.sample",
+    "inference.comparison": "inference.mle.comparison",
+    "inference.default_priors": "inference.bayes.default_priors",
+    "inference.latent": "inference.latent.field",
+    "inference.least_squares": "inference.mle.variogram",
+    "inference.many": "inference.mle.fit",
+    "inference.mle": "inference.mle.fit",
     "inference.names": "core.names",
+    "inference.posterior": "inference.bayes.posterior",
+    "inference.priors": "inference.bayes.priors",
+    "inference.problem": "inference.mle.problem",
+    "inference.restricted": "inference.bayes.priors",
+    "inference.result": "inference.mle.result",
+    "inference.uncertainty": "inference.mle.result",
     "kernels.bessel_lommel": "kernels.families.spartan.bessel_lommel",
     "kernels.classical": "kernels.families.classical",
     "kernels.compact": "kernels.families.compact",

@@ -13,7 +13,7 @@ from sklearn.gaussian_process import kernels
 from jaxcov.core.inputs import as_numbers
 from jaxcov.core.names import held_names, named_bounds, resolve_keys
 from jaxcov.core.parameters import check_value, is_valid, named_parameters, with_parameters
-from jaxcov.inference.coordinates import Coordinates, unflatten
+from jaxcov.inference.optimise.coordinates import Coordinates, unflatten
 from jaxcov.kernels.base import Kernel
 
 # scikit-learn needs finite bounds. Its own kernels keep within this factor of 1.

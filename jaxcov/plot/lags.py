@@ -9,7 +9,7 @@ from jaxcov import empirical
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_finite
 from jaxcov.empirical.autocovariances import Autocovariance, autocovariance
-from jaxcov.inference.least_squares import VariogramFit
+from jaxcov.inference.mle.variogram import VariogramFit
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import Transformed
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, dots, finish

@@ -10,9 +10,9 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.parameters import named_parameters, with_parameters
 from jaxcov.core.sites import as_regular_grid
-from jaxcov.inference.least_squares import VariogramFit
-from jaxcov.inference.posterior import Posterior
-from jaxcov.inference.result import Fit
+from jaxcov.inference.bayes.posterior import Posterior
+from jaxcov.inference.mle.result import Fit
+from jaxcov.inference.mle.variogram import VariogramFit
 from jaxcov.kernels.base import Kernel
 from jaxcov.plot.canvas import normal_band, tails
 from jaxcov.processes.conditioned import Conditioned

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import jaxcov as jc
 from jaxcov import kernels
-from jaxcov.inference import mle
+from jaxcov.inference.mle import fit as mle
 
 RNG = np.random.default_rng(3)
 X = RNG.uniform(0, 10, (80, 2))

@@ -11,8 +11,8 @@ from numpyro.infer.util import potential_energy
 from scipy import optimize, special, stats
 
 import jaxcov as jc
-from jaxcov.inference import target
-from jaxcov.inference.diagnostics import mixing, problems
+from jaxcov.inference.bayes import target
+from jaxcov.inference.bayes.posterior import mixing, problems
 from jaxcov.kernels import Exponential, Matern
 from jaxcov.kernels.multivariate import Coregionalized
 from jaxcov.processes.conditioned import leave_one_out_log_density

@@ -15,7 +15,7 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, as_points, is_traced, working_dtype
 from jaxcov.core.memory import require_memory
 from jaxcov.core.sites import layout
-from jaxcov.inference.hilbert import HilbertBasis
+from jaxcov.inference.latent.hilbert import HilbertBasis
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.linalg import cholesky, matmul, square_root, whiten
 from jaxcov.processes.process import refuse_stack

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov.inference.coordinates import Coordinates
-from jaxcov.inference.lbfgs import Point, Search, descend, line_search
+from jaxcov.inference.optimise.coordinates import Coordinates
+from jaxcov.inference.optimise.lbfgs import Point, Search, descend, line_search
 
 # Each round after the first restarts L-BFGS from the measured curvature.
 _ROUNDS = 4

@@ -15,12 +15,15 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
 from jaxcov.core.parameters import named_parameters
-from jaxcov.inference.lbfgs import Point, descend, drive
-from jaxcov.inference.optimum import MOST_COORDINATES_FOR_CURVATURE, Settings, difference_hessian
-from jaxcov.inference.priors import Priors
-from jaxcov.inference.problem import Objective, evaluate
-from jaxcov.inference.restricted import Restricted, bounds_of
-from jaxcov.inference.starts import Starts
+from jaxcov.inference.bayes.priors import Priors, Restricted, bounds_of
+from jaxcov.inference.mle.problem import Objective, evaluate
+from jaxcov.inference.mle.starts import Starts
+from jaxcov.inference.optimise.lbfgs import Point, descend, drive
+from jaxcov.inference.optimise.optimum import (
+    MOST_COORDINATES_FOR_CURVATURE,
+    Settings,
+    difference_hessian,
+)
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.model import Model
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxcov.inference.mle.result import Fit
 from jaxcov.inference.report import format_table
-from jaxcov.inference.result import Fit
 
 # The most by which a converged search, even in float32, falls short of its maximum.
 _SHORTFALL = 0.02

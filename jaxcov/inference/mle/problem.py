@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Inexact
 from jaxcov.core.inputs import as_count
 from jaxcov.core.names import held_names, named_bounds
 from jaxcov.core.parameters import named_parameters, with_parameters
-from jaxcov.inference.coordinates import Coordinates, unflatten
-from jaxcov.inference.lbfgs import Point, Search
-from jaxcov.inference.optimum import Optimum, Settings, optimise
-from jaxcov.inference.starts import Starts, Values
+from jaxcov.inference.mle.starts import Starts, Values
+from jaxcov.inference.optimise.coordinates import Coordinates, unflatten
+from jaxcov.inference.optimise.lbfgs import Point, Search
+from jaxcov.inference.optimise.optimum import Optimum, Settings, optimise
 from jaxcov.kernels.structure import scaling
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.model import Model

@@ -1,8 +1,8 @@
-"""What a maximum-likelihood fit gives."""
+"""What a maximum-likelihood fit gives: the estimates and their covariance."""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,12 +10,46 @@ from jaxtyping import Array, Float
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.names import ByName
 from jaxcov.core.parameters import named_parameters, with_parameters
-from jaxcov.inference.coordinates import unflatten
-from jaxcov.inference.problem import Outcome, Problem
+from jaxcov.inference.mle.problem import Objective, Outcome, Problem
+from jaxcov.inference.optimise.coordinates import unflatten
 from jaxcov.inference.report import format_table
-from jaxcov.inference.uncertainty import Curvature
+from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.model import Model
 from jaxcov.processes.process import Process
+
+
+class Curvature(NamedTuple):
+    """What a search learned of the likelihood round its optimum."""
+
+    objective: Objective
+    estimates: Float[np.ndarray, " q"]
+    inverse_information: Float[np.ndarray, "q q"]
+    unknown: list[int]
+    """The estimates that have no standard error."""
+
+    def covariance(self, model: Model, y: np.ndarray) -> Float[np.ndarray, "q q"]:
+        """The inverse information, or the sandwich if the solver's likelihood needs one."""
+        covariance = self.inverse_information.copy()
+        if not model.solver.exact and covariance.size and np.isfinite(covariance).all():
+            replicates = y.reshape(-1, model.covariance.size)
+            scores = _score_covariance(self.objective, model, replicates, self.estimates)
+            if scores is not None:
+                covariance = covariance @ (len(replicates) * np.asarray(scores, float)) @ covariance
+        covariance[self.unknown] = covariance[:, self.unknown] = np.nan
+        return covariance
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _score_covariance(
+    objective: Objective, model: Model, values: Array, flat: Array
+) -> Array | None:
+    model = model.cast(values.dtype)
+    data, _ = model.data(values[:1], objective.gaps != "none")
+    flat = flat.astype(model.sites.points.dtype)
+    return model.solver.score_covariance(
+        lambda x: objective.model_at(model, x).covariance, flat, data
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

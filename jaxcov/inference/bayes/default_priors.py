@@ -12,8 +12,8 @@ from numpyro.distributions.transforms import AffineTransform, PowerTransform
 from jaxcov.core.inputs import as_count
 from jaxcov.core.names import ByName, held_names
 from jaxcov.core.parameters import Interval, Parameter, checked, named_parameters
-from jaxcov.inference.mle import check_concrete
-from jaxcov.inference.starts import Starts
+from jaxcov.inference.mle.fit import check_concrete
+from jaxcov.inference.mle.starts import Starts
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.families.matern import Matern
 from jaxcov.kernels.structure import child_kernels, scaling

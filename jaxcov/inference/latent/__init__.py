@@ -1,0 +1,1 @@
+"""Latent fields for NumPyro models whose likelihood is not Gaussian."""

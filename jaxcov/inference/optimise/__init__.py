@@ -1,0 +1,1 @@
+"""Minimising an objective over parameters that have ranges."""
