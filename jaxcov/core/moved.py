@@ -1,9 +1,10 @@
-"""Where modules of earlier releases are now. A pickle names each class by its module."""
+"""The names of earlier releases, by which pickles refer to modules, classes and fields."""
 
 import functools
 import importlib
 import sys
 import types
+from collections.abc import Callable
 from typing import Any
 
 MOVED = {
@@ -42,11 +43,17 @@ MOVED = {
     "processes.elliptical": "processes.elliptical.process",
     "processes.kriging": "processes.conditioned",
     "processes.mittag_leffler": "processes.elliptical.mittag_leffler",
+    "processes.model": "processes.specification",
     "properties.roughness": "properties.exponents",
     "properties.scale_spectrum": "properties.scales",
     "properties.tails": "properties.exponents",
     "solvers.exact": "solvers.factorised",
     "solvers.whittle": "solvers.whittle.solver",
+}
+RENAMED = {
+    "MittagLefflerModel": "MittagLefflerSpecification",
+    "Model": "Specification",
+    "StudentTModel": "StudentTSpecification",
 }
 
 
@@ -61,4 +68,11 @@ def keep_old_names() -> None:
 def _forwarded(successor: str, name: str) -> Any:
     if name.startswith("__"):  # Tools probe modules for these, and must not get another's.
         raise AttributeError(name)
-    return getattr(importlib.import_module(successor), name)
+    return getattr(importlib.import_module(successor), RENAMED.get(name, name))
+
+
+def renaming(**new_names: str) -> Callable[[Any, dict[str, Any]], None]:
+    """A `__setstate__` that also accepts the old names of renamed fields."""
+    return lambda self, state: vars(self).update(
+        {new_names.get(name, name): value for name, value in state.items()}
+    )

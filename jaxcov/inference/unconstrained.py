@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.names import ByName, held_names, resolve_keys
 from jaxcov.core.parameters import Parameter, named_parameters, with_parameters
-from jaxcov.processes.process import Process
+from jaxcov.processes.process import Process, spec_of, with_spec
 
 Tree = TypeVar("Tree")
 
@@ -81,13 +81,13 @@ def constrain(model: Tree, raw: Mapping[str, Any]) -> Tree:
 
 def parameters_of(model: PyTree) -> dict[str, Parameter]:
     """`named_parameters`, for a process too."""
-    return named_parameters(model._model if isinstance(model, Process) else model)
+    return named_parameters(spec_of(model) if isinstance(model, Process) else model)
 
 
 def with_values(model: Tree, values: Mapping[str, Any]) -> Tree:
     """`with_parameters`, for a process too."""
     if isinstance(model, Process):
-        return model._with_model(with_parameters(model._model, values))
+        return with_spec(model, with_parameters(spec_of(model), values))
     return with_parameters(model, values)
 
 

@@ -48,15 +48,15 @@ def residuals(
         style: Passed to matplotlib's `plot`, or for a map to `field`.
     """
     check_choice("kind", kind, ("qq", "fitted", "sites"))
-    ends, (model, y) = tails(level), observed(source)
-    sites, outputs = site_points(model), model.kernel.outputs
+    ends, (spec, y) = tails(level), observed(source)
+    sites, outputs = site_points(spec), spec.kernel.outputs
     column = check_output("output", output, outputs)
     y, mean, variance = (
         np.asarray(values).reshape(-1, len(sites), outputs or 1)[..., column]
         for values in (y, *getattr(source, "conditioned", source).leave_one_out(**thinning(source)))
     )
-    errors = (y - mean) / np.sqrt(variance / model.real_parts)
-    if model.complex_valued:
+    errors = (y - mean) / np.sqrt(variance / spec.real_parts)
+    if spec.complex_valued:
         errors, mean = (np.concatenate([values.real, values.imag]) for values in (errors, mean))
     if kind == "sites" and sites.shape[1] > 1:
         return _error_map(sites, errors, label, ax, style)

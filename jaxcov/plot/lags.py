@@ -107,7 +107,7 @@ def _draw(
     if isinstance(source, VariogramFit) and data is None and what != "covariance":
         return _draw_each(source, lags, outputs, label, ax, style, direction)
     pair = _pair(outputs, subject.kernel.outputs)
-    kernel, points = _unwrapped(subject.kernel, subject.model and site_points(subject.model))
+    kernel, points = _unwrapped(subject.kernel, subject.spec and site_points(subject.spec))
     estimate = _given(what, data, outputs, reach)
     if direction is None and estimate is not None:
         direction = estimate.direction

@@ -91,16 +91,16 @@ def prediction(
     """
     check_choice("show", show, ("mean", "std"))
     tails(level)
-    (model, y), points = observed(source), _drawable("X_new", X_new)
-    if y.shape != model.event_shape:
+    (spec, y), points = observed(source), _drawable("X_new", X_new)
+    if y.shape != spec.event_shape:
         raise ValueError(f"source holds replicates, of shape {y.shape}; condition on one of them.")
-    column = check_output("output", output, model.kernel.outputs)
+    column = check_output("output", output, spec.kernel.outputs)
     arguments = thinning(source) | {n: options.pop(n) for n in _FOR_PREDICT if n in options}
     mean, variance = (
         np.reshape(values, (len(points), -1))[:, column]
         for values in map(np.asarray, source.predict(X_new, **arguments))
     )
-    sites, std = site_points(model), np.sqrt(variance)
+    sites, std = site_points(spec), np.sqrt(variance)
     y = y.reshape(len(sites), -1)[:, column]
     if points.shape[1] == 2:
         label = (

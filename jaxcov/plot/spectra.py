@@ -69,8 +69,8 @@ def spectrum(
     subject = Subject.of(source)
     column, grid = check_output("output", output, subject.kernel.outputs), subject.grid
     estimate = _estimate(subject, data, column)
-    if subject.model is not None:
-        sites_dim = site_points(subject.model).shape[1]
+    if subject.spec is not None:
+        sites_dim = site_points(subject.spec).shape[1]
         if dim is not None and as_count("dim", dim) != sites_dim:
             raise ValueError(f"dim is {dim}, but the sites have dimension {sites_dim}; omit it.")
         dim = sites_dim
@@ -173,7 +173,7 @@ def _frequencies(omega: Any, subject: Subject, estimate: Any) -> np.ndarray:
             raise ValueError(f"omega must be a 1-D array of frequencies, got shape {array.shape}.")
         return array
     count = _POSTERIOR_SAMPLES if subject.grid and thinning(subject.result) else _SAMPLES
-    signed = (subject.model or subject.kernel).complex_valued
+    signed = (subject.spec or subject.kernel).complex_valued
     grid: Grid | None = subject.grid
     if estimate is not None:
         low, high = np.abs(estimate[0]).min(), np.abs(estimate[0]).max()

@@ -15,10 +15,10 @@ from jaxcov.inference.mle.result import Fit
 from jaxcov.inference.mle.variogram import VariogramFit
 from jaxcov.kernels.base import Kernel
 from jaxcov.plot.canvas import normal_band, tails
-from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.conditioned import Conditioned, spec_and_data
 from jaxcov.processes.inputs import observe
-from jaxcov.processes.model import Model
-from jaxcov.processes.process import Process
+from jaxcov.processes.process import Process, spec_of
+from jaxcov.processes.specification import Specification
 
 Curve = Callable[[Kernel, np.ndarray], Any]
 """A function of the kernel and of the noise variance of each output."""
@@ -34,7 +34,7 @@ class Subject:
     """What a figure shows. A bare kernel has no `model`, and only a result has its own data."""
 
     kernel: Kernel
-    model: Model | None = None
+    spec: Specification | None = None
     result: Any = None
 
     @classmethod
@@ -42,9 +42,9 @@ class Subject:
         if isinstance(source, Kernel):
             subject = cls(source)
         elif isinstance(source, Process):
-            subject = cls(source.kernel, source._model)
+            subject = cls(source.kernel, spec_of(source))
         elif isinstance(source, Fit | Posterior):
-            subject = cls(source.model.kernel, source.model._model, source)
+            subject = cls(source.model.kernel, spec_of(source.model), source)
         elif isinstance(source, VariogramFit):
             subject = cls(source.kernel, None, source)
         else:
@@ -59,10 +59,10 @@ class Subject:
     @property
     def grid(self) -> Grid | None:
         """The grid of the sites, if they have one or are evenly spaced numbers."""
-        if self.model is None:
+        if self.spec is None:
             return None
         try:
-            return as_regular_grid(self.model.sites.grid or site_points(self.model), "")
+            return as_regular_grid(self.spec.sites.grid or site_points(self.spec), "")
         except ValueError:
             return None
 
@@ -72,15 +72,15 @@ class Subject:
             y = self.result.y
         if y is None or y is False:
             return None
-        if self.model is None:
+        if self.spec is None:
             raise TypeError(
                 "With a bare kernel, data must be an estimate from jaxcov.empirical; to pass "
                 "values, give GaussianProcess(kernel, X) as the source."
             )
-        values = np.asarray(observe(self.model, y, "data")[1].values)
-        model = self.model.cast(values.dtype)
-        rows = [model.data(row[None], True)[0].values[:, 0] for row in values]
-        return np.where(np.isnan(values), np.nan, rows).reshape(-1, *model.event_shape)
+        values = np.asarray(observe(self.spec, y, "data")[1].values)
+        spec = self.spec.cast(values.dtype)
+        rows = [spec.data(row[None], True)[0].values[:, 0] for row in values]
+        return np.where(np.isnan(values), np.nan, rows).reshape(-1, *spec.event_shape)
 
     def curve(
         self, function: Curve, level: float | None, *, positive: bool = False
@@ -96,17 +96,17 @@ class Subject:
             each = np.mean(np.atleast_2d(0.0 if noise is None else noise), axis=0)
             return np.asarray(function(kernel, each + np.zeros(kernel.outputs or 1)))
 
-        def of(model: Any) -> np.ndarray:
-            return at(model.kernel, model.covariance.noise)
+        def of(spec: Any) -> np.ndarray:
+            return at(spec.kernel, spec.covariance.noise)
 
-        if self.model is None:
+        if self.spec is None:
             return at(self.kernel, getattr(self.result, "noise", None)), None
         if isinstance(self.result, Posterior):
-            curves = np.array([of(gp._model) for gp in self.result.models(_MOST_DRAWS)])
+            curves = np.array([of(spec_of(gp)) for gp in self.result.models(_MOST_DRAWS)])
             levels = [0.5] if ends is None else [0.5, *ends]
             quantiles = _by_part(lambda part: np.quantile(part, levels, axis=0), curves)
             return quantiles[0], None if ends is None else quantiles[1:]
-        centre = of(self.model)
+        centre = of(self.spec)
         if ends is None or not isinstance(self.result, Fit):
             return centre, None
         with np.errstate(all="ignore"):  # A spectrum may be zero or infinite.
@@ -117,7 +117,7 @@ class Subject:
 
 
 def _standard_error(
-    fit: Fit, of: Callable[[Model], np.ndarray], centre: np.ndarray
+    fit: Fit, of: Callable[[Specification], np.ndarray], centre: np.ndarray
 ) -> np.ndarray | None:
     """By differences, which need no new compilation. A parameter at a limit counts as fixed."""
     entries = [(name, i) for name, error in fit.stderr.items() for i in np.ndindex(np.shape(error))]
@@ -129,7 +129,7 @@ def _standard_error(
         value = np.array(fit.params[name], float)
         step = sign * _STEP * (abs(value[index]) or fit.stderr[name][index])
         value[index] += step
-        return (of(with_parameters(fit.model._model, {name: value})) - centre) / step
+        return (of(with_parameters(spec_of(fit.model), {name: value})) - centre) / step
 
     def inward_slope(name: str, index: tuple[int, ...]) -> np.ndarray:
         forward = slope(name, index, 1)
@@ -148,16 +148,16 @@ def _by_part(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -
     return function(values)
 
 
-def observed(source: Any) -> tuple[Model, np.ndarray]:
+def observed(source: Any) -> tuple[Specification, np.ndarray]:
     """The model and data of a fit, a posterior or a conditioned process."""
     if isinstance(source, Conditioned):
-        y = np.asarray(source._joined(lambda state: state.values))
-        return source._model, y.reshape(source._batch_shape + source._model.event_shape)
+        spec, y = spec_and_data(source)
+        return spec, np.asarray(y)
     if not isinstance(source, Fit | Posterior):
         raise TypeError(
             f"source must be a fit, a posterior or gp.condition(y), got {type(source).__name__}."
         )
-    return source.model._model, np.asarray(source.y)
+    return spec_of(source.model), np.asarray(source.y)
 
 
 def thinning(source: Any) -> dict[str, int]:
@@ -165,11 +165,9 @@ def thinning(source: Any) -> dict[str, int]:
     return {"num_draws": _MOST_DRAWS} if isinstance(source, Posterior) else {}
 
 
-def site_points(model: Model) -> np.ndarray:
+def site_points(spec: Specification) -> np.ndarray:
     """The sites `(N, d)` in the user's coordinates."""
-    return np.asarray(model.sites.points, float) + np.asarray(model.sites.origin_parts, float).sum(
-        0
-    )
+    return np.asarray(spec.sites.points, float) + np.asarray(spec.sites.origin_parts, float).sum(0)
 
 
 def longest_length(kernel: Kernel) -> float:

@@ -14,12 +14,13 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.memory import require_bytes
+from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import HashableModule
 from jaxcov.numerics.linalg import matmul, whiten
 from jaxcov.numerics.sharding import as_mesh
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.inputs import Observations, Targets, as_targets
-from jaxcov.processes.model import Model, Regression
+from jaxcov.processes.specification import Regression, Specification
 from jaxcov.processes.trend import per_output
 from jaxcov.solvers.base import Predictor, block_averages, white_noise
 
@@ -27,7 +28,7 @@ from jaxcov.solvers.base import Predictor, block_averages, white_noise
 class State(NamedTuple):
     """What conditioning computes once."""
 
-    model: Model
+    spec: Specification
     values: Inexact[Array, "r n"]
     predictor: Predictor
     regression: Regression
@@ -37,18 +38,18 @@ class State(NamedTuple):
 
 
 @functools.partial(quick_jit, static_argnums=2)
-def _condition(model: Model, values: Array, masked: bool) -> State:
+def _condition(spec: Specification, values: Array, masked: bool) -> State:
     """Factorise, and estimate the trend. The evidence is NaN if the result is not usable."""
-    model = model.cast(values.dtype)
-    data, removed = model.data(values, masked)
-    predictor = model.solver.predictor(model.covariance, data)
+    spec = spec.cast(values.dtype)
+    data, removed = spec.data(values, masked)
+    predictor = spec.solver.predictor(spec.covariance, data)
     regression, terms = Regression.of(predictor.terms), predictor.terms
-    usable = model.is_valid() & jnp.isfinite(terms.log_determinant)
+    usable = spec.is_valid() & jnp.isfinite(terms.log_determinant)
     usable &= jnp.all(jnp.isnan(values) == jnp.isnan(values[0]))
-    norm = jnp.where(usable, model.real_parts * regression.residual, jnp.nan)
-    dimension = jnp.full_like(norm, model.real_parts * (terms.count - len(removed)))
+    norm = jnp.where(usable, spec.real_parts * regression.residual, jnp.nan)
+    dimension = jnp.full_like(norm, spec.real_parts * (terms.count - len(removed)))
     weights = removed + regression.weights
-    return State(model, values, predictor, regression, weights, (norm, dimension))
+    return State(spec, values, predictor, regression, weights, (norm, dimension))
 
 
 def trend_variance(state: State, rows: Inexact[Array, "m p"]) -> Float[Array, " m"]:
@@ -61,7 +62,7 @@ def trend_variance(state: State, rows: Inexact[Array, "m p"]) -> Float[Array, " 
 
 def _by_row(state: State, targets: Targets) -> Targets:
     """The targets in the working precision, with a row per site and output."""
-    dtype, outputs = state.evidence[0].dtype, state.model.kernel.outputs or 1
+    dtype, outputs = state.evidence[0].dtype, state.spec.kernel.outputs or 1
     shape = (len(targets.basis), outputs)
     return Targets(
         targets.points.astype(dtype),
@@ -95,14 +96,14 @@ def _predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, 
     means, missed = _universal(state, targets, kriged)
     # At a noise-free site the variance is zero, and rounding may leave it just below.
     variances = (jnp.maximum(variances, 0) + trend_variance(state, missed))[:, None]
-    variances = (variances + targets.noise) * state.model.expected_factor(*state.evidence)
+    variances = (variances + targets.noise) * state.spec.expected_factor(*state.evidence)
     return means.T, jnp.where(jnp.isnan(means), jnp.nan, variances).T
 
 
 @functools.partial(quick_jit, static_argnums=3)
 def _sample(key: PRNGKeyArray, state: State, targets: Targets, draws: int) -> Array:
     """Joint draws, as `(draws, replicates, rows)`."""
-    targets, covariance = _by_row(state, targets), state.model.covariance
+    targets, covariance = _by_row(state, targets), state.spec.covariance
     field_key, trend_key, noise_key, factor_key = jax.random.split(key, 4)
     p, replicates = state.trend_weights.shape
     kriged, errors = state.predictor.sample(field_key, targets.points, draws * replicates)  # type: ignore[arg-type]
@@ -113,7 +114,7 @@ def _sample(key: PRNGKeyArray, state: State, targets: Targets, draws: int) -> Ar
     if p:
         loadings = whiten(state.regression.factor, missed.conj().T).conj().T
         errors += matmul(loadings, white_noise(trend_key, (p, errors.shape[1]), covariance))
-    factor = state.model.draw_factor(factor_key, (draws, replicates), state.evidence)
+    factor = state.spec.draw_factor(factor_key, (draws, replicates), state.evidence)
     errors = errors.reshape(len(errors), draws, replicates) * jnp.sqrt(factor)
     return jnp.moveaxis(means[:, None] + errors, 0, -1)
 
@@ -123,7 +124,7 @@ def _leave_one_out(state: State) -> tuple[Array, Array]:
     """The means and variances, each `(replicates, n)`."""
     # With the trend integrated out, the precision is inv(K) less its projection on the design.
     weights, diagonal = state.predictor.precision()
-    p, parts = len(state.trend_weights), state.model.real_parts
+    p, parts = len(state.trend_weights), state.spec.real_parts
     precision = diagonal - trend_variance(state, weights[:, :p])
     # If a value alone determines a coefficient, only rounding is left: the rest cannot predict it.
     determined = precision > jnp.finfo(precision.dtype).eps ** 0.625 * diagonal
@@ -131,7 +132,7 @@ def _leave_one_out(state: State) -> tuple[Array, Array]:
     errors = (weights[:, p:] - matmul(weights[:, :p], state.regression.weights)).T / precision
     norm, dimension = (value[:, None] for value in state.evidence)
     others = norm - parts * (errors.conj() * errors).real * precision
-    factor = state.model.expected_factor(others, jnp.broadcast_to(dimension - parts, others.shape))
+    factor = state.spec.expected_factor(others, jnp.broadcast_to(dimension - parts, others.shape))
     means = jnp.where(determined & ~jnp.isnan(norm), state.values - errors, jnp.nan)
     return means, jnp.where(jnp.isnan(means), jnp.nan, factor / precision)
 
@@ -142,25 +143,28 @@ class Conditioned(HashableModule):
     Results have the shape of the sites asked for, after any leading axes of replicates.
     """
 
-    _model: Model
+    _spec: Specification
     _states: tuple[State, ...]
     _batch_shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, model: Model, data: Observations) -> None:
-        self._model, self._batch_shape = model, data.batch_shape
-        masked = data.gaps != "none" and model.solver.handles_missing
+    __setstate__ = renaming(_model="_spec")
+
+    def __init__(self, model: Specification, data: Observations) -> None:
+        spec = model
+        self._spec, self._batch_shape = spec, data.batch_shape
+        masked = data.gaps != "none" and spec.solver.handles_missing
         # Replicates share a factorisation, unless they have gaps in different places.
         groups = data.values[:, None] if data.gaps == "separate" else [data.values]
-        first = _condition(model, groups[0], masked)
+        first = _condition(spec, groups[0], masked)
         if len(groups) > 1:
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
             task, advice = "Conditioning replicates with different gaps", "take a few at a time"
             require_bytes(task, len(groups) * size, advice)
-        self._states = (first, *(_condition(model, y, masked) for y in groups[1:]))
+        self._states = (first, *(_condition(spec, y, masked) for y in groups[1:]))
         norm = self._joined(lambda state: state.evidence[0])
         if not is_traced(norm) and not np.isfinite(norm).all():
             raise ValueError(
-                f"The covariance matrix of {model.kernel!r} on these sites is singular or not "
+                f"The covariance matrix of {spec.kernel!r} on these sites is singular or not "
                 f"positive definite in {norm.dtype}; add noise, or use a rougher kernel."
             )
 
@@ -201,7 +205,7 @@ class Conditioned(HashableModule):
         [1.5, 0.1757]
         """
         targets, shape = as_targets(
-            self._model, X_new, trend, include_noise, mean, noise, block, block_weights
+            self._spec, X_new, trend, include_noise, mean, noise, block, block_weights
         )
         mesh, shape = as_mesh(mesh), self._batch_shape + shape
         means, variances = self._joined(
@@ -224,7 +228,7 @@ class Conditioned(HashableModule):
     ) -> Inexact[Array, "..."]:
         """Joint draws of the field at new sites. The other arguments are those of `predict`."""
         targets, shape = as_targets(
-            self._model, X_new, trend, include_noise, mean, noise, block, block_weights
+            self._spec, X_new, trend, include_noise, mean, noise, block, block_weights
         )
         leading = tuple(np.atleast_1d(sample_shape).astype(int).tolist())
         draws, keys = math.prod(leading), iter(jax.random.split(key, len(self._states)))
@@ -245,7 +249,7 @@ class Conditioned(HashableModule):
         Both are NaN where nothing was observed, or where the others do not determine the trend.
         """
         means, variances = self._joined(_leave_one_out)
-        shape = self._batch_shape + self._model.event_shape
+        shape = self._batch_shape + self._spec.event_shape
         return means.reshape(shape), variances.reshape(shape)
 
     @property
@@ -260,7 +264,7 @@ class Conditioned(HashableModule):
 
         def variance(state: State) -> Float[Array, "p r"]:
             spread = trend_variance(state, self._to_coefficients())
-            return spread[:, None] * state.model.expected_factor(*state.evidence)
+            return spread[:, None] * state.spec.expected_factor(*state.evidence)
 
         return self._by_coefficient(jnp.sqrt(self._joined(variance, axis=1)))
 
@@ -272,35 +276,41 @@ class Conditioned(HashableModule):
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *results)
 
     def _to_coefficients(self) -> Array:
-        matrix = self._model.trend.to_coefficients(self._model.sites.origin)
+        matrix = self._spec.trend.to_coefficients(self._spec.sites.origin)
         matrix = jnp.asarray(matrix, self._states[0].evidence[0].dtype)
-        return per_output(matrix, self._model.kernel.outputs or 1)
+        return per_output(matrix, self._spec.kernel.outputs or 1)
 
     def _by_coefficient(self, columns: Array) -> Array:
-        each = self._model.kernel._block_shape[:1]
-        return columns.T.reshape(*self._batch_shape, len(self._model.trend.mixing), *each)
+        each = self._spec.kernel._block_shape[:1]
+        return columns.T.reshape(*self._batch_shape, len(self._spec.trend.mixing), *each)
 
     def _prepared(self, state: State, targets: Targets) -> State:
-        model = self._model
-        predictor = state.predictor.prepared(targets.points, model.solver, model.covariance)
+        spec = self._spec
+        predictor = state.predictor.prepared(targets.points, spec.solver, spec.covariance)
         return state._replace(predictor=predictor)
 
 
 def leave_one_out_log_density(conditioned: Conditioned) -> Float[Array, "..."]:
     """`log p(y_i | all other y)` for any elliptical process; NaN where nothing was observed."""
-    shape = conditioned._batch_shape + conditioned._model.event_shape
+    shape = conditioned._batch_shape + conditioned._spec.event_shape
     return conditioned._joined(_log_density).reshape(shape)
 
 
 @jax.jit
 def _log_density(state: State) -> Float[Array, "r n"]:
     # The joint density over that of the others. Their determinants differ by the precision.
-    model, parts = state.model, state.model.real_parts
+    spec, parts = state.spec, state.spec.real_parts
     weights, diagonal = state.predictor.precision()
     precision = diagonal - trend_variance(state, weights[:, : len(state.trend_weights)])
     errors = state.values - _leave_one_out(state)[0]
     norm, dimension = (value[:, None] for value in state.evidence)
     others = norm - parts * (errors.conj() * errors).real * precision
     remaining = jnp.broadcast_to(dimension - parts, others.shape)
-    ratio = model.log_generator(norm, dimension) - model.log_generator(others, remaining)
+    ratio = spec.log_generator(norm, dimension) - spec.log_generator(others, remaining)
     return ratio + parts * jnp.log(parts * precision) / 2
+
+
+def spec_and_data(conditioned: Conditioned) -> tuple[Specification, Array]:
+    """What a process was conditioned from, with the data in their original shape."""
+    spec, values = conditioned._spec, conditioned._joined(lambda state: state.values)
+    return spec, values.reshape(conditioned._batch_shape + spec.event_shape)

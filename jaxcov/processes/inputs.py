@@ -18,7 +18,7 @@ from jaxcov.core.inputs import (
 from jaxcov.core.sites import Sites, as_regular_grid, layout
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.design import namespace
-from jaxcov.processes.model import Model
+from jaxcov.processes.specification import Specification
 from jaxcov.processes.trend import Trend, check_independent
 from jaxcov.solvers.base import Solver
 from jaxcov.solvers.dense import Dense
@@ -26,15 +26,15 @@ from jaxcov.solvers.toeplitz import fastest_exact
 
 
 class Observations(NamedTuple):
-    """Checked data: flattened replicates, their leading shape, and `Model.likelihood`'s `gaps`."""
+    """Checked data: flattened replicates, their leading shape, and where they have gaps."""
 
     values: Inexact[Array, "r n"]
     batch_shape: tuple[int, ...]
     gaps: str
 
 
-def build_model(
-    model_class: type[Model],
+def build_spec(
+    spec_class: type[Specification],
     kernel: Kernel,
     X: Any,
     noise: Any,
@@ -43,7 +43,7 @@ def build_model(
     solver: Solver | None,
     complex_valued: bool,
     **parameters: Any,
-) -> Model:
+) -> Specification:
     """The model of a process, from the arguments of its constructor."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a jaxcov kernel such as Matern(nu=1.5), got {kernel!r}.")
@@ -56,7 +56,7 @@ def build_model(
     complex_valued = bool(complex_valued) or kernel.complex_valued
     noise, site_noise = _split_noise(noise, sites.shape, kernel.outputs)
     mean = as_finite("mean", mean, allow_complex=complex_valued)
-    model = model_class(
+    spec = spec_class(
         kernel=kernel,
         noise=noise,
         site_noise=site_noise,
@@ -68,22 +68,22 @@ def build_model(
         solver_is_default=solver is None,
         **parameters,
     )
-    _refuse_exact_repeats(model)
+    _refuse_exact_repeats(spec)
     if solver is None and sites.grid:
         # A grid of any size can be sampled, so the solver's limit waits until there are data.
-        return eqx.tree_at(lambda model: model.solver, model, fastest_exact(model.covariance))
-    return with_solver(model, solver or Dense())
+        return eqx.tree_at(lambda spec: spec.solver, spec, fastest_exact(spec.covariance))
+    return with_solver(spec, solver or Dense())
 
 
-def with_solver(model: Model, solver: Solver) -> Model:
+def with_solver(spec: Specification, solver: Solver) -> Specification:
     """The same model, served by another solver."""
-    return eqx.tree_at(lambda model: model.solver, model, solver.prepared(model.covariance))
+    return eqx.tree_at(lambda spec: spec.solver, spec, solver.prepared(spec.covariance))
 
 
-def observe(model: Model, y: Any, name: str = "y") -> tuple[Model, Observations]:
+def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification, Observations]:
     """Check `y`. A default solver that cannot honour its gaps gives way to one that can."""
-    values, event = as_observations(name, y, allow_complex=True), model.event_shape
-    if values.dtype.kind == "c" and not model.complex_valued:
+    values, event = as_observations(name, y, allow_complex=True), spec.event_shape
+    if values.dtype.kind == "c" and not spec.complex_valued:
         raise TypeError(f"{name} is complex; build the process with complex_valued=True.")
     lead = values.ndim - len(event)
     if lead < 0 or values.shape[lead:] != event or values.size == 0:
@@ -92,19 +92,19 @@ def observe(model: Model, y: Any, name: str = "y") -> tuple[Model, Observations]
             "per site (and output), with any replicates on leading axes."
         )
     # A Grid, like a Python number, has no precision of its own.
-    dtype = working_dtype(values) if model.sites.grid else working_dtype(values, model.sites.points)
-    dtype = np.result_type(dtype, np.complex64) if model.complex_valued else dtype
+    dtype = working_dtype(values) if spec.sites.grid else working_dtype(values, spec.sites.points)
+    dtype = np.result_type(dtype, np.complex64) if spec.complex_valued else dtype
     flat = values.reshape(-1, np.prod(event, dtype=int)).astype(dtype)
     gaps = _gaps(flat)
-    if model.solver_is_default and model.sites.grid:
-        model.solver.prepared(model.covariance)
+    if spec.solver_is_default and spec.sites.grid:
+        spec.solver.prepared(spec.covariance)
     if gaps in ("shared", "separate"):
-        model = _honouring_gaps(model, name, np.isnan(flat))
+        spec = _honouring_gaps(spec, name, np.isnan(flat))
     if gaps != "unknown":
-        seen = ~np.isnan(flat).reshape(len(flat), -1, model.kernel.outputs or 1).all(axis=(0, 2))
-        if (solver := model.solver.for_observed(np.asarray(seen))) is not model.solver:
-            model = eqx.tree_at(lambda model: model.solver, model, solver)
-    return model, Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
+        seen = ~np.isnan(flat).reshape(len(flat), -1, spec.kernel.outputs or 1).all(axis=(0, 2))
+        if (solver := spec.solver.for_observed(np.asarray(seen))) is not spec.solver:
+            spec = eqx.tree_at(lambda spec: spec.solver, spec, solver)
+    return spec, Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
 
 
 def by_site_and_output(
@@ -140,9 +140,9 @@ def _split_noise(noise: Any, shape: tuple[int, ...], outputs: int | None) -> tup
     return (variances, None) if variances.shape in ((), (outputs,)) else (None, table)
 
 
-def _refuse_exact_repeats(model: Model) -> None:
-    points, noise = model.sites.points, model.covariance.noise
-    if model.sites.grid or not (isinstance(points, np.ndarray) and isinstance(noise, np.ndarray)):
+def _refuse_exact_repeats(spec: Specification) -> None:
+    points, noise = spec.sites.points, spec.covariance.noise
+    if spec.sites.grid or not (isinstance(points, np.ndarray) and isinstance(noise, np.ndarray)):
         return
     exact = np.flatnonzero(np.broadcast_to((noise == 0).any(axis=1), len(points)))
     order = exact[np.lexsort(points[exact].T)]
@@ -151,7 +151,7 @@ def _refuse_exact_repeats(model: Model) -> None:
         first, second = order[repeats[0] : repeats[0] + 2]
         raise ValueError(
             f"X has {repeats.size} repeated site(s), such as rows {first} and {second} at "
-            f"{(points[first] + model.sites.origin).tolist()}. Without noise their covariance is "
+            f"{(points[first] + spec.sites.origin).tolist()}. Without noise their covariance is "
             "singular; give a positive noise, or average the duplicates."
         )
 
@@ -165,21 +165,21 @@ def _gaps(values: AnyArray) -> str:
     )
 
 
-def _honouring_gaps(model: Model, name: str, missing: np.ndarray) -> Model:
-    basis, outputs = model.trend.basis, model.kernel.outputs or 1
+def _honouring_gaps(spec: Specification, name: str, missing: np.ndarray) -> Specification:
+    basis, outputs = spec.trend.basis, spec.kernel.outputs or 1
     if isinstance(basis, np.ndarray):
         by_output = (
             missing.reshape(len(missing), -1, outputs).swapaxes(1, 2).reshape(-1, len(basis))
         )
         for gaps in by_output if basis.size else ():
             check_independent(basis[~gaps], f"observed values of {name}")
-    if model.solver.handles_missing:
-        return model
-    if model.solver_is_default:
-        return with_solver(model, Dense())
+    if spec.solver.handles_missing:
+        return spec
+    if spec.solver_is_default:
+        return with_solver(spec, Dense())
     raise ValueError(
         f"{name} has {missing.sum()} missing (NaN) value(s), which the "
-        f"{type(model.solver).__name__} solver cannot honour; use Dense, Vecchia or Whittle."
+        f"{type(spec.solver).__name__} solver cannot honour; use Dense, Vecchia or Whittle."
     )
 
 
@@ -201,7 +201,7 @@ class Targets(NamedTuple):
 
 
 def as_targets(
-    model: Model,
+    spec: Specification,
     X_new: Any,
     trend: Any,
     include_noise: bool,
@@ -211,7 +211,7 @@ def as_targets(
     block_weights: Any,
 ) -> tuple[Targets, tuple[int, ...]]:
     """The checked arguments of a prediction, and the shape of one result."""
-    centres, dim = as_points("X_new", X_new), model.sites.points.shape[1]
+    centres, dim = as_points("X_new", X_new), spec.sites.points.shape[1]
     shape = layout(X_new, centres)
     if centres.shape[1] != dim:
         raise ValueError(
@@ -226,33 +226,33 @@ def as_targets(
         raise ValueError("Noise averages out over a block, so omit include_noise with block=.")
 
     if block is None:
-        model.kernel.check_points(centres)
-        points = centroids = model.sites.relative(centres)
+        spec.kernel.check_points(centres)
+        points = centroids = spec.sites.relative(centres)
         weights = None
     else:
         offsets = _offsets(block, len(centres), dim)
         weights = _weights(block_weights, len(centres), offsets.shape[-2])
-        model.kernel.check_points((centres[:, None] + offsets).reshape(-1, dim))
-        spread = model.sites.relative(centres)[:, None] + offsets
+        spec.kernel.check_points((centres[:, None] + offsets).reshape(-1, dim))
+        spread = spec.sites.relative(centres)[:, None] + offsets
         points, centroids = spread.reshape(-1, dim), (weights[..., None] * spread).sum(axis=1)
 
     def known(name: str, given: AnyArray | None, own: AnyArray) -> AnyArray:
         if given is not None:
-            return by_site_and_output(name, given, shape, model.kernel.outputs)
+            return by_site_and_output(name, given, shape, spec.kernel.outputs)
         if len(own) > 1:
             raise ValueError(f"The process has a {name} per site, so pass {name}= for X_new.")
         return own
 
-    mean = None if mean is None else as_finite("mean", mean, allow_complex=model.complex_valued)
+    mean = None if mean is None else as_finite("mean", mean, allow_complex=spec.complex_valued)
     noise = None if noise is None else as_variances("noise", noise)
     targets = Targets(
         points,
         weights,
-        model.trend.basis_at(centroids, shape, trend),
-        known("mean", mean, model.mean),
-        known("noise", noise, model.covariance.noise) if include_noise else np.zeros((1, 1)),
+        spec.trend.basis_at(centroids, shape, trend),
+        known("mean", mean, spec.mean),
+        known("noise", noise, spec.covariance.noise) if include_noise else np.zeros((1, 1)),
     )
-    return targets, shape + model.kernel._block_shape[:1]
+    return targets, shape + spec.kernel._block_shape[:1]
 
 
 def _offsets(block: Any, count: int, dim: int) -> Float[AnyArray, "*m k d"]:

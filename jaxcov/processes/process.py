@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,12 +16,13 @@ from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import is_traced, working_dtype
+from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import named_parameters
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned
-from jaxcov.processes.inputs import build_model, observe
-from jaxcov.processes.model import Model
+from jaxcov.processes.inputs import build_spec, observe
+from jaxcov.processes.specification import Specification
 from jaxcov.simulate.embedding import NotPositiveError
 from jaxcov.simulate.exact import can_embed, exact_draws, white_draws
 from jaxcov.simulate.request import Request
@@ -29,7 +30,9 @@ from jaxcov.solvers.base import Solver
 from jaxcov.solvers.toeplitz import Toeplitz
 from jaxcov.solvers.whittle.solver import Whittle
 
-_likelihood = quick_jit(Model.likelihood, static_argnums=(2, 3))
+AnyProcess = TypeVar("AnyProcess", bound="Process")
+
+_likelihood = quick_jit(Specification.likelihood, static_argnums=(2, 3))
 
 
 class Process(Distribution):
@@ -40,46 +43,42 @@ class Process(Distribution):
     """
 
     # One field, because NumPyro orders several by hash, which differs between processes.
-    pytree_data_fields = ("_model",)
+    pytree_data_fields = ("_spec",)
+    __setstate__ = renaming(_model="_spec")
 
-    def __init__(self, model: Model) -> None:
-        refuse_stack(model.kernel)
-        self._model = model
-        super().__init__(batch_shape=(), event_shape=model.event_shape)
-
-    def _with_model(self, model: Model) -> Self:
-        process = copy.copy(self)
-        process._model, process._batch_shape = model, stack_shape(model)
-        return process
+    def __init__(self, spec: Specification) -> None:
+        refuse_stack(spec.kernel)
+        self._spec = spec
+        super().__init__(batch_shape=(), event_shape=spec.event_shape)
 
     def expand(self, batch_shape: Any) -> Distribution:
         """The process repeated over a batch, as in a plate."""
         # `vmap` stacks the leaves but leaves `batch_shape` alone, so a plate has not seen them.
-        process = self._with_model(self._model)
+        process = with_spec(self, self._spec)
         shape = np.broadcast_shapes(process.batch_shape, tuple(batch_shape))
         return Distribution.expand(process, shape)
 
     def _each(self, function: Any) -> Array:
         """A function of the model, with one value for each row, in the shape of the data."""
-        return map_stack(function, self._model).reshape(stack_shape(self._model) + self.event_shape)
+        return map_stack(function, self._spec).reshape(stack_shape(self._spec) + self.event_shape)
 
     @property
     def kernel(self) -> Kernel:
         """The covariance function."""
-        return self._model.kernel
+        return self._spec.kernel
 
     @property
     def X(self) -> Grid | Float[Array, "n d"]:
         """The sites."""
-        sites = self._model.sites
+        sites = self._spec.sites
         return sites.grid or sites.points + sites.origin_parts.sum(axis=-2, keepdims=True)
 
     @property
     def noise(self) -> Float[Array, "..."] | None:
         """The noise variance: None, one, one per output or one per site."""
-        known = self._model.site_noise
+        known = self._spec.site_noise
         return (
-            self._model.noise
+            self._spec.noise
             if known is None
             else known.reshape(known.shape[:-2] + self.event_shape)
         )
@@ -87,12 +86,12 @@ class Process(Distribution):
     @property
     def solver(self) -> Solver:
         """The solver in use."""
-        return self._model.solver
+        return self._spec.solver
 
     @property
     def complex_valued(self) -> bool:
         """Whether the values are proper complex."""
-        return self._model.complex_valued
+        return self._spec.complex_valued
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:  # type: ignore[override]
@@ -102,7 +101,7 @@ class Process(Distribution):
     @property
     def mean(self) -> Inexact[Array, "*event"]:
         """The known mean at each site."""
-        return self._each(Model.flat_mean)
+        return self._each(Specification.flat_mean)
 
     @property
     def variance(self) -> Float[Array, "*event"]:
@@ -116,40 +115,52 @@ class Process(Distribution):
         flat prior. The result is `-inf` if a traced parameter is out of range or the covariance
         matrix is not positive definite.
         """
-        if stack_shape(self._model):
-            return stack_log_prob(self._model, value)
-        model, data = observe(self._model, value)
-        result = _likelihood(model, data.values, data.gaps, True)
+        if stack_shape(self._spec):
+            return stack_log_prob(self._spec, value)
+        spec, data = observe(self._spec, value)
+        result = _likelihood(spec, data.values, data.gaps, True)
         return result.value.reshape(data.batch_shape)
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Inexact[Array, "..."]:
         """Realisations with noise, round the known mean. A trend's coefficients count as zero."""
         shape = tuple(np.atleast_1d(sample_shape).astype(int).tolist())
-        values = stack_draws(draw, key, self._model, math.prod(shape))
+        values = stack_draws(draw, key, self._spec, math.prod(shape))
         if not is_traced(values) and np.isnan(values).any():
             raise ValueError(f"Cannot sample: the covariance of {self!r} is not positive definite.")
-        return values.reshape(shape + stack_shape(self._model) + self.event_shape)
+        return values.reshape(shape + stack_shape(self._spec) + self.event_shape)
 
     def condition(self, y: Any) -> Conditioned:
         """The process given data `y`. It factorises once, for any number of predictions."""
-        if stack := stack_shape(self._model):
+        if stack := stack_shape(self._spec):
             raise ValueError(f"This is a stack of {stack} processes; condition it under jax.vmap.")
-        return Conditioned(*observe(self._model, y))
+        return Conditioned(*observe(self._spec, y))
 
     def __repr__(self) -> str:
-        parameters = repr(self._model).partition("(")[2][:-1]
+        parameters = repr(self._spec).partition("(")[2][:-1]
         solver = type(self.solver).__name__
         return f"{type(self).__name__}({parameters}, shape={self.event_shape}, solver={solver})"
 
 
+def spec_of(process: Process) -> Specification:
+    """The pytree that defines a process."""
+    return process._spec
+
+
+def with_spec(process: AnyProcess, spec: Specification) -> AnyProcess:
+    """A process of the same class that is defined by `spec`."""
+    process = copy.copy(process)
+    process._spec, process._batch_shape = spec, stack_shape(spec)
+    return process
+
+
 @promote_batch_shape.register
 def _stacked_by_scan(process: Process) -> Process:
-    return process._with_model(process._model)
+    return with_spec(process, process._spec)
 
 
-def _variances(model: Model) -> Float[Array, " n"]:
-    variances = model.kernel.diag(model.sites.points)
-    return variances + model.covariance.noise_by_row.astype(variances.dtype)
+def _variances(spec: Specification) -> Float[Array, " n"]:
+    variances = spec.kernel.diag(spec.sites.points)
+    return variances + spec.covariance.noise_by_row.astype(variances.dtype)
 
 
 class GaussianProcess(Process):
@@ -181,12 +192,14 @@ class GaussianProcess(Process):
         solver: Solver | None = None,
         complex_valued: bool = False,
     ) -> None:
-        super().__init__(build_model(Model, kernel, X, noise, mean, trend, solver, complex_valued))
+        super().__init__(
+            build_spec(Specification, kernel, X, noise, mean, trend, solver, complex_valued)
+        )
 
 
-def stack_shape(model: Model) -> tuple[int, ...]:
+def stack_shape(spec: Specification) -> tuple[int, ...]:
     """The leading axes of the model's leaves: none for a single process."""
-    return model.sites.points.shape[:-2]
+    return spec.sites.points.shape[:-2]
 
 
 def refuse_stack(kernel: Kernel) -> None:
@@ -199,19 +212,19 @@ def refuse_stack(kernel: Kernel) -> None:
             )
 
 
-def map_stack(function: Callable[..., Array], model: Model, *arguments: Array) -> Array:
+def map_stack(function: Callable[..., Array], spec: Specification, *arguments: Array) -> Array:
     """`function` of each process in a stack, and of its part of the arguments."""
-    for _ in stack_shape(model):
+    for _ in stack_shape(spec):
         function = jax.vmap(function)
-    return function(model, *arguments)
+    return function(spec, *arguments)
 
 
-def stack_log_prob(model: Model, y: Any) -> Float[Array, "*batch"]:
+def stack_log_prob(spec: Specification, y: Any) -> Float[Array, "*batch"]:
     """The log-density of `y`, whose leading axes broadcast against the stack's."""
-    stack = stack_shape(model)
-    first, data = observe(jax.tree.map(lambda leaf: leaf[(0,) * len(stack)], model), y)
-    if type(first.solver) is not type(model.solver):  # Gaps have made the default give way.
-        model = eqx.tree_at(lambda model: model.solver, model, first.solver)
+    stack = stack_shape(spec)
+    first, data = observe(jax.tree.map(lambda leaf: leaf[(0,) * len(stack)], spec), y)
+    if type(first.solver) is not type(spec.solver):  # Gaps have made the default give way.
+        spec = eqx.tree_at(lambda spec: spec.solver, spec, first.solver)
     try:
         batch = np.broadcast_shapes(stack, data.batch_shape)
     except ValueError:
@@ -220,30 +233,30 @@ def stack_log_prob(model: Model, y: Any) -> Float[Array, "*batch"]:
             f"{stack} processes."
         ) from None
     values = data.values.reshape(*data.batch_shape, -1)
-    return _log_prob(model, jnp.broadcast_to(values, batch + values.shape[-1:]), data.gaps)
+    return _log_prob(spec, jnp.broadcast_to(values, batch + values.shape[-1:]), data.gaps)
 
 
 @jax.jit(static_argnums=2)
-def _log_prob(model: Model, values: Array, gaps: str) -> Array:
+def _log_prob(spec: Specification, values: Array, gaps: str) -> Array:
     # Along axes where the process stays the same, the data are replicates of one factorisation.
     batch = values.shape[:-1]
-    own = stack_shape(model)
+    own = stack_shape(spec)
     padded = (1,) * (len(batch) - len(own)) + own
     varying = [axis for axis, size in enumerate(padded) if size > 1]
     order = varying + [axis for axis in range(len(batch)) if axis not in varying]
     values = values.transpose(*order, -1).reshape(*own, -1, values.shape[-1])
-    result = map_stack(lambda one, values: one.likelihood(values, gaps, True).value, model, values)
+    result = map_stack(lambda one, values: one.likelihood(values, gaps, True).value, spec, values)
     return result.reshape([batch[axis] for axis in order]).transpose(np.argsort(order))
 
 
-def stack_draws(draw: Callable[..., Array], key: Array, model: Model, count: int) -> Array:
+def stack_draws(draw: Callable[..., Array], key: Array, spec: Specification, count: int) -> Array:
     """`draw(key, model, count)` for each process of a stack, with the draws on the first axis."""
-    stack = stack_shape(model)
+    stack = stack_shape(spec)
     if not stack:
-        return draw(key, model, count)
+        return draw(key, spec, count)
     keys = jax.random.split(key, math.prod(stack))
     keys = keys.reshape(stack + keys.shape[1:])
-    return jnp.moveaxis(map_stack(lambda one, key: draw(key, one, count), model, keys), -2, 0)
+    return jnp.moveaxis(map_stack(lambda one, key: draw(key, one, count), spec, keys), -2, 0)
 
 
 # Up to the first size a factorisation is quick, and unlike an embedding it suits every kernel. Up
@@ -252,53 +265,55 @@ _MOST_ALWAYS_DENSE = 2**11
 _MOST_EVER_DENSE = 2**13
 
 
-def draw(key: PRNGKeyArray, model: Model, draws: int) -> Inexact[Array, "draws n"]:
+def draw(key: PRNGKeyArray, spec: Specification, draws: int) -> Inexact[Array, "draws n"]:
     """Flattened realisations round the known mean; NaN if the model is not valid.
 
     A large grid is drawn by circulant embedding, unless the user chose a solver that can draw.
     """
     field_key, factor_key = jax.random.split(key)
-    field = _by_embedding(field_key, model, draws) if _suits_embedding(model) else None
+    field = _by_embedding(field_key, spec, draws) if _suits_embedding(spec) else None
     return _finished(
-        factor_key, model, _by_solver(field_key, model, draws) if field is None else field
+        factor_key, spec, _by_solver(field_key, spec, draws) if field is None else field
     )
 
 
-def _suits_embedding(model: Model) -> bool:
-    grid = model.sites.grid
+def _suits_embedding(spec: Specification) -> bool:
+    grid = spec.sites.grid
     return (
         grid is not None
-        and (model.solver_is_default or isinstance(model.solver, Toeplitz | Whittle))
-        and model.covariance.size > _MOST_ALWAYS_DENSE
-        and can_embed(model.kernel, grid)
+        and (spec.solver_is_default or isinstance(spec.solver, Toeplitz | Whittle))
+        and spec.covariance.size > _MOST_ALWAYS_DENSE
+        and can_embed(spec.kernel, grid)
     )
 
 
-def _by_embedding(key: PRNGKeyArray, model: Model, draws: int) -> Inexact[Array, "n draws"] | None:
-    request = Request.of(model.kernel, model.sites.grid, (draws,), model.complex_valued)
-    request = request._replace(dtype=working_dtype(model.sites.points))
+def _by_embedding(
+    key: PRNGKeyArray, spec: Specification, draws: int
+) -> Inexact[Array, "n draws"] | None:
+    request = Request.of(spec.kernel, spec.sites.grid, (draws,), spec.complex_valued)
+    request = request._replace(dtype=working_dtype(spec.sites.points))
     field_key, noise_key = jax.random.split(key)
     try:
         field = exact_draws(
-            field_key, model.kernel, request, 0.0 if model.noise is None else model.noise
+            field_key, spec.kernel, request, 0.0 if spec.noise is None else spec.noise
         )
     except NotPositiveError:
-        if model.covariance.size > _MOST_EVER_DENSE:
+        if spec.covariance.size > _MOST_EVER_DENSE:
             raise
         return None
-    if model.site_noise is not None:
-        field += white_draws(noise_key, request, model.site_noise.reshape(model.event_shape))
-    return field.reshape(draws, model.covariance.size).T
+    if spec.site_noise is not None:
+        field += white_draws(noise_key, request, spec.site_noise.reshape(spec.event_shape))
+    return field.reshape(draws, spec.covariance.size).T
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _by_solver(key: PRNGKeyArray, model: Model, draws: int) -> Inexact[Array, "n draws"]:
-    model = model.cast(model.sites.points.dtype)
-    return model.solver.sample(key, model.covariance, draws)
+def _by_solver(key: PRNGKeyArray, spec: Specification, draws: int) -> Inexact[Array, "n draws"]:
+    spec = spec.cast(spec.sites.points.dtype)
+    return spec.solver.sample(key, spec.covariance, draws)
 
 
 @jax.jit
-def _finished(key: PRNGKeyArray, model: Model, field: Inexact[Array, "n draws"]) -> Array:
-    model = model.cast(model.sites.points.dtype)
-    values = model.flat_mean() + jnp.sqrt(model.draw_factor(key, field.shape[1:])) * field
-    return jnp.where(model.is_valid(), values, jnp.nan).T
+def _finished(key: PRNGKeyArray, spec: Specification, field: Inexact[Array, "n draws"]) -> Array:
+    spec = spec.cast(spec.sites.points.dtype)
+    values = spec.flat_mean() + jnp.sqrt(spec.draw_factor(key, field.shape[1:])) * field
+    return jnp.where(spec.is_valid(), values, jnp.nan).T

@@ -180,7 +180,7 @@ def test_draws_from_default_priors_are_valid(kernel):
     priors = jc.default_priors(gp, np.arange(9.0))
 
     def valid(key):
-        return handlers.seed(jc.sample_parameters, key)(gp, priors)._model.is_valid()
+        return handlers.seed(jc.sample_parameters, key)(gp, priors)._spec.is_valid()
 
     assert jnp.all(jax.jit(jax.vmap(valid))(jax.random.split(KEY, 200)))
 

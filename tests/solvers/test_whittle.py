@@ -193,9 +193,9 @@ def test_score_covariance_matches_the_trace_formula(case, size, tolerance):
     @jax.jit
     def found(position):
         def covariance_at(x):
-            return process(grid, spin, options, *x)._model.cast(float).covariance
+            return process(grid, spin, options, *x)._spec.cast(float).covariance
 
-        model = process(grid, spin, options)._model.cast(float)
+        model = process(grid, spin, options)._spec.cast(float)
         data, _ = model.data(jnp.asarray(y).reshape(1, -1), masked=True)
         return model.solver.score_covariance(covariance_at, position, data)
 

@@ -18,7 +18,7 @@ from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.families.matern import Matern
 from jaxcov.kernels.structure import child_kernels, scaling
 from jaxcov.processes.inputs import observe
-from jaxcov.processes.process import Process
+from jaxcov.processes.process import Process, spec_of
 
 _TAIL = 0.05
 # A range no wider than this gets a uniform prior. That of a smoothness spans four decades.
@@ -65,19 +65,19 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
         fixed: The names of parameters to leave out.
     """
     check_concrete("default_priors", gp, y)
-    model, data = observe(gp._model, y)
-    parameters = named_parameters(model)
+    spec, data = observe(spec_of(gp), y)
+    parameters = named_parameters(spec)
     held = held_names(fixed, list(parameters))
     free = [name for name in parameters if name not in held]
-    redundant = scaling(model.kernel, free).redundant
-    starts = Starts(model, parameters, [name for name in free if name not in redundant])
+    redundant = scaling(spec.kernel, free).redundant
+    starts = Starts(spec, parameters, [name for name in free if name not in redundant])
     variances = starts.spread(np.asarray(data.values))[1]
     if starts.scales and not np.all(variances > 0):
         raise ValueError("y does not vary round the mean or trend, so it gives priors no scale.")
     units = starts.units(variances)
     for names, unit_variance in starts.terms:
         units |= {name: units[name] / unit_variance ** starts.power(name) for name in names}
-    materns = {f"{path}.lengthscale" for path in _materns(model.kernel, "kernel")}
+    materns = {f"{path}.lengthscale" for path in _materns(spec.kernel, "kernel")}
     priors = ByName()
     for name, value in starts.given.items():
         unit = parameters[name].declaration.unit

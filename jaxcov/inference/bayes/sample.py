@@ -35,7 +35,7 @@ from jaxcov.inference.optimise.lbfgs import Point
 from jaxcov.inference.report import progress_bar
 from jaxcov.inference.unconstrained import parameters_of, with_values
 from jaxcov.numerics.xla.compilation import quick_jit
-from jaxcov.processes.process import Process
+from jaxcov.processes.process import Process, spec_of, with_spec
 
 # The mass matrix is revised after these fractions of a warm-up that is long enough.
 _REVISIONS, _SHORTEST_REVISED = (0.2, 0.6), 100
@@ -229,15 +229,15 @@ def sample_posterior(
         as_count("max_tree_depth", max_tree_depth),
     )
     keys = jax.random.split(key, as_count("num_chains", num_chains))
-    model, data = observe_some(gp._model, y)
+    spec, data = observe_some(spec_of(gp), y)
     values = in_best_precision(data.values)
-    gp, y = gp._with_model(model), values.reshape(data.batch_shape + gp.event_shape)
+    gp, y = with_spec(gp, spec), values.reshape(data.batch_shape + gp.event_shape)
     named = _named_priors(gp, y, priors)
     fitted = Priors.of(parameters_of(gp), named)
-    target = Target.of(model, values, data.gaps, fitted)
+    target = Target.of(spec, values, data.gaps, fitted)
     total = len(keys) * (schedule.num_warmup + schedule.num_samples)
     with progress_bar(progress, desc="NUTS", total=total, unit=" draws") as bar:
-        mode = find_mode(target, model, values)
+        mode = find_mode(target, spec, values)
         chains = [run_chain(key, target, mode, schedule, bar.update) for key in keys]
     mcmc = _as_mcmc(functools.partial(_joint_model, gp, y, fitted), chains, mode, schedule)
     posterior = Posterior.of(gp, y, named, mcmc, schedule.max_tree_depth)
@@ -284,11 +284,11 @@ def _joint_model(gp: Process, y: np.ndarray, priors: Priors) -> None:
     numpyro.sample("y", with_values(gp, priors.walk(numpyro.sample)), obs=y)
 
 
-def _as_mcmc(model: Any, chains: list[Any], mode: Mode, schedule: Schedule) -> MCMC:
+def _as_mcmc(spec: Any, chains: list[Any], mode: Mode, schedule: Schedule) -> MCMC:
     """The chains in a NumPyro `MCMC`, as if it had run them. It can be run again, or further."""
     fields, last_states = zip(*chains, strict=True)
     sampler = NUTS(
-        model,
+        spec,
         dense_mass=True,
         inverse_mass_matrix=mode.covariance,
         target_accept_prob=schedule.target_accept_prob,

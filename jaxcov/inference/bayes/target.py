@@ -25,7 +25,7 @@ from jaxcov.inference.optimise.optimum import (
     difference_hessian,
 )
 from jaxcov.numerics.xla.compilation import quick_jit
-from jaxcov.processes.model import Model
+from jaxcov.processes.specification import Specification
 
 # A gain of 1e-3 puts the start a twentieth of a standard deviation from the mode.
 _TOLERANCE, _ITERATIONS = 1e-3, 100
@@ -38,19 +38,19 @@ _BLIND_VARIANCE = 0.01
 class Target(eqx.Module):
     """Minus the log-posterior, as a function of NumPyro's unconstrained site values."""
 
-    model: Model
+    spec: Specification
     values: Inexact[Array, "r n"]
     priors: Priors
     objective: Objective = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model, values: np.ndarray, gaps: str, priors: Priors) -> "Target":
+    def of(cls, spec: Specification, values: np.ndarray, gaps: str, priors: Priors) -> "Target":
         """The target for flattened replicates, with its arrays moved to the device once."""
-        parameters = named_parameters(model)
+        parameters = named_parameters(spec)
         shapes = tuple((name, np.shape(parameters[name].value)) for name in priors.names)
         # Without a trend this is the objective of `fit`, whose trace and compilation it shares.
-        objective = Objective(shapes, gaps, model.trend.basis.size > 0)
-        return cls(*jax.tree.map(jnp.asarray, (model, values, priors)), objective)  # type: ignore[call-arg]
+        objective = Objective(shapes, gaps, spec.trend.basis.size > 0)
+        return cls(*jax.tree.map(jnp.asarray, (spec, values, priors)), objective)  # type: ignore[call-arg]
 
     def constrained(self, sites: dict[str, Array]) -> tuple[dict[str, Array], Array]:
         """The parameters, and the log-density of their prior in these coordinates."""
@@ -76,7 +76,7 @@ class Target(eqx.Module):
         flat = jnp.concatenate([jnp.ravel(value) for value in values.values()])
         held = lax.stop_gradient(flat)
         if likelihood is None:
-            likelihood = evaluate(self.objective, self.model, self.values, held)
+            likelihood = evaluate(self.objective, self.spec, self.values, held)
         return likelihood[0] + likelihood[3:] @ (flat - held) - log_prior, flat
 
 
@@ -93,9 +93,9 @@ class Mode(NamedTuple):
     """The energy and its gradient at any position."""
 
 
-def find_mode(target: Target, model: Model, values: np.ndarray) -> Mode:
+def find_mode(target: Target, spec: Specification, values: np.ndarray) -> Mode:
     """Descend from the best of the model's values, the priors' means and the data's scales."""
-    starts = Starts(model, named_parameters(model), list(target.priors.names))
+    starts = Starts(spec, named_parameters(spec), list(target.priors.names))
     residuals, variances = starts.spread(values)
     variances = np.where(variances > 0, variances, 1.0)
     priors = target.priors.by_name
@@ -150,7 +150,7 @@ def _probe(target: Target, unravel: Callable[[Any], Any], position: np.ndarray) 
         sites = unravel(position)
         size = sum(np.prod(shape, dtype=int) for _, shape in target.objective.shapes)
         (_, flat), _ = _energy_and_gradient(target, sites, np.zeros(3 + size))
-        likelihood = evaluate(target.objective, target.model, target.values, np.asarray(flat))
+        likelihood = evaluate(target.objective, target.spec, target.values, np.asarray(flat))
         (value, _), gradient = _energy_and_gradient(target, sites, np.asarray(likelihood))
     gradient = _flat(gradient)
     if not (np.isfinite(value) and np.isfinite(gradient).all()):

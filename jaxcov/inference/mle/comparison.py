@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 
 from jaxcov.inference.mle.result import Fit
 from jaxcov.inference.report import format_table
+from jaxcov.processes.process import spec_of
 
 # The most by which a converged search, even in float32, falls short of its maximum.
 _SHORTFALL = 0.02
@@ -159,7 +160,7 @@ def _obstacle(one: Fit, other: Fit) -> str | None:
 
 def _restriction(fit: Fit) -> np.ndarray:
     """The design whose coefficients the likelihood integrates out."""
-    trend = fit.model._model.trend
+    trend = spec_of(fit.model).trend
     design = np.asarray(trend.basis, float) @ np.asarray(trend.mixing, float)
     return design if fit.method == "reml" else design[:, :0]
 

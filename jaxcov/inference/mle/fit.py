@@ -24,8 +24,8 @@ from jaxcov.numerics.sharding import as_mesh, map_sharded
 from jaxcov.numerics.xla.batches import safe_vmap
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.inputs import Observations, observe, with_solver
-from jaxcov.processes.model import Model
-from jaxcov.processes.process import Process
+from jaxcov.processes.process import Process, spec_of
+from jaxcov.processes.specification import Specification
 from jaxcov.solvers.dense import Dense
 
 
@@ -60,19 +60,19 @@ def fit(
     ('Converged.', ['kernel.variance', 'kernel.lengthscale'])
     """
     check_concrete("fit", gp, y)
-    model, data = observe_some(gp._model, y)
+    spec, data = observe_some(spec_of(gp), y)
     values = in_best_precision(data.values)
     fixed = list(fixed) if isinstance(fixed, Iterator) else fixed
-    problem = Problem(model, data.gaps, fixed, bounds, method, max_iterations)
+    problem = Problem(spec, data.gaps, fixed, bounds, method, max_iterations)
     shaped = values.reshape(data.batch_shape + gp.event_shape)
     with progress_bar(progress, desc="fit", unit=" evaluations") as bar:
         result = summarise(gp, shaped, problem, _solve(problem, values, bar))
-        model = result.model._model
-        better = model.solver.adapted(model.covariance) if np.isfinite(result.aic) else None
+        spec = spec_of(result.model)
+        better = spec.solver.adapted(spec.covariance) if np.isfinite(result.aic) else None
         if better is None:
             return result
         problem = Problem(
-            with_solver(model, better), data.gaps, fixed, bounds, method, max_iterations
+            with_solver(spec, better), data.gaps, fixed, bounds, method, max_iterations
         )
         outcome = _solve(problem, values, bar, from_given=True)
         outcome = outcome._replace(evaluations=outcome.evaluations + result.evaluations)
@@ -90,12 +90,12 @@ def check_concrete(caller: str, gp: Process, y: Any) -> None:
         )
 
 
-def observe_some(model: Model, y: Any) -> tuple[Model, Observations]:
+def observe_some(spec: Specification, y: Any) -> tuple[Specification, Observations]:
     """Check concrete data, of which something must have been observed."""
     values = as_numbers("y", y, allow_complex=True)
     if values.size and np.isnan(values).all():
         raise ValueError("y holds no observed value: every entry is NaN.")
-    return observe(model, values)
+    return observe(spec, values)
 
 
 def in_best_precision(values: Any) -> np.ndarray:
@@ -117,11 +117,11 @@ def _warn_of_float32() -> None:
 
 def _solve(problem: Problem, values: np.ndarray, bar: Any, from_given: bool = False) -> Outcome:
     """Search, by way of the solver's cheap pilot if it has one and that finds a clear optimum."""
-    model, spent = problem.model, 0
+    spec, spent = problem.spec, 0
 
-    def run(model: Model, plan: Plan) -> Outcome:
+    def run(spec: Specification, plan: Plan) -> Outcome:
         nonlocal spent
-        outcome = _run(problem, model, plan, values, bar)
+        outcome = _run(problem, spec, plan, values, bar)
         spent += outcome.evaluations
         return outcome._replace(evaluations=spent)
 
@@ -129,29 +129,31 @@ def _solve(problem: Problem, values: np.ndarray, bar: Any, from_given: bool = Fa
         optimum = outcome.optimum
         return not (optimum.failure or optimum.flat) and bool(np.isfinite(optimum.covariance).all())
 
-    if problem.free and (pilot := model.solver.pilot()):
-        cheap = eqx.tree_at(lambda model: model.solver, model, pilot[0])
+    if problem.free and (pilot := spec.solver.pilot()):
+        cheap = eqx.tree_at(lambda spec: spec.solver, spec, pilot[0])
         outcome = run(cheap, problem.plan(values, from_given=from_given))
         if is_clear(outcome):
             flat = outcome.coordinates.values(outcome.optimum.point.position)[0]
-            fitted = problem.objective.model_at(model, flat)
-            if not from_given and model.solver.adapted(fitted.covariance) is not None:
+            fitted = problem.objective.spec_at(spec, flat)
+            if not from_given and spec.solver.adapted(fitted.covariance) is not None:
                 return outcome  # `fit` is about to start again from here with that solver.
-            outcome = run(model, problem.plan_from_pilot(values, outcome, pilot[1]))
+            outcome = run(spec, problem.plan_from_pilot(values, outcome, pilot[1]))
             if is_clear(outcome):
                 return outcome
-    return run(model, problem.plan(values, from_given=from_given))
+    return run(spec, problem.plan(values, from_given=from_given))
 
 
-def _run(problem: Problem, model: Model, plan: Plan, values: np.ndarray, bar: Any) -> Outcome:
+def _run(
+    problem: Problem, spec: Specification, plan: Plan, values: np.ndarray, bar: Any
+) -> Outcome:
     # Moved to the device once. Arrays that a solver has already placed stay where they are.
-    model, on_device = jax.tree.map(jax.numpy.asarray, (model, values))
+    spec, on_device = jax.tree.map(jax.numpy.asarray, (spec, values))
     best = np.inf
 
     def probe(flat: np.ndarray) -> np.ndarray:
         nonlocal best
         with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
-            result = np.asarray(evaluate(problem.objective, model, on_device, flat))
+            result = np.asarray(evaluate(problem.objective, spec, on_device, flat))
         best = min(best, result[0])
         bar.set_postfix_str(f"log-likelihood {-best:.4f}", refresh=False)
         bar.update()
@@ -259,21 +261,21 @@ def fit_many(
     pose = functools.partial(
         Problem, fixed=fixed, bounds=bounds, method=method, max_iterations=max_iterations
     )
-    complete = pose(gp._model, "none")
+    complete = pose(spec_of(gp), "none")
     fits: dict[int, Fit] = {}
     # Series with gaps may need a slower solver, which the others should not pay for.
     groups: dict[str, list[int]] = {}
     for index, y in enumerate(ys):
         try:
-            groups.setdefault(observe_some(gp._model, y)[1].gaps, []).append(index)
+            groups.setdefault(observe_some(spec_of(gp), y)[1].gaps, []).append(index)
         except ValueError as error:
             fits[index] = failed_fit(gp, y, complete, str(error))
     with progress_bar(progress, desc="fit_many", unit=" series", total=len(ys) - len(fits)) as bar:
         for gaps, members in groups.items():
-            model, data = observe(gp._model, ys[members])
-            problem = complete if gaps == "none" else pose(model, gaps)
-            values = in_best_precision(data.values).reshape(len(members), -1, model.covariance.size)
-            width = min(batch_size or _batch_size(model, values[0].size, mesh), len(members))
+            spec, data = observe(spec_of(gp), ys[members])
+            problem = complete if gaps == "none" else pose(spec, gaps)
+            values = in_best_precision(data.values).reshape(len(members), -1, spec.covariance.size)
+            width = min(batch_size or _batch_size(spec, values[0].size, mesh), len(members))
             for index, outcome in _run_batches(problem, values, width, mesh):
                 y = values[index].reshape(ys.shape[1:])
                 fits[members[index]] = summarise(gp, y, problem, outcome)
@@ -281,8 +283,8 @@ def fit_many(
     return Fits(tuple(fits[index] for index in range(len(ys))))
 
 
-def _batch_size(model: Model, values: int, mesh: Mesh | None) -> int:
-    entries = values + (model.covariance.size**2 if isinstance(model.solver, Dense) else 0)
+def _batch_size(spec: Specification, values: int, mesh: Mesh | None) -> int:
+    entries = values + (spec.covariance.size**2 if isinstance(spec.solver, Dense) else 0)
     return min(max(_BATCH_ENTRIES // entries, 1), _MOST_SERIES) * (mesh.size if mesh else 1)
 
 
@@ -290,7 +292,7 @@ def _run_batches(
     problem: Problem, values: np.ndarray, width: int, mesh: Mesh | None
 ) -> Iterator[tuple[int, Outcome]]:
     """Keep `width` searches going, and start the next as each ends."""
-    model = jax.tree.map(jnp.asarray, problem.model) if mesh is None else problem.model
+    spec = jax.tree.map(jnp.asarray, problem.spec) if mesh is None else problem.spec
     plans = ((index, problem.plan(series)) for index, series in enumerate(values))
     waiting = ((index, plan, next(plan)) for index, plan in plans)
     active = list(itertools.islice(waiting, width))
@@ -298,7 +300,7 @@ def _run_batches(
         padded = active + active[-1:] * (width - len(active))
         rows = values[[index for index, _, _ in padded]], np.stack([flat for _, _, flat in padded])
         with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
-            results = np.asarray(_evaluate_each(problem.objective, mesh, model, rows))
+            results = np.asarray(_evaluate_each(problem.objective, mesh, spec, rows))
         going = []
         for (index, plan, _), result in zip(active, results, strict=False):
             try:
@@ -310,10 +312,10 @@ def _run_batches(
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
 def _evaluate_each(
-    objective: Objective, mesh: Mesh | None, model: Model, rows: tuple[Array, Array]
+    objective: Objective, mesh: Mesh | None, spec: Specification, rows: tuple[Array, Array]
 ) -> Array:
-    def each(rows: tuple[Array, Array], model: Model) -> Array:
+    def each(rows: tuple[Array, Array], spec: Specification) -> Array:
         vmap = jax.vmap if mesh is None else safe_vmap
-        return vmap(functools.partial(Objective.__call__, objective, model))(*rows)
+        return vmap(functools.partial(Objective.__call__, objective, spec))(*rows)
 
-    return map_sharded(each, rows, mesh, model)
+    return map_sharded(each, rows, mesh, spec)

@@ -17,7 +17,7 @@ from jaxcov.inference.optimise.lbfgs import Point, Search
 from jaxcov.inference.optimise.optimum import Optimum, Settings, optimise
 from jaxcov.kernels.structure import scaling
 from jaxcov.numerics.xla.compilation import quick_jit
-from jaxcov.processes.model import Model
+from jaxcov.processes.specification import Specification
 
 
 class Objective(NamedTuple):
@@ -27,17 +27,17 @@ class Objective(NamedTuple):
     gaps: str
     restricted: bool
 
-    def model_at(self, model: Model, flat: Any) -> Model:
+    def spec_at(self, spec: Specification, flat: Any) -> Specification:
         """`model` with its free parameters set from a flat vector."""
-        return with_parameters(model, unflatten(dict(self.shapes), flat))
+        return with_parameters(spec, unflatten(dict(self.shapes), flat))
 
     def __call__(
-        self, model: Model, values: Inexact[Array, "r n"], flat: Float[Array, " q"]
+        self, spec: Specification, values: Inexact[Array, "r n"], flat: Float[Array, " q"]
     ) -> Float[Array, " 3+q"]:
         """The value, the whitened data's squared norm and length, and the gradient."""
 
         def loss(flat: Array) -> tuple[Array, tuple[Array, Array]]:
-            result = self.model_at(model, flat).likelihood(values, self.gaps, self.restricted)
+            result = self.spec_at(spec, flat).likelihood(values, self.gaps, self.restricted)
             return -result.value.sum(), (result.squared_norm.sum(), result.dimension.sum())
 
         (value, whitened), gradient = jax.value_and_grad(loss, has_aux=True)(flat)
@@ -63,19 +63,25 @@ class Problem:
     """A model with its free parameters and bounds, ready to be fitted to any data of its shape."""
 
     def __init__(
-        self, model: Model, gaps: str, fixed: Any, bounds: Any, method: str, max_iterations: int
+        self,
+        spec: Specification,
+        gaps: str,
+        fixed: Any,
+        bounds: Any,
+        method: str,
+        max_iterations: int,
     ) -> None:
         if method not in ("ml", "reml"):
             raise ValueError(f"method must be 'ml' or 'reml', got {method!r}.")
-        self.model, self.method = model, method
+        self.spec, self.method = spec, method
         self.iterations = as_count("max_iterations", max_iterations)
-        self.parameters = named_parameters(model)
+        self.parameters = named_parameters(spec)
         held = held_names(fixed, list(self.parameters))
         self.bounds = named_bounds({} if bounds is None else bounds, self.parameters, held)
         free = [name for name in self.parameters if name not in held]
-        redundant = set(scaling(model.kernel, free).redundant) - set(self.bounds)
+        redundant = set(scaling(spec.kernel, free).redundant) - set(self.bounds)
         self.free = [name for name in free if name not in redundant]
-        self.starts = Starts(model, self.parameters, self.free)
+        self.starts = Starts(spec, self.parameters, self.free)
         shapes = tuple((name, np.shape(self.parameters[name].value)) for name in self.free)
         self.objective = Objective(shapes, gaps, method == "reml")
 

@@ -15,8 +15,8 @@ from jaxcov.inference.optimise.coordinates import unflatten
 from jaxcov.inference.report import format_table
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned
-from jaxcov.processes.model import Model
-from jaxcov.processes.process import Process
+from jaxcov.processes.process import Process, spec_of, with_spec
+from jaxcov.processes.specification import Specification
 
 
 class Curvature(NamedTuple):
@@ -28,12 +28,12 @@ class Curvature(NamedTuple):
     unknown: list[int]
     """The estimates that have no standard error."""
 
-    def covariance(self, model: Model, y: np.ndarray) -> Float[np.ndarray, "q q"]:
+    def covariance(self, spec: Specification, y: np.ndarray) -> Float[np.ndarray, "q q"]:
         """The inverse information, or the sandwich if the solver's likelihood needs one."""
         covariance = self.inverse_information.copy()
-        if not model.solver.exact and covariance.size and np.isfinite(covariance).all():
-            replicates = y.reshape(-1, model.covariance.size)
-            scores = _score_covariance(self.objective, model, replicates, self.estimates)
+        if not spec.solver.exact and covariance.size and np.isfinite(covariance).all():
+            replicates = y.reshape(-1, spec.covariance.size)
+            scores = _score_covariance(self.objective, spec, replicates, self.estimates)
             if scores is not None:
                 covariance = covariance @ (len(replicates) * np.asarray(scores, float)) @ covariance
         covariance[self.unknown] = covariance[:, self.unknown] = np.nan
@@ -42,14 +42,12 @@ class Curvature(NamedTuple):
 
 @functools.partial(quick_jit, static_argnums=0)
 def _score_covariance(
-    objective: Objective, model: Model, values: Array, flat: Array
+    objective: Objective, spec: Specification, values: Array, flat: Array
 ) -> Array | None:
-    model = model.cast(values.dtype)
-    data, _ = model.data(values[:1], objective.gaps != "none")
-    flat = flat.astype(model.sites.points.dtype)
-    return model.solver.score_covariance(
-        lambda x: objective.model_at(model, x).covariance, flat, data
-    )
+    spec = spec.cast(values.dtype)
+    data, _ = spec.data(values[:1], objective.gaps != "none")
+    flat = flat.astype(spec.sites.points.dtype)
+    return spec.solver.score_covariance(lambda x: objective.spec_at(spec, x).covariance, flat, data)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +82,7 @@ class Fit:
     @functools.cached_property
     def covariance(self) -> Float[np.ndarray, "q q"]:
         """The covariance of the estimates, in the order of `stderr`, flattened."""
-        return self._curvature.covariance(self.model._model, self.y)
+        return self._curvature.covariance(spec_of(self.model), self.y)
 
     @property
     def stderr(self) -> ByName:
@@ -152,7 +150,9 @@ class Fit:
 
     def _trend_rows(self) -> list[tuple[str, str, str]]:
         single = self.y.shape == self.model.event_shape
-        if not (single and self.model._model.trend.basis.size and np.isfinite(self.log_likelihood)):
+        if not (
+            single and spec_of(self.model).trend.basis.size and np.isfinite(self.log_likelihood)
+        ):
             return []
         values, errors = np.asarray(self.coefficients), np.asarray(self.coefficient_stderr)
         return [
@@ -169,17 +169,17 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, outcome: Outcom
     """The `Fit` that an outcome amounts to."""
     coordinates, optimum = outcome.coordinates, outcome.optimum
     flat, slopes = coordinates.values(optimum.point.position)
-    model = problem.objective.model_at(problem.model, flat)
+    spec = problem.objective.spec_at(problem.spec, flat)
     # Row i holds the slopes of parameter i in the coordinates.
     jacobian = coordinates.pull_back(slopes, np.eye(len(flat)))
     covariance = jacobian @ optimum.covariance @ jacobian.T
     at_limit, flat_axes = limited_and_undetermined(problem, outcome, flat)
-    coefficients = model.trend.basis.shape[1] * (model.kernel.outputs or 1) * model.real_parts
+    coefficients = spec.trend.basis.shape[1] * (spec.kernel.outputs or 1) * spec.real_parts
     labels = coordinates.labels
     return Fit(
-        model=process._with_model(model),
+        model=with_spec(process, spec),
         y=y,
-        params=ByName({n: np.array(p.value)[()] for n, p in named_parameters(model).items()}),
+        params=ByName({n: np.array(p.value)[()] for n, p in named_parameters(spec).items()}),
         log_likelihood=-float(optimum.point.value),
         converged=not (optimum.failure or flat_axes),
         message=_message(
@@ -192,7 +192,7 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, outcome: Outcom
         ),
         at_limit=tuple(labels[i] for i in at_limit),
         method=problem.method,
-        num_parameters=len(flat) + coefficients * (y.size // model.covariance.size),
+        num_parameters=len(flat) + coefficients * (y.size // spec.covariance.size),
         evaluations=outcome.evaluations,
         _curvature=Curvature(problem.objective, flat, covariance, at_limit + flat_axes),
     )
@@ -203,7 +203,7 @@ def failed_fit(process: Process, y: np.ndarray, problem: Problem, reason: str) -
     unknown = {name: np.full(shape, np.nan)[()] for name, shape in problem.objective.shapes}
     size = sum(map(np.size, unknown.values()))
     return Fit(
-        model=process._with_model(with_parameters(problem.model, unknown)),
+        model=with_spec(process, with_parameters(problem.spec, unknown)),
         y=y,
         params=ByName(
             {name: np.array(p.value)[()] for name, p in problem.parameters.items()} | unknown

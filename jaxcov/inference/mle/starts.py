@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from jaxcov.core.parameters import Parameter
 from jaxcov.kernels.structure import Geometry, geometries, scaling
-from jaxcov.processes.model import Model
+from jaxcov.processes.specification import Specification
 
 Values = dict[str, np.ndarray]
 
@@ -24,16 +24,18 @@ _NOISE_SHARE = 0.1
 class Starts:
     """Proposes starts for one model, given any data of its shape."""
 
-    def __init__(self, model: Model, parameters: Mapping[str, Parameter], free: list[str]) -> None:
-        self.model, self.parameters = model, parameters
+    def __init__(
+        self, spec: Specification, parameters: Mapping[str, Parameter], free: list[str]
+    ) -> None:
+        self.spec, self.parameters = spec, parameters
         self.given = {name: np.asarray(parameters[name].value, float) for name in free}
-        points = np.asarray(model.sites.points, float)
-        self.geometry = {n: g for n, g in geometries(model.kernel, points) if n in free}
-        scales = scaling(model.kernel, free)
+        points = np.asarray(spec.sites.points, float)
+        self.geometry = {n: g for n, g in geometries(spec.kernel, points) if n in free}
+        scales = scaling(spec.kernel, free)
         self.terms = [(names, self._unit_variance(kernel, names)) for kernel, names in scales.terms]
         self.scales = [name for names, _ in self.terms for name in names]
         self.scales += ["noise"] if "noise" in free else []
-        no_known_noise = "noise" in free or not np.any(model.covariance.noise)
+        no_known_noise = "noise" in free or not np.any(spec.covariance.noise)
         self.scalable = scales.complete and no_known_noise
         """Whether `rescaled` multiplies the whole covariance matrix."""
         self.lengths = {name: self._lengths(name) for name in self.geometry}
@@ -43,8 +45,8 @@ class Starts:
 
         The residuals have shape `(replicates, sites, outputs)`.
         """
-        basis = np.asarray(self.model.trend.basis, float)
-        residuals = values.reshape(len(values), len(basis), -1) - np.asarray(self.model.mean)
+        basis = np.asarray(self.spec.trend.basis, float)
+        residuals = values.reshape(len(values), len(basis), -1) - np.asarray(self.spec.mean)
         for series in residuals.swapaxes(1, 2) if basis.size else ():
             for output in series:
                 seen = ~np.isnan(output)
@@ -123,7 +125,7 @@ class Starts:
         return 0.5 if self._unit(name) == "amplitude" else 1.0
 
     def _by_output(self, name: str) -> bool:
-        return self.given[name].shape[:1] == (self.model.kernel.outputs,)
+        return self.given[name].shape[:1] == (self.spec.kernel.outputs,)
 
     def _target(self, name: str, variances: np.ndarray) -> np.ndarray:
         """The size at which a scale parameter gives these variances."""
@@ -142,7 +144,7 @@ class Starts:
         """A term's mean variance at unit scale. A stationary one's is 1, or a known factor."""
         if kernel.stationary or len(names) != 1 or self.given[names[0]].ndim:
             return 1.0
-        points = np.asarray(self.model.sites.points)
+        points = np.asarray(self.spec.sites.points)
         try:
             variance = float(np.mean(kernel.diag(points[:: len(points) // 256 + 1])))
         except ValueError:  # A term inside a transform takes other points.

@@ -24,8 +24,8 @@ from jaxcov.inference.report import format_table
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.geometry import OnSphere
 from jaxcov.numerics.xla.compilation import quick_jit
-from jaxcov.processes.model import Model
-from jaxcov.processes.process import GaussianProcess
+from jaxcov.processes.process import GaussianProcess, spec_of
+from jaxcov.processes.specification import Specification
 
 _WEIGHTS = ("gstat", "cressie", "count", "equal")
 
@@ -209,8 +209,8 @@ def fit_variogram(
         noise = np.full(outputs, noise)
     # A process on the lags, mirrored, has the parameters' names and the scales for their starts.
     sites = np.unique(np.concatenate([-bins.lag, bins.lag]), axis=0)
-    model = GaussianProcess(kernel, sites, noise)._model
-    problem = Problem(model, "none", fixed, bounds, "ml", max_iterations)
+    spec = spec_of(GaussianProcess(kernel, sites, noise))
+    problem = Problem(spec, "none", fixed, bounds, "ml", max_iterations)
     size = sum(np.prod(shape, dtype=int) for _, shape in problem.objective.shapes)
     if size > len(bins.gamma):
         raise ValueError(
@@ -226,7 +226,7 @@ def fit_variogram(
     coordinates = Coordinates.of(
         problem.parameters, problem.free, problem.bounds, problem.starts.units(sills)
     )
-    loss = functools.partial(_loss, problem.objective, relative, *jax.device_put((model, scaled)))
+    loss = functools.partial(_loss, problem.objective, relative, *jax.device_put((spec, scaled)))
     settings = Settings.of(scaled.gamma.dtype, _EQUIVALENT_COUNT, problem.iterations)
     # The swing of the variogram round its mean shows the starts any frequency in it.
     rows = np.abs(np.linalg.norm(sites, axis=1)[:, None] - np.linalg.norm(bins.lag, axis=1))
@@ -239,7 +239,7 @@ def fit_variogram(
     )
 
     flat = coordinates.values(best.point.position)[0]
-    fitted, labels = problem.objective.model_at(model, flat), coordinates.labels
+    fitted, labels = problem.objective.spec_at(spec, flat), coordinates.labels
     at_limit, undetermined = limited_and_undetermined(problem, Outcome(coordinates, best, 0), flat)
     return VariogramFit(
         kernel=fitted.kernel,
@@ -276,12 +276,12 @@ def _checked(kernel: Kernel, variogram: Any) -> tuple[Variogram, ...]:
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
 def _loss(
-    objective: Objective, relative: bool, model: Model, bins: Bins, flat: Array
+    objective: Objective, relative: bool, spec: Specification, bins: Bins, flat: Array
 ) -> Float[Array, " 1+q"]:
     """The weighted sum of squares and its gradient."""
 
     def squares(flat: Array) -> Array:
-        trial = objective.model_at(model, flat).cast(bins.gamma.dtype)
+        trial = objective.spec_at(spec, flat).cast(bins.gamma.dtype)
         values, spread = bins.model(trial.kernel, trial.noise)
         return jnp.sum(bins.weight * (bins.gamma - values) ** 2 / (spread if relative else 1))
 

@@ -10,15 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.base import Kernel
 from jaxcov.processes.elliptical.mixing_draws import draw_log_mixing, draw_log_mixing_given
-from jaxcov.processes.elliptical.process import EllipticalModel, EllipticalProcess
-from jaxcov.processes.inputs import build_model
+from jaxcov.processes.elliptical.process import EllipticalProcess, EllipticalSpecification
+from jaxcov.processes.inputs import build_spec
 from jaxcov.solvers.base import Solver
 from jaxcov.special.gamma import log_gamma_ratio
 from jaxcov.special.mittag_leffler import mittag_leffler_profile
 from jaxcov.special.mixing_integral import log_mixing_integral
 
 
-class MittagLefflerModel(EllipticalModel):
+class MittagLefflerSpecification(EllipticalSpecification):
     """The factor is `U / E U`, where `U` has the Laplace transform `Gamma(beta) E(-x)`."""
 
     alpha: Float[Array, ""] = parameter(Interval(0.0, 1.0, "(]"))
@@ -102,14 +102,14 @@ class MittagLefflerProcess(EllipticalProcess):
         complex_valued: bool = False,
     ) -> None:
         arguments = kernel, X, noise, mean, trend, solver, complex_valued
-        super().__init__(build_model(MittagLefflerModel, *arguments, alpha=alpha, beta=beta))
+        super().__init__(build_spec(MittagLefflerSpecification, *arguments, alpha=alpha, beta=beta))
 
     @property
     def alpha(self) -> Float[Array, ""]:
         """The first parameter of the Mittag-Leffler function."""
-        return self._model.alpha  # type: ignore[attr-defined]
+        return self._spec.alpha  # type: ignore[attr-defined]
 
     @property
     def beta(self) -> Float[Array, ""]:
         """The second parameter of the Mittag-Leffler function."""
-        return self._model.beta  # type: ignore[attr-defined]
+        return self._spec.beta  # type: ignore[attr-defined]

@@ -11,15 +11,15 @@ from jaxcov.core.inputs import as_finite
 from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.linalg import matmul
-from jaxcov.processes.inputs import build_model, observe
-from jaxcov.processes.model import Model
+from jaxcov.processes.inputs import build_spec, observe
 from jaxcov.processes.process import Process
+from jaxcov.processes.specification import Specification
 from jaxcov.solvers.base import Solver
 from jaxcov.special.gamma import log_gamma_ratio
 from jaxcov.special.matern import from_logit, matern_logit
 
 
-class EllipticalModel(Model):
+class EllipticalSpecification(Specification):
     """A model whose random factor has mean 1, so that the kernel stays its covariance."""
 
     def laplace_transform(self, argument: Array) -> Array:
@@ -30,13 +30,13 @@ class EllipticalModel(Model):
 class EllipticalProcess(Process):
     """What the elliptically contoured processes add to the interface of `GaussianProcess`."""
 
-    def __init__(self, model: Model) -> None:
-        if not model.solver.exact:
+    def __init__(self, spec: Specification) -> None:
+        if not spec.solver.exact:
             raise ValueError(
-                f"{type(self).__name__} needs an exact solver, got {type(model.solver).__name__}; "
+                f"{type(self).__name__} needs an exact solver, got {type(spec.solver).__name__}; "
                 "use Dense, Toeplitz or solver=None."
             )
-        super().__init__(model)
+        super().__init__(spec)
 
     def characteristic_function(self, omega: Any) -> Complex[Array, "*batch"]:
         """The mean of `exp(i sum(omega * Z))`, with `Z` the observations, noise included.
@@ -45,22 +45,22 @@ class EllipticalProcess(Process):
         exponent is `i Re sum(conj(omega) * Z)`. A trend's coefficients count as zero.
         """
         omega = as_finite("omega", omega, allow_complex=True)
-        _, data = observe(self._model, omega, "omega")
-        return _characteristic_function(self._model, data.values).reshape(data.batch_shape)
+        _, data = observe(self._spec, omega, "omega")
+        return _characteristic_function(self._spec, data.values).reshape(data.batch_shape)
 
 
 @jax.jit
-def _characteristic_function(model: Any, omega: Inexact[Array, "r n"]) -> Complex[Array, " r"]:
-    model = model.cast(omega.dtype)
-    covariance = model.covariance
-    product = matmul(model.kernel(covariance.points), omega.T).T + covariance.noise_by_row * omega
-    variance = jnp.sum((omega.conj() * product).real, axis=1) / model.real_parts
-    phase = matmul(omega.conj(), model.flat_mean())[:, 0].real
-    modulus = jnp.where(model.is_valid(), model.laplace_transform(variance / 2), jnp.nan)
+def _characteristic_function(spec: Any, omega: Inexact[Array, "r n"]) -> Complex[Array, " r"]:
+    spec = spec.cast(omega.dtype)
+    covariance = spec.covariance
+    product = matmul(spec.kernel(covariance.points), omega.T).T + covariance.noise_by_row * omega
+    variance = jnp.sum((omega.conj() * product).real, axis=1) / spec.real_parts
+    phase = matmul(omega.conj(), spec.flat_mean())[:, 0].real
+    modulus = jnp.where(spec.is_valid(), spec.laplace_transform(variance / 2), jnp.nan)
     return jax.lax.complex(modulus * jnp.cos(phase), modulus * jnp.sin(phase))
 
 
-class StudentTModel(EllipticalModel):
+class StudentTSpecification(EllipticalSpecification):
     """The factor is `df - 2` over a chi-squared variable with `df` degrees of freedom."""
 
     df: Float[Array, ""] = parameter(Interval(2.0))
@@ -113,9 +113,9 @@ class StudentTProcess(EllipticalProcess):
         complex_valued: bool = False,
     ) -> None:
         arguments = kernel, X, noise, mean, trend, solver, complex_valued
-        super().__init__(build_model(StudentTModel, *arguments, df=df))
+        super().__init__(build_spec(StudentTSpecification, *arguments, df=df))
 
     @property
     def df(self) -> Float[Array, ""]:
         """The degrees of freedom."""
-        return self._model.df  # type: ignore[attr-defined]
+        return self._spec.df  # type: ignore[attr-defined]

@@ -54,7 +54,7 @@ class Likelihood(NamedTuple):
     dimension: Float[Array, " r"]
 
 
-class Model(Parametrised):
+class Specification(Parametrised):
     """Everything that defines a process, as one pytree whose paths are the parameters' names.
 
     The field is Gaussian given a random factor on its covariance. Here that factor is 1; an
@@ -107,13 +107,13 @@ class Model(Parametrised):
         sites = self.sites
         return Covariance(self.kernel, sites.points, noise, sites.grid, self.complex_valued)
 
-    def cast(self, dtype: DTypeLike) -> "Model":
+    def cast(self, dtype: DTypeLike) -> "Specification":
         """The model in the precision of `dtype`, real or complex."""
-        model = with_dtype(self, jnp.finfo(dtype).dtype)
+        spec = with_dtype(self, jnp.finfo(dtype).dtype)
         if jnp.iscomplexobj(self.mean):
             mean = jnp.asarray(self.mean, jnp.result_type(dtype, 1j))
-            model = eqx.tree_at(lambda model: model.mean, model, mean)
-        return model
+            spec = eqx.tree_at(lambda spec: spec.mean, spec, mean)
+        return spec
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether every parameter, and any known noise, is in range."""
@@ -150,12 +150,12 @@ class Model(Parametrised):
                 `"unknown"` until run time.
             restricted: Whether the trend is integrated out, rather than set to its best value.
         """
-        model = self.cast(values.dtype)
+        spec = self.cast(values.dtype)
         if not self.solver.handles_missing:
             gaps = "none"
 
         def shared(values: Array) -> Likelihood:
-            return model._likelihood(model.data(values, gaps != "none")[0], restricted)
+            return spec._likelihood(spec.data(values, gaps != "none")[0], restricted)
 
         def separate(values: Array) -> Likelihood:
             return jax.tree.map(jnp.ravel, lax.map(jax.checkpoint(shared), values[:, None]))
