@@ -74,7 +74,7 @@ class HashableModule(eqx.Module):
         )
 
 
-Unit = Literal["variance", "amplitude", "length", "frequency"] | None
+Unit = Literal["variance", "amplitude", "length", "frequency", "angle"] | None
 Tree = TypeVar("Tree")
 
 
@@ -103,7 +103,8 @@ def parameter(
         default: The value when none is given. None makes the parameter optional.
         unit: How it scales with the data, which lets `fit` choose a start: like the
             `"variance"` or `"amplitude"` of the values, like a `"length"` or a `"frequency"`
-            of the coordinates, or not at all.
+            of the coordinates, or not at all. An `"angle"` is the direction of an axis in
+            radians, so it repeats every half turn.
         ndim: The number of axes it has, or the numbers it may have.
         at_least: The name of an earlier field that it must not fall below.
         kw_only: Whether it must be passed by keyword.

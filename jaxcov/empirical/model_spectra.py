@@ -12,13 +12,14 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_finite, is_traced, working_dtype
 from jaxcov.core.parameters import NON_NEGATIVE, checked, with_dtype
 from jaxcov.empirical.spectra import Spectrum, as_spectrum
-from jaxcov.kernels.base import Kernel, total
+from jaxcov.kernels.base import Kernel, check_kernel, require, total
 from jaxcov.kernels.on_grid import (
     blurred_spectrum,
     differenced_covariance,
     overlap_of,
     split_nugget,
 )
+from jaxcov.kernels.structure import spins
 from jaxcov.numerics.tapers import as_taper, check_taper, taper_weights, window_overlap
 from jaxcov.numerics.xla.blocked import map_blocks
 
@@ -76,7 +77,7 @@ def expected_periodogram(
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid, got {grid!r:.60}.")
     _check_scalar(kernel, grid.ndim)
-    kernel._require(kernel.stationary, "A periodogram", "stationary", "use that of its increments")
+    require(kernel, kernel.stationary, "A periodogram", "stationary", "use that of its increments")
     name, weights = as_taper(taper)
     check_taper(name, weights, grid.shape)
     nugget = jnp.asarray(checked("noise", noise, NON_NEGATIVE), float).reshape(1)
@@ -85,8 +86,7 @@ def expected_periodogram(
 
 
 def _check_scalar(kernel: Any, dim: int) -> None:
-    if not isinstance(kernel, Kernel) or kernel.outputs is not None:
-        raise TypeError(f"kernel must be a scalar jaxcov kernel, got {kernel!r}.")
+    check_kernel(kernel, scalar=True)
     kernel.check_points(np.zeros((1, dim)))
 
 
@@ -108,7 +108,7 @@ def _aliased(kernel: Kernel, omega: Array, step: Array, noise: Array) -> Array:
 
     def summed(term: Kernel, omega: Array) -> Array:
         # The aliases are centred on the peak, which a spin may have moved past many of them.
-        centre = jnp.reshape(getattr(term, "spin", 0), ())
+        centre = jnp.reshape(sum(spins(term)[:1]), ())
         nearest = omega - period * jnp.round((omega - centre) / period)
         aliases = nearest[:, None] + period * shifts.astype(omega.dtype)
         density = term.spectral_density(aliases.reshape(-1, 1)).reshape(*aliases.shape, 1)

@@ -178,7 +178,7 @@ def _in_space(points: AnyArray, radius: Any) -> AnyArray:
     sphere = OnSphere(Constant(), radius)
     sphere.check_points(points)
     with jax.ensure_compile_time_eval():
-        return as_numbers("X", sphere._transform(jnp.asarray(points)))
+        return as_numbers("X", sphere.unwrap(jnp.asarray(points))[1])
 
 
 def _residuals(design: AnyArray, values: AnyArray) -> AnyArray:

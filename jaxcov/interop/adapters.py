@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxcov.interop.pairs import check_kernel
+from jaxcov.interop.pairs import check_real_scalar
 from jaxcov.kernels.base import Kernel
 
 
@@ -17,7 +17,7 @@ def to_tinygp(kernel: Kernel) -> Any:
     >>> to_tinygp(Exponential(variance=2.0))([0.0, 1.0]).tolist()  # tinygp's k(X) is the diagonal.
     [2.0, 2.0]
     """
-    return _adapter("tinygp", "tinygp").TinygpKernel(check_kernel(kernel, "tinygp"))
+    return _adapter("tinygp", "tinygp").TinygpKernel(check_real_scalar(kernel, "tinygp"))
 
 
 def to_gpjax(kernel: Kernel, fixed: Iterable[str] | str = (), active_dims: Any = None) -> Any:
@@ -32,7 +32,7 @@ def to_gpjax(kernel: Kernel, fixed: Iterable[str] | str = (), active_dims: Any =
         active_dims: The columns of the inputs that it acts on, as in GPJax.
     """
     adapter = _adapter("gpjax", "gpjax")
-    return adapter.GPJaxKernel(check_kernel(kernel, "GPJax"), fixed, active_dims)
+    return adapter.GPJaxKernel(check_real_scalar(kernel, "GPJax"), fixed, active_dims)
 
 
 def to_sklearn(
@@ -57,7 +57,7 @@ def to_sklearn(
     ['lengthscale', 'nu']
     """
     adapter = _adapter("sklearn", "scikit-learn")
-    return adapter.SklearnKernel.of(check_kernel(kernel, "scikit-learn"), fixed, bounds)
+    return adapter.SklearnKernel.of(check_real_scalar(kernel, "scikit-learn"), fixed, bounds)
 
 
 def _adapter(host: str, package: str) -> Any:

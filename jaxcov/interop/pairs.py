@@ -6,17 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import working_dtype
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, check_kernel
 
 # Hosts vmap a function of one pair, so announce many: the table depends on no point, and under
 # vmap is built once.
 _MANY_PAIRS = 2**31
 
 
-def check_kernel(kernel: Any, host: str) -> Kernel:
+def check_real_scalar(kernel: Any, host: str) -> Kernel:
     """Refuse all but a real scalar kernel."""
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a jaxcov kernel such as Matern(nu=1.5), got {kernel!r}.")
+    check_kernel(kernel)
     if kernel.complex_valued or kernel.outputs is not None:
         raise ValueError(
             f"{host} takes real kernels with one output, got {kernel!r}; "

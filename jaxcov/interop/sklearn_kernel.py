@@ -14,7 +14,7 @@ from jaxcov.core.inputs import as_numbers
 from jaxcov.core.names import held_names, named_bounds, resolve_keys
 from jaxcov.core.parameters import check_value, is_valid, named_parameters, with_parameters
 from jaxcov.inference.optimise.coordinates import Coordinates, unflatten
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, cast_points
 
 # scikit-learn needs finite bounds. Its own kernels keep within this factor of 1.
 _USUAL_REACH = 1e5
@@ -103,7 +103,7 @@ class SklearnKernel(kernels.Kernel):
             if not self.box.shapes:
                 return np.array(self.kernel(X)), np.empty((len(X), len(X), 0))
             entries = self.box.entries(self.kernel)
-            (points,) = self.kernel._cast_points(X=X)
+            (points,) = cast_points(self.kernel, X=X)
             slopes, gram = _with_slopes(self.box._replace(limits=()), self.kernel, entries, points)
             return np.array(gram), np.array(slopes)
 

@@ -45,8 +45,8 @@ class Combination(Kernel):
         return next((k.outputs for k in self._members if k.outputs is not None), None)
 
     @property
-    def _default_dim(self) -> int | None:
-        return min((k._default_dim for k in self._members if k._default_dim), default=None)
+    def default_dim(self) -> int | None:
+        return min((k.default_dim for k in self._members if k.default_dim), default=None)
 
     def check_points(self, points: AnyArray) -> None:
         for kernel in self._members:

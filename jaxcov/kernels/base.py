@@ -74,7 +74,7 @@ class Kernel(Parametrised):
 
     def __call__(self, X1: Any, X2: Any = None) -> Inexact[Array, "rows columns"]:
         """The Gram matrix of `X1`, or its cross-covariance with `X2`, site by site."""
-        sets = self._cast_points(X=X1) if X2 is None else self._cast_points(X1=X1, X2=X2)
+        sets = cast_points(self, X=X1) if X2 is None else cast_points(self, X1=X1, X2=X2)
         if not is_traced(sets):  # Solvers pass traced points, and have limits of their own.
             rows, columns = (len(points) * (self.outputs or 1) for points in (sets[0], sets[-1]))
             advice = "evaluate it in parts, or give the kernel to a process with solver=Vecchia(X)"
@@ -84,16 +84,16 @@ class Kernel(Parametrised):
 
     def diag(self, X: Any) -> Float[Array, " rows"]:
         """The diagonal of `self(X)`."""
-        return _diagonal(self, *self._cast_points(X=X))
+        return _diagonal(self, *cast_points(self, X=X))
 
     def covariance(self, lag: Any) -> Inexact[Array, "..."]:
         """`C(h) = k(x + h, x)` at signed lags or distances `(M,)`, or at vectors `(M, d)`."""
-        self._require(self.stationary, "covariance(lag)", "stationary", "call it on points")
+        require(self, self.stationary, "covariance(lag)", "stationary", "call it on points")
         return self._at_vectors(_covariance, "lag", lag)
 
     def variogram(self, lag: Any) -> Float[Array, "..."]:
         """The semivariogram `C(0) - Re C(h)`."""
-        self._require(self.intrinsic, "variogram(lag)", "intrinsic", "call it on points")
+        require(self, self.intrinsic, "variogram(lag)", "intrinsic", "call it on points")
         return self._at_vectors(_variogram, "lag", lag)
 
     def spectral_density(self, omega: Any, dim: int | None = None) -> Inexact[Array, "..."]:
@@ -143,6 +143,15 @@ class Kernel(Parametrised):
         """Coordinates in which the nearest points are the most strongly correlated."""
         return points
 
+    def additive_terms(self) -> "list[tuple[Any, Kernel]]":
+        from jaxcov.kernels.on_grid import weighted_terms
+
+        return weighted_terms(self)
+
+    def unwrap(self, points: Any) -> "tuple[Kernel, Any]":
+        """The kernel inside a transform of the points, and the points as it sees them."""
+        return self, points
+
     # What built-in families override. Parameters already have the dtype of the points.
 
     def _pairwise(self, size: int) -> PairFunction:
@@ -160,31 +169,17 @@ class Kernel(Parametrised):
         return jnp.log(self._spectrum(omega))
 
     @property
-    def _default_dim(self) -> int | None:
+    def default_dim(self) -> int | None:
         return getattr(self, "dim", None)
 
     @property
     def _block_shape(self) -> tuple[int, ...]:
         return () if self.outputs is None else (self.outputs, self.outputs)
 
-    def _require(self, holds: bool, what: str, kind: str, fix: str) -> None:
-        if not holds:
-            raise ValueError(f"{what} needs a kernel that is {kind}, and {self!r} is not; {fix}.")
-
-    def _cast_points(self, **named: Any) -> list[AnyArray]:
-        sets = [as_points(name, value) for name, value in named.items()]
-        if sets[0].shape[1] != sets[-1].shape[1]:
-            raise ValueError(
-                f"X1 and X2 must have the same number of coordinates, got shapes "
-                f"{sets[0].shape} and {sets[1].shape}; one point in d dimensions is (1, d)."
-            )
-        for points in sets:
-            self.check_points(points)
-        dtype = working_dtype(*sets)
-        if self.stationary and not is_traced(sets):
-            centre = far_centre(np.concatenate(sets))
-            sets = [points - centre for points in sets]
-        return [points.astype(dtype) for points in sets]
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of the field's value at one point: `()`, or `(outputs,)`."""
+        return () if self.outputs is None else (self.outputs,)
 
     def _at_vectors(self, function: Callable[..., Array], name: str, value: Any) -> Array:
         vectors = as_points(name, value)
@@ -193,19 +188,48 @@ class Kernel(Parametrised):
         return result[0] if rank(value) == 0 else result
 
     def _at_frequencies(self, function: Callable[..., Array], omega: Any, dim: int | None) -> Array:
-        self._require(self.intrinsic, "A spectrum", "stationary", "call it on points")
+        require(self, self.intrinsic, "A spectrum", "stationary", "call it on points")
         vectors = as_points("omega", omega)
         dim = None if dim is None else as_count("dim", dim)
         if rank(omega) < 2:
-            dim = dim or self._default_dim or 1
+            dim = dim or self.default_dim or 1
             if dim > 1:
                 fix = f"give omega as vectors of shape (M, {dim})"
-                self._require(self.isotropic, "A spectrum at wavenumbers", "isotropic", fix)
+                require(self, self.isotropic, "A spectrum at wavenumbers", "isotropic", fix)
                 vectors = vectors * np.eye(1, dim, dtype=vectors.dtype)
         elif dim not in (None, vectors.shape[1]):
             raise ValueError(f"dim is {dim} but omega has shape {vectors.shape}; omit dim.")
         result = self._at_vectors(function, "omega", vectors)
         return result[0] if rank(omega) == 0 else result
+
+
+def require(kernel: Kernel, holds: bool, what: str, kind: str, fix: str) -> None:
+    if not holds:
+        raise ValueError(f"{what} needs a kernel that is {kind}, and {kernel!r} is not; {fix}.")
+
+
+def cast_points(kernel: Kernel, **named: Any) -> list[AnyArray]:
+    sets = [as_points(name, value) for name, value in named.items()]
+    if sets[0].shape[1] != sets[-1].shape[1]:
+        raise ValueError(
+            f"X1 and X2 must have the same number of coordinates, got shapes "
+            f"{sets[0].shape} and {sets[1].shape}; one point in d dimensions is (1, d)."
+        )
+    for points in sets:
+        kernel.check_points(points)
+    dtype = working_dtype(*sets)
+    if kernel.stationary and not is_traced(sets):
+        centre = far_centre(np.concatenate(sets))
+        sets = [points - centre for points in sets]
+    return [points.astype(dtype) for points in sets]
+
+
+def check_kernel(value: Any, name: str = "kernel", *, scalar: bool = False) -> Kernel:
+    """`value`, refused unless it is a kernel, with a single output if `scalar`."""
+    if not isinstance(value, Kernel) or (scalar and value.outputs is not None):
+        kind = "scalar jaxcov kernel" if scalar else "jaxcov kernel"
+        raise TypeError(f"{name} must be a {kind} such as Matern(nu=1.5), got {value!r}.")
+    return value
 
 
 def total(values: Iterable[Any]) -> Any:

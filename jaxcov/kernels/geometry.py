@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray, as_count, as_numbers, refuse_entries
 from jaxcov.core.parameters import POSITIVE, REAL, Declaration, check_value, known, parameter
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.kernels.function import PointFunction, point_function
 from jaxcov.numerics.elementwise import stored
 from jaxcov.numerics.tiles import PairFunction
@@ -23,8 +23,7 @@ class Transformed(Kernel):
     kernel: Kernel
 
     def __check_init__(self) -> None:
-        if not isinstance(self.kernel, Kernel):
-            raise TypeError(f"kernel must be a jaxcov kernel, got {self.kernel!r}.")
+        check_kernel(self.kernel)
 
     def _transform(self, points: Float[Array, "*shape d"]) -> Float[Array, "*shape e"]:
         raise NotImplementedError
@@ -43,6 +42,9 @@ class Transformed(Kernel):
 
     def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
         return self.kernel.metric_coordinates(self._transform(points))
+
+    def unwrap(self, points: Any) -> tuple[Kernel, Any]:
+        return self.kernel, self._transform(points)
 
     def _pairwise(self, size: int) -> PairFunction:
         return self._on_transformed(self.kernel._pairwise(size))
@@ -78,11 +80,11 @@ class Rotated(_LinearlyTransformed):
     [0.3679, 0.3679]
     """
 
-    angle: Float[Array, ""] = parameter(REAL, 0.0, kw_only=False)
+    angle: Float[Array, ""] = parameter(REAL, 0.0, unit="angle", kw_only=False)
 
     @property
-    def _default_dim(self) -> int:
-        return self.kernel._default_dim or 2
+    def default_dim(self) -> int:
+        return self.kernel.default_dim or 2
 
     def check_points(self, points: AnyArray) -> None:
         if points.shape[1] < 2:
@@ -90,14 +92,19 @@ class Rotated(_LinearlyTransformed):
         super().check_points(points)
 
     def _transform(self, points: Array) -> Array:
-        cos, sin, x, y = jnp.cos(self.angle), jnp.sin(self.angle), points[..., :1], points[..., 1:2]
-        return jnp.concatenate([cos * x + sin * y, cos * y - sin * x, points[..., 2:]], axis=-1)
+        return rotate(points, self.angle)
 
     def _spectrum(self, omega: Array) -> Array:
         return self.kernel._spectrum(self._transform(omega))
 
     def _log_spectrum(self, omega: Array) -> Array:
         return self.kernel._log_spectrum(self._transform(omega))
+
+
+def rotate(points: Float[Array, "*shape d"], angle: Array) -> Float[Array, "*shape d"]:
+    """The points in axes that are turned anticlockwise by `angle` in the first two coordinates."""
+    cos, sin, x, y = jnp.cos(angle), jnp.sin(angle), points[..., :1], points[..., 1:2]
+    return jnp.concatenate([cos * x + sin * y, cos * y - sin * x, points[..., 2:]], axis=-1)
 
 
 def _as_axes(axes: Any) -> tuple[int, ...]:

@@ -38,8 +38,8 @@ class Stationary(Kernel):
         return getattr(self, "dim", None)
 
     @property
-    def _default_dim(self) -> int | None:
-        return len(self.lengthscale) if jnp.ndim(self.lengthscale) else super()._default_dim
+    def default_dim(self) -> int | None:
+        return len(self.lengthscale) if jnp.ndim(self.lengthscale) else super().default_dim
 
     def check_points(self, points: AnyArray) -> None:
         name, dim = type(self).__name__, points.shape[1]

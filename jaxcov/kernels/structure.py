@@ -2,14 +2,17 @@
 
 import dataclasses
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov.core.parameters import Declaration
+from jaxcov.core.inputs import is_traced
+from jaxcov.core.parameters import Declaration, parts
 from jaxcov.kernels.algebra import Sum
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.geometry import Transformed
+from jaxcov.kernels.families.fractional import FractionalBrownian
+from jaxcov.kernels.families.matern import Matern
+from jaxcov.kernels.geometry import OnSphere, Rotated, Transformed, Warped
 
 
 class Scaling(NamedTuple):
@@ -23,13 +26,13 @@ class Scaling(NamedTuple):
     """Parameters that only repeat another's effect, as a second variance in a product does."""
 
 
-def scaling(kernel: Kernel, free: Collection[str], path: str = "kernel") -> Scaling:
+def scaling(kernel: Kernel, free: Collection[str], points: Any, path: str = "kernel") -> Scaling:
     """The `Scaling` of a kernel whose parameters' names start with `path`.
 
     A kernel is taken to be proportional to those in its fields `kernel` and `factors`.
     """
     children = [
-        (name.split(".")[0], scaling(child, free, f"{path}.{name}"))
+        (name.split(".")[0], scaling(child, free, points, f"{path}.{name}"))
         for name, child in child_kernels(kernel)
     ]
     if isinstance(kernel, Sum):
@@ -91,3 +94,42 @@ def child_kernels(kernel: Kernel) -> Iterator[tuple[str, Kernel]]:
             yield from (
                 (f"{field.name}.{i}", k) for i, k in enumerate(value) if isinstance(k, Kernel)
             )
+
+
+def unwrapped(kernel: Kernel, points: Any) -> tuple[Kernel, Any]:
+    """The kernel inside all transforms, and its points, so that each is transformed only once."""
+    inner, points = kernel.unwrap(points)
+    return (kernel, points) if inner is kernel else unwrapped(inner, points)
+
+
+def spins(kernel: Kernel) -> list[Any]:
+    """The frequencies to which parts of the kernel are shifted."""
+    return [part.spin for part in parts(kernel) if hasattr(part, "spin")]
+
+
+def matern_paths(kernel: Kernel, path: str = "kernel") -> Iterator[str]:
+    """The names of the Matérn kernels in a tree."""
+    if isinstance(kernel, Matern):
+        yield path
+    for name, child in child_kernels(kernel):
+        yield from matern_paths(child, f"{path}.{name}")
+
+
+def sphere_radius(kernel: Kernel) -> Any:
+    """The radius of the sphere on which the kernel takes its points, or None."""
+    return kernel.radius if isinstance(kernel, OnSphere) else None
+
+
+def principal_angle(kernel: Kernel) -> Any:
+    """The angle by which the kernel's axes of anisotropy are turned, or None."""
+    return kernel.angle if isinstance(kernel, Rotated) else None
+
+
+def has_traced_warp(kernel: Kernel) -> bool:
+    """Whether the kernel's geometry depends on a function whose weights are traced."""
+    return any(isinstance(part, Warped) and is_traced(part.function) for part in parts(kernel))
+
+
+def as_brownian(kernel: Kernel) -> FractionalBrownian | None:
+    """The kernel as fractional Brownian motion, if it is that."""
+    return kernel if type(kernel) is FractionalBrownian else None

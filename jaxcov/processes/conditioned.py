@@ -281,7 +281,7 @@ class Conditioned(HashableModule):
         return per_output(matrix, self._spec.kernel.outputs or 1)
 
     def _by_coefficient(self, columns: Array) -> Array:
-        each = self._spec.kernel._block_shape[:1]
+        each = self._spec.kernel.output_shape
         return columns.T.reshape(*self._batch_shape, len(self._spec.trend.mixing), *each)
 
     def _prepared(self, state: State, targets: Targets) -> State:

@@ -16,7 +16,7 @@ from jaxcov.core.inputs import (
     working_dtype,
 )
 from jaxcov.core.sites import Sites, as_regular_grid, layout
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.numerics.design import namespace
 from jaxcov.processes.specification import Specification
 from jaxcov.processes.trend import Trend, check_independent
@@ -45,8 +45,7 @@ def build_spec(
     **parameters: Any,
 ) -> Specification:
     """The model of a process, from the arguments of its constructor."""
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a jaxcov kernel such as Matern(nu=1.5), got {kernel!r}.")
+    check_kernel(kernel)
     if not (solver is None or isinstance(solver, Solver)):
         raise TypeError(f"solver must be None or a solver such as Dense(), got {solver!r}.")
     if solver is not None and solver.needs_grid:
@@ -252,7 +251,7 @@ def as_targets(
         known("mean", mean, spec.mean),
         known("noise", noise, spec.covariance.noise) if include_noise else np.zeros((1, 1)),
     )
-    return targets, shape + spec.kernel._block_shape[:1]
+    return targets, shape + spec.kernel.output_shape
 
 
 def _offsets(block: Any, count: int, dim: int) -> Float[AnyArray, "*m k d"]:

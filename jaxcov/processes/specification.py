@@ -88,7 +88,7 @@ class Specification(Parametrised):
     @property
     def event_shape(self) -> tuple[int, ...]:
         """The shape of one realisation."""
-        return self.sites.shape + self.kernel._block_shape[:1]
+        return self.sites.shape + self.kernel.output_shape
 
     @property
     def real_parts(self) -> int:

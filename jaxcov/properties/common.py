@@ -48,7 +48,7 @@ def checked_dim(kernel: Kernel, dim: int | None) -> int:
     """`dim`, by default the kernel's own or else 1, if the kernel is valid there."""
     if dim is None:
         axes = [max(part.axes) + 1 for part in parts(kernel) if isinstance(part, OnAxes)]
-        dim = max([kernel._default_dim or 1, *axes])
+        dim = max([kernel.default_dim or 1, *axes])
     dim = as_count("dim", dim)
     kernel.check_points(np.ones((1, dim)))
     return dim

@@ -80,7 +80,7 @@ class Derivatives(Kernel):
         return len(self.orders)
 
     @property
-    def _default_dim(self) -> int:
+    def default_dim(self) -> int:
         return len(self.orders[0])
 
     @property
@@ -88,9 +88,9 @@ class Derivatives(Kernel):
         return max(map(sum, self.orders))
 
     def check_points(self, points: AnyArray) -> None:
-        if points.shape[1] != self._default_dim:
+        if points.shape[1] != self.default_dim:
             raise ValueError(
-                f"orders is for {self._default_dim} dimension(s), but the points have shape "
+                f"orders is for {self.default_dim} dimension(s), but the points have shape "
                 f"{points.shape}; give a count for each axis."
             )
         self.kernel.check_points(points)
@@ -112,7 +112,7 @@ class Derivatives(Kernel):
         # The pieces of a table are polynomials of too low a degree for a fourth derivative.
         covariance = kernel._pairwise(size if n < 2 else 1)
         # Each output is n steps, each along one axis or else, with a zero vector, no step.
-        steps = np.zeros((self.outputs, n, self._default_dim), dtype)
+        steps = np.zeros((self.outputs, n, self.default_dim), dtype)
         for output, row in enumerate(self.orders):
             steps[output, np.arange(sum(row)), np.repeat(np.arange(len(row)), row)] = 1
 

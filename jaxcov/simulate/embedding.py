@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_numbers, is_traced, working_dtype
 from jaxcov.core.parameters import is_valid
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, require
 from jaxcov.kernels.on_grid import (
     apply_blocks,
     cropped,
@@ -78,7 +78,7 @@ def colour(kernel: Kernel, grid: Grid, white: Any) -> Inexact[Array, "..."]:
     require_stationary(kernel)
     if request.complex_valued and white.dtype.kind != "c":
         raise TypeError(f"white must be complex for a complex kernel, got dtype {white.dtype}.")
-    each = kernel._block_shape[:1]
+    each = kernel.output_shape
     stop = white.ndim - len(each)
     shape = white.shape[max(stop - grid.ndim, 0) : max(stop, 0)]
     smallest = tuple(2 * count if count > 1 else 1 for count in grid.shape)
@@ -103,8 +103,8 @@ def colour(kernel: Kernel, grid: Grid, white: Any) -> Inexact[Array, "..."]:
 
 def require_stationary(kernel: Kernel) -> None:
     """Refuse a kernel that has no embedding."""
-    kernel._require(
-        kernel.stationary, "Circulant embedding", "stationary", "use GaussianProcess.sample"
+    require(
+        kernel, kernel.stationary, "Circulant embedding", "stationary", "use GaussianProcess.sample"
     )
 
 

@@ -11,8 +11,7 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import is_valid
 from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.families.fractional import FractionalBrownian
-from jaxcov.kernels.on_grid import weighted_terms
+from jaxcov.kernels.structure import as_brownian
 from jaxcov.simulate.brownian import fractional_brownian, lattice_obstacle
 from jaxcov.simulate.embedding import (
     Shape,
@@ -64,8 +63,8 @@ def circulant(
 def can_embed(kernel: Kernel, grid: Grid) -> bool:
     """Whether `circulant` applies to this kind of kernel and grid."""
     return grid.ndim <= 3 and all(
-        term.stationary or (type(term) is FractionalBrownian and not lattice_obstacle(grid))
-        for _, term in weighted_terms(kernel)
+        term.stationary or (as_brownian(term) is not None and not lattice_obstacle(grid))
+        for _, term in kernel.additive_terms()
     )
 
 
@@ -75,12 +74,12 @@ def exact_draws(
     """`circulant` plus white noise of variance `nugget`, which helps an embedding be positive."""
     if kernel.stationary:
         return _stationary(key, kernel, request, nugget, shapes)
-    terms = weighted_terms(kernel)
+    terms = kernel.additive_terms()
     noise_key, *keys = jax.random.split(key, 1 + len(terms))
     draws = []
     for own_key, (weight, term) in zip(keys, terms, strict=True):
-        if type(term) is FractionalBrownian:
-            field = fractional_brownian(own_key, term, request)
+        if (motion := as_brownian(term)) is not None:
+            field = fractional_brownian(own_key, motion, request)
         else:
             require_stationary(term)
             field = _stationary(own_key, term, request, 0.0, shapes)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, working_dtype
 from jaxcov.core.parameters import with_dtype
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, check_kernel
 
 Size = TypeVar("Size")
 
@@ -38,8 +38,7 @@ class Request(NamedTuple):
     @classmethod
     def of(cls, kernel: Any, grid: Any, sample_shape: Any, complex_valued: bool) -> "Request":
         """From a user's arguments."""
-        if not isinstance(kernel, Kernel):
-            raise TypeError(f"kernel must be a jaxcov kernel such as Matern(), got {kernel!r}.")
+        check_kernel(kernel)
         if not isinstance(grid, Grid):
             raise TypeError(
                 f"grid must be a Grid, got {grid!r:.60}; elsewhere use GaussianProcess.sample."

@@ -14,9 +14,7 @@ from jaxcov.core.names import ByName, held_names
 from jaxcov.core.parameters import Interval, Parameter, checked, named_parameters
 from jaxcov.inference.mle.fit import check_concrete
 from jaxcov.inference.mle.starts import Starts
-from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.families.matern import Matern
-from jaxcov.kernels.structure import child_kernels, scaling
+from jaxcov.kernels.structure import matern_paths, scaling
 from jaxcov.processes.inputs import observe
 from jaxcov.processes.process import Process, spec_of
 
@@ -69,7 +67,7 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
     parameters = named_parameters(spec)
     held = held_names(fixed, list(parameters))
     free = [name for name in parameters if name not in held]
-    redundant = scaling(spec.kernel, free).redundant
+    redundant = scaling(spec.kernel, free, spec.sites.points).redundant
     starts = Starts(spec, parameters, [name for name in free if name not in redundant])
     variances = starts.spread(np.asarray(data.values))[1]
     if starts.scales and not np.all(variances > 0):
@@ -77,7 +75,7 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
     units = starts.units(variances)
     for names, unit_variance in starts.terms:
         units |= {name: units[name] / unit_variance ** starts.power(name) for name in names}
-    materns = {f"{path}.lengthscale" for path in _materns(spec.kernel, "kernel")}
+    materns = {f"{path}.lengthscale" for path in matern_paths(spec.kernel)}
     priors = ByName()
     for name, value in starts.given.items():
         unit = parameters[name].declaration.unit
@@ -103,8 +101,8 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
 
 
 def _dimensionless(name: str, parameter: Parameter) -> Distribution:
-    valid, ending = parameter.declaration.range, name.rpartition(".")[2]
-    if ending == "angle":  # Half a turn is every direction.
+    valid = parameter.declaration.range
+    if parameter.declaration.unit == "angle":  # Half a turn is every direction.
         return dist.Uniform(parameter.value - math.pi / 2, parameter.value + math.pi / 2)
     if name == "df":  # Juárez & Steel (2010): mean 20, with room for heavy tails.
         return dist.Gamma(2.0, 0.1)
@@ -116,13 +114,6 @@ def _dimensionless(name: str, parameter: Parameter) -> Distribution:
         return dist.LogNormal(0.0, 1.0)
     excess = AffineTransform(valid.lower, abs(valid.lower), domain=dist.constraints.positive)
     return dist.TransformedDistribution(dist.LogNormal(0.0, 1.0), excess)
-
-
-def _materns(kernel: Kernel, path: str) -> Iterable[str]:
-    if isinstance(kernel, Matern):
-        yield path
-    for name, child in child_kernels(kernel):
-        yield from _materns(child, f"{path}.{name}")
 
 
 def _pc_variance(sigma: Any, probability: float) -> Distribution:

@@ -16,7 +16,7 @@ from jaxcov.core.inputs import as_count, as_points, is_traced, working_dtype
 from jaxcov.core.memory import require_memory
 from jaxcov.core.sites import layout
 from jaxcov.inference.latent.hilbert import HilbertBasis
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.numerics.linalg import cholesky, matmul, square_root, whiten
 from jaxcov.processes.process import refuse_stack
 from jaxcov.simulate.embedding import colour, padded_shape
@@ -79,8 +79,7 @@ def latent(
     ...     latent("f", Exponential(), [0.0, 1.0]).round(4).tolist()
     [1.0, 0.3679]
     """
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a jaxcov kernel such as Matern(nu=1.5), got {kernel!r}.")
+    check_kernel(kernel)
     refuse_stack(kernel)
     points = as_points("X", X)
     kernel.check_points(points)
@@ -88,7 +87,7 @@ def latent(
     if new is not None and new.shape[1] != points.shape[1]:
         raise ValueError(f"X_new must have shape (M, {points.shape[1]}) like X, got {new.shape}.")
     method = _chosen(method, kernel, X, padding=padding, basis=basis, boundary=boundary)
-    is_complex, each = bool(complex_valued) or kernel.complex_valued, kernel._block_shape[:1]
+    is_complex, each = bool(complex_valued) or kernel.complex_valued, kernel.output_shape
     noise = functools.partial(_white, is_complex=is_complex, dtype=working_dtype(points))
     shape, rows = layout(X, points) + each, len(points) * (kernel.outputs or 1)
     if method == "hilbert":
@@ -146,7 +145,7 @@ def _by_fft(kernel: Kernel, grid: Any, padding: Any, noise: Callable[..., Array]
     extra = max(grid.shape) // 2 if padding is None else as_count("padding", padding, 0)
     shape = padded_shape(grid, extra)
     check_size(shape)
-    return _colour(kernel, grid, noise(shape + kernel._block_shape[:1]))
+    return _colour(kernel, grid, noise(shape + kernel.output_shape))
 
 
 @jax.jit

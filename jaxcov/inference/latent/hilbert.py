@@ -18,8 +18,9 @@ from numpyro.contrib.hsgp.laplacian import eigenfunctions, sqrt_eigenvalues
 from jaxcov.core.inputs import AnyArray, as_count, as_finite, is_traced, working_dtype
 from jaxcov.core.memory import require_memory
 from jaxcov.core.parameters import with_dtype
-from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.geometry import Rotated
+from jaxcov.kernels.base import Kernel, require
+from jaxcov.kernels.geometry import Rotated, rotate
+from jaxcov.kernels.structure import principal_angle
 from jaxcov.numerics.linalg import matmul
 
 # By default there are at most this many sines an axis, and about this many in all.
@@ -40,7 +41,7 @@ class HilbertBasis(eqx.Module):
     def of(cls, kernel: Kernel, points: AnyArray, basis: Any, boundary: Any) -> "HilbertBasis":
         """The basis round these points, from a user's arguments."""
         suits = kernel.stationary and kernel.outputs is None and not kernel.complex_valued
-        kernel._require(suits, "method='hilbert'", "stationary, real and scalar", "use 'cholesky'")
+        require(kernel, suits, "method='hilbert'", "stationary, real and scalar", "use 'cholesky'")
         dim = points.shape[1]
         if basis is None:
             basis = min(_MOST_PER_AXIS, round(_MOST_IN_ALL ** (1 / dim)))
@@ -53,7 +54,7 @@ class HilbertBasis(eqx.Module):
         counts = tuple(as_count("basis", count) for count in np.broadcast_to(basis, dim).tolist())
         low, high = points.min(axis=0), points.max(axis=0)
         reach = (high - low) / 2
-        if isinstance(kernel, Rotated):  # The box turns with the kernel, whatever the angle.
+        if principal_angle(kernel) is not None:  # The box turns with the kernel, by any angle.
             turning = np.arange(dim) < 2
             reach = reach * ~turning + turning * (reach[:2] ** 2).sum() ** 0.5
         if not is_traced(reach) and not np.all(reach > 0):
@@ -93,9 +94,8 @@ class HilbertBasis(eqx.Module):
 def _fields(basis: HilbertBasis, white: Array, sets: list[Array]) -> tuple[list[Array], Array]:
     dtype, counts = sets[0].dtype, list(basis.counts)
     kernel, walls = with_dtype(basis.kernel, dtype), basis.half_widths.astype(dtype)[:, None]
-    if isinstance(kernel, Rotated):
-        sets = list(map(kernel._transform, sets))
-        kernel = kernel.kernel
+    if (angle := principal_angle(kernel)) is not None:
+        sets, kernel = [rotate(points, angle) for points in sets], Rotated(kernel, -angle)
     omega = sqrt_eigenvalues(walls, counts, len(counts)).T.astype(dtype)
     spectrum = kernel.spectral_density(omega)
     # The root has no slope where the spectrum has underflowed or been cut off. NaN stays NaN.

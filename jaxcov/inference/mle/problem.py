@@ -79,7 +79,7 @@ class Problem:
         held = held_names(fixed, list(self.parameters))
         self.bounds = named_bounds({} if bounds is None else bounds, self.parameters, held)
         free = [name for name in self.parameters if name not in held]
-        redundant = set(scaling(spec.kernel, free).redundant) - set(self.bounds)
+        redundant = set(scaling(spec.kernel, free, spec.sites.points).redundant) - set(self.bounds)
         self.free = [name for name in free if name not in redundant]
         self.starts = Starts(spec, self.parameters, self.free)
         shapes = tuple((name, np.shape(self.parameters[name].value)) for name in self.free)

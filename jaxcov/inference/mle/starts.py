@@ -31,7 +31,7 @@ class Starts:
         self.given = {name: np.asarray(parameters[name].value, float) for name in free}
         points = np.asarray(spec.sites.points, float)
         self.geometry = {n: g for n, g in geometries(spec.kernel, points) if n in free}
-        scales = scaling(spec.kernel, free)
+        scales = scaling(spec.kernel, free, points)
         self.terms = [(names, self._unit_variance(kernel, names)) for kernel, names in scales.terms]
         self.scales = [name for names, _ in self.terms for name in names]
         self.scales += ["noise"] if "noise" in free else []

@@ -21,8 +21,8 @@ from jaxcov.inference.optimise.coordinates import Coordinates
 from jaxcov.inference.optimise.lbfgs import Point, drive
 from jaxcov.inference.optimise.optimum import Optimum, Settings, optimise
 from jaxcov.inference.report import format_table
-from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.geometry import OnSphere
+from jaxcov.kernels.base import Kernel, check_kernel
+from jaxcov.kernels.structure import sphere_radius
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.process import GaussianProcess, spec_of
 from jaxcov.processes.specification import Specification
@@ -102,11 +102,11 @@ def _bins(kernel: Kernel, variogram: Variogram, weights: Any) -> Bins:
 
 def _points(kernel: Kernel, variogram: Variogram, lag: np.ndarray) -> np.ndarray:
     """Points at these distances from the origin, in the variogram's direction."""
-    radius, on_sphere = variogram.radius, isinstance(kernel, OnSphere)
-    inner = kernel.kernel if isinstance(kernel, OnSphere) else kernel
-    if isinstance(kernel, OnSphere) and (radius is None or not np.isclose(radius, kernel.radius)):
+    radius, own_radius = variogram.radius, sphere_radius(kernel)
+    inner = kernel if own_radius is None else kernel.unwrap(np.zeros((1, 2)))[0]
+    if own_radius is not None and (radius is None or not np.isclose(radius, own_radius)):
         raise ValueError(
-            f"The kernel is on a sphere of radius {kernel.radius}; compute the variogram with "
+            f"The kernel is on a sphere of radius {own_radius}; compute the variogram with "
             "sphere=True and that radius."
         )
     if not inner.intrinsic:
@@ -121,7 +121,7 @@ def _points(kernel: Kernel, variogram: Variogram, lag: np.ndarray) -> np.ndarray
             f"{kernel!r} depends on direction, which this variogram averages over; fit it to a "
             "list of variograms computed with direction=."
         )
-    if on_sphere:
+    if own_radius is not None:
         longitude = np.rad2deg(2 * np.arcsin(np.minimum(lag / (2 * np.asarray(radius)), 1)))
         return longitude[:, None] * [1.0, 0.0]
     return lag[:, None]
@@ -260,8 +260,7 @@ def fit_variogram(
 
 
 def _checked(kernel: Kernel, variogram: Any) -> tuple[Variogram, ...]:
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a jaxcov kernel such as Spherical(), got {kernel!r}.")
+    check_kernel(kernel)
     several = isinstance(variogram, Iterable) and not isinstance(variogram, Variogram)
     variograms = tuple(variogram) if several else (variogram,)
     if not variograms or not all(isinstance(each, Variogram) for each in variograms):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import REAL, parameter, with_parameters
 from jaxcov.kernels.algebra import Combination, Product, Scaled, Sum
-from jaxcov.kernels.base import Kernel, total
+from jaxcov.kernels.base import Kernel, check_kernel, require, total
 from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern
 from jaxcov.kernels.radial import Stationary
 from jaxcov.numerics.elementary import cos_sin
@@ -81,10 +81,13 @@ class FrequencyShifted(Spinning, Combination):
     spin: Float[Array, "*d"] = parameter(REAL, 0.0, unit="frequency", ndim=(0, 1), kw_only=False)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.kernel, Kernel):
-            raise TypeError(f"kernel must be a jaxcov kernel, got {self.kernel!r}.")
-        self.kernel._require(
-            self.kernel.stationary, "A frequency shift", "stationary", "shift its increments"
+        check_kernel(self.kernel)
+        require(
+            self.kernel,
+            self.kernel.stationary,
+            "A frequency shift",
+            "stationary",
+            "shift its increments",
         )
 
     @property
@@ -96,7 +99,7 @@ class FrequencyShifted(Spinning, Combination):
         return (self.kernel,)
 
     @property
-    def _default_dim(self) -> int:
+    def default_dim(self) -> int:
         return self.spin.size
 
     def check_points(self, points: AnyArray) -> None:

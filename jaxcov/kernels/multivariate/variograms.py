@@ -34,8 +34,8 @@ class _ScaledLag(Kernel):
         return jnp.ndim(self.lengthscale) == 0
 
     @property
-    def _default_dim(self) -> int | None:
-        return len(self.lengthscale) if jnp.ndim(self.lengthscale) else super()._default_dim
+    def default_dim(self) -> int | None:
+        return len(self.lengthscale) if jnp.ndim(self.lengthscale) else super().default_dim
 
     def check_points(self, points: AnyArray) -> None:
         Stationary.check_points(self, points)  # type: ignore[arg-type]
@@ -92,8 +92,8 @@ class OnVariogram(Entrywise):
         return self.structure.isotropic
 
     @property
-    def _default_dim(self) -> int | None:
-        return self.structure._default_dim
+    def default_dim(self) -> int | None:
+        return self.structure.default_dim
 
     def check_points(self, points: AnyArray) -> None:
         self.structure.check_points(points)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.structure import unwrapped
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.solvers.base import Covariance, Data, Terms, white_noise
@@ -21,7 +22,6 @@ from jaxcov.solvers.vecchia.matrices import (
     Members,
     separate_matrices,
     shared_matrices,
-    split_kernel,
     take,
 )
 from jaxcov.solvers.vecchia.search import NOBODY
@@ -107,7 +107,7 @@ def _map_sets(
 
     The backward pass recomputes all but the values named in `kept`.
     """
-    kernel, points = split_kernel(covariance.kernel, covariance.points)
+    kernel, points = unwrapped(covariance.kernel, covariance.points)
     outputs, noise = kernel.outputs or 1, covariance.noise
 
     def local(array: Array) -> Array:

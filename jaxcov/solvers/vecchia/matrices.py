@@ -6,8 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.geometry import Transformed
 from jaxcov.numerics.tiles import PairFunction
 
 # Gathers vectorise if they take one coordinate at a time, but each one lengthens compilation.
@@ -50,14 +48,6 @@ class Matrices(NamedTuple):
     square: Inexact[Array, "b ko ko"]
     packed: Inexact[Array, "pairs b *block"]
     """The blocks of the lower triangles, in the order of `np.tril_indices`."""
-
-
-def split_kernel(kernel: Kernel, points: Array) -> tuple[Kernel, Array]:
-    """The kernel inside any transforms, and its points, so that each is transformed only once."""
-    while isinstance(kernel, Transformed) and type(kernel)._pairwise is Transformed._pairwise:
-        points = kernel._transform(points)
-        kernel = kernel.kernel
-    return kernel, points
 
 
 def take(array: Array, indices: Array | np.ndarray) -> Array:

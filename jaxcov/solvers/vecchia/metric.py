@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcov.core.inputs import is_traced
-from jaxcov.core.parameters import parts
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.geometry import Warped
+from jaxcov.kernels.structure import has_traced_warp
 
 # Neighbours found with distances that are off by less than this factor serve nearly as well.
 _TOLERATED_DISTORTION = 2.0
@@ -21,7 +20,7 @@ def stand_in(kernel: Kernel) -> Kernel | None:
 
     Traced parameters become ones, which keeps the sphere and the choice of axes.
     """
-    if any(isinstance(part, Warped) and is_traced(part.function) for part in parts(kernel)):
+    if has_traced_warp(kernel):
         return None
     return jax.tree.map(lambda leaf: np.ones(leaf.shape) if is_traced(leaf) else leaf, kernel)
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 from jaxcov.core.inputs import AnyArray
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.radial import squared_distance
+from jaxcov.kernels.structure import unwrapped
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.xla.blocked import map_blocks
@@ -25,7 +26,7 @@ from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, block_averag
 from jaxcov.solvers.vecchia import conditionals, likelihood, search
 from jaxcov.solvers.vecchia.layout import Blocks, rows_per_block
 from jaxcov.solvers.vecchia.local import block_variances
-from jaxcov.solvers.vecchia.matrices import Members, separate_matrices, split_kernel, take
+from jaxcov.solvers.vecchia.matrices import Members, separate_matrices, take
 from jaxcov.solvers.vecchia.search import NOBODY
 
 # The nearest data all lie on one edge of a gap. So as many again are taken from farther away, in
@@ -128,8 +129,8 @@ class VecchiaPredictor(Predictor):
         covariance, and its error variances given its share of the data alone.
         """
         covariance, observed = self.covariance, self._observed()
-        kernel, sites = split_kernel(covariance.kernel, covariance.points)
-        new = split_kernel(covariance.kernel, points[route.order])[1]
+        kernel, sites = unwrapped(covariance.kernel, covariance.points)
+        new = unwrapped(covariance.kernel, points[route.order])[1]
         priors = covariance.kernel.diag(points).reshape(len(new), -1)[route.order]
         slack = float(jnp.finfo(points.dtype).eps) ** _RESOLUTION_POWER * priors
         # The data, the new sites as neighbours, the new sites as targets, and last nobody. A site
