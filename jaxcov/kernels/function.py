@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxcov.numerics.elementwise import stored
+from jaxcov.numerics.xla.fusion import stored
 
 
 class PointFunction(eqx.Module):

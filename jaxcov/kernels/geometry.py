@@ -13,8 +13,8 @@ from jaxcov.core.inputs import AnyArray, as_count, as_numbers, refuse_entries
 from jaxcov.core.parameters import POSITIVE, REAL, Declaration, check_value, known, parameter
 from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.kernels.function import PointFunction, point_function
-from jaxcov.numerics.elementwise import stored
 from jaxcov.numerics.tiles import PairFunction
+from jaxcov.numerics.xla.fusion import stored
 
 
 class Transformed(Kernel):

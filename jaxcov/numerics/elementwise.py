@@ -35,14 +35,6 @@ def _unwrapped(value: Any) -> Any:
     return value.to_numpy() if hasattr(value, "to_numpy") else value
 
 
-def stored(x: Array) -> Array:
-    """`x`, computed in a loop of its own: XLA never repeats a division for each use.
-
-    On a CPU it does fuse across `optimization_barrier`.
-    """
-    return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
-
-
 def pointwise_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
     """Differentiate an elementwise function through its forward-mode partial derivatives.
 

@@ -25,7 +25,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
-from jaxcov.numerics.elementwise import stored
+from jaxcov.numerics.xla.fusion import stored
 
 # With |u| + 4 the panels beside zero are 2 wide. Correlations are analytic within pi / 2 of the
 # real axis of u = log r^2, and there 24 nodes then reach rounding error.

@@ -13,9 +13,9 @@ from jaxcov.core.parameters import Interval, checked, dimension, parameter
 from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.elementary import fast_log
-from jaxcov.numerics.elementwise import stored
 from jaxcov.numerics.table import evaluator
 from jaxcov.numerics.xla.blocked import map_blocks
+from jaxcov.numerics.xla.fusion import stored
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 from jaxcov.special.whittle_matern import (
     HIGHEST_TABULATED_DIM,
