@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
-from jaxcov.core.inputs import is_traced
+from jaxcov.core.inputs import as_sample_shape, is_traced
 from jaxcov.core.memory import require_bytes
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import HashableModule
@@ -230,7 +230,7 @@ class Conditioned(HashableModule):
         targets, shape = as_targets(
             self._spec, X_new, trend, include_noise, mean, noise, block, block_weights
         )
-        leading = tuple(np.atleast_1d(sample_shape).astype(int).tolist())
+        leading = as_sample_shape(sample_shape)
         draws, keys = math.prod(leading), iter(jax.random.split(key, len(self._states)))
         values = self._joined(
             lambda state: _sample(next(keys), self._prepared(state, targets), targets, draws),

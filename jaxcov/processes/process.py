@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxcov.core.grid import Grid
-from jaxcov.core.inputs import is_traced, working_dtype
+from jaxcov.core.inputs import as_sample_shape, is_traced, working_dtype
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import named_parameters
 from jaxcov.kernels.base import Kernel
@@ -123,7 +123,7 @@ class Process(Distribution):
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Inexact[Array, "..."]:
         """Realisations with noise, round the known mean. A trend's coefficients count as zero."""
-        shape = tuple(np.atleast_1d(sample_shape).astype(int).tolist())
+        shape = as_sample_shape(sample_shape)
         values = stack_draws(draw, key, self._spec, math.prod(shape))
         if not is_traced(values) and np.isnan(values).any():
             raise ValueError(f"Cannot sample: the covariance of {self!r} is not positive definite.")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxcov.core.grid import Grid
-from jaxcov.core.inputs import as_count, working_dtype
+from jaxcov.core.inputs import as_sample_shape, working_dtype
 from jaxcov.core.parameters import with_dtype
 from jaxcov.kernels.base import Kernel, check_kernel
 
@@ -47,10 +47,9 @@ class Request(NamedTuple):
             raise ValueError(f"grid must have 1 to 3 dimensions, got shape {grid.shape}.")
         check_size(grid.shape)
         kernel.check_points(np.zeros((1, grid.ndim)))
-        counts = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
         return cls(
             grid,
-            tuple(as_count("sample_shape", count, 0) for count in counts),
+            as_sample_shape(sample_shape),
             bool(complex_valued) or kernel.complex_valued,
             kernel.outputs,
             _precision(kernel),

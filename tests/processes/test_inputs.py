@@ -136,3 +136,25 @@ def test_dates_are_refused_with_the_conversion(times):
 def test_bad_input_is_named(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+def samplers():
+    key, kernel, grid = jax.random.key(0), Exponential(), jc.Grid(3)
+    gp = jc.GaussianProcess(kernel, grid, noise=0.1)
+    yield lambda shape: gp.sample(key, shape)
+    yield lambda shape: gp.condition(np.zeros(3)).sample(key, grid, shape)
+    yield lambda shape: jc.simulate.circulant(key, kernel, grid, shape)
+
+
+def test_every_sampler_reads_sample_shape_alike():
+    for sample in samplers():
+        for shape in (2, 2.0, [2], np.array([2]), jax.numpy.array(2)):
+            assert sample(shape).shape == (2, 3)
+        for shape in (2.7, (2, 0.5), -1, np.nan, np.inf):
+            with pytest.raises(ValueError, match="sample_shape must be concrete whole numbers"):
+                sample(shape)
+        for shape in ("2", None, True, [[2]]):
+            with pytest.raises(TypeError, match="sample_shape must be concrete whole numbers"):
+                sample(shape)
+        with pytest.raises(TypeError, match="sample_shape must be concrete"):
+            jax.jit(sample)(2)
