@@ -44,6 +44,7 @@ MOVED = {
     "processes.kriging": "processes.conditioned",
     "processes.mittag_leffler": "processes.elliptical.mittag_leffler",
     "processes.model": "processes.specification",
+    "properties.derivatives": "kernels.derivatives",
     "properties.roughness": "properties.exponents",
     "properties.scale_spectrum": "properties.scales",
     "properties.tails": "properties.exponents",

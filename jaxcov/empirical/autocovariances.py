@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov.core.inputs import as_count
 from jaxcov.empirical.records import anomalies, as_series
-from jaxcov.kernels.on_grid import convolution_shape, fourier, inverse_fourier
+from jaxcov.numerics.fourier import convolution_shape, fourier, inverse_fourier
 
 
 class Autocovariance(NamedTuple):

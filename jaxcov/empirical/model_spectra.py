@@ -13,13 +13,9 @@ from jaxcov.core.inputs import as_finite, is_traced, working_dtype
 from jaxcov.core.parameters import NON_NEGATIVE, checked, with_dtype
 from jaxcov.empirical.spectra import Spectrum, as_spectrum
 from jaxcov.kernels.base import Kernel, check_kernel, require, total
-from jaxcov.kernels.on_grid import (
-    blurred_spectrum,
-    differenced_covariance,
-    overlap_of,
-    split_nugget,
-)
+from jaxcov.kernels.on_grid import differenced_covariance, split_nugget
 from jaxcov.kernels.structure import spins
+from jaxcov.numerics.fourier import blurred_spectrum, overlap_of
 from jaxcov.numerics.tapers import as_taper, check_taper, taper_weights, window_overlap
 from jaxcov.numerics.xla.blocked import map_blocks
 

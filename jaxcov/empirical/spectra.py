@@ -12,7 +12,7 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import Interval, checked
 from jaxcov.empirical.records import anomalies, as_record, as_series
-from jaxcov.kernels.on_grid import fourier, frequency_axes
+from jaxcov.numerics.fourier import fourier, frequency_axes
 from jaxcov.numerics.tapers import as_taper, check_taper, taper_weights
 
 # Most frequencies settle in a few passes; those where leakage rivals the spectrum take tens.

@@ -1,7 +1,7 @@
 """What a kernel implies about its field: length scales, roughness, memory and diffusion."""
 
+from jaxcov.kernels.derivatives import Derivatives
 from jaxcov.kernels.families.response import greens_function, transfer_function
-from jaxcov.properties.derivatives import Derivatives
 from jaxcov.properties.diffusion import diffusive_class, diffusivity
 from jaxcov.properties.expansions import large_lag_expansion, small_lag_expansion
 from jaxcov.properties.exponents import (

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcov import kernels
 from jaxcov.kernels.algebra import Combination
 from jaxcov.kernels.base import Kernel, total
+from jaxcov.kernels.power_laws import decay_exponent, transform_decay_exponent
 from jaxcov.kernels.spectral import Spectral
 from jaxcov.properties import families
 from jaxcov.properties.common import (
@@ -24,7 +25,6 @@ from jaxcov.properties.common import (
     prepared,
     typical_length,
 )
-from jaxcov.properties.power_laws import decay_exponent, transform_decay_exponent
 
 UNCLEAR_SMOOTHNESS = (
     "The smoothness cannot be measured, because the spectrum does not settle to a power law; "

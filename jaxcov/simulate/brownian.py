@@ -12,7 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import is_traced
 from jaxcov.kernels.families.fractional import FractionalBrownian
-from jaxcov.kernels.on_grid import cropped, fourier, increments, inverse_fourier
+from jaxcov.kernels.on_grid import increments
+from jaxcov.numerics.fourier import cropped, fourier, inverse_fourier
 from jaxcov.simulate.embedding import embed, padded_shape, row_roots, synthesise
 from jaxcov.simulate.request import Request, check_size
 

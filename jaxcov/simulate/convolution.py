@@ -16,7 +16,7 @@ from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import Declaration, Interval, check_value, is_valid
 from jaxcov.kernels.families import response
 from jaxcov.kernels.families.response import Oscillator, check_oscillator
-from jaxcov.kernels.on_grid import fourier, inverse_fourier
+from jaxcov.numerics.fourier import fourier, inverse_fourier
 from jaxcov.simulate.request import (
     MOST_PADDED_POINTS,
     TRACED_SIZES,

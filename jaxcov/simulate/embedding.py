@@ -17,12 +17,12 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_numbers, is_traced, working_dtype
 from jaxcov.core.parameters import is_valid
 from jaxcov.kernels.base import Kernel, require
-from jaxcov.kernels.on_grid import (
+from jaxcov.kernels.on_grid import lag_table
+from jaxcov.numerics.fourier import (
     apply_blocks,
     cropped,
     fourier,
     inverse_fourier,
-    lag_table,
     with_nugget,
     wrapped,
 )

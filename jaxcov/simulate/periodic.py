@@ -11,7 +11,8 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.parameters import is_valid
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.on_grid import frequency_axes, unaliased_spectrum
+from jaxcov.kernels.on_grid import unaliased_spectrum
+from jaxcov.numerics.fourier import frequency_axes
 from jaxcov.simulate.embedding import block_roots, synthesise
 from jaxcov.simulate.request import Request
 

@@ -10,7 +10,7 @@ from scipy.special import eval_hermitenorm, gamma, kv
 
 import jaxcov as jc
 from jaxcov import kernels
-from jaxcov.properties.derivatives import Derivatives
+from jaxcov.kernels.derivatives import Derivatives
 
 
 def matern_derivatives(nu, lag):

@@ -8,8 +8,8 @@ from scipy.special import digamma
 
 from jaxcov import kernels as k
 from jaxcov import properties as p
+from jaxcov.kernels.power_laws import decay_exponent
 from jaxcov.kernels.spectral import Spectral
-from jaxcov.properties.power_laws import decay_exponent
 
 INF = np.inf
 

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxcov.kernels.on_grid import (
+from jaxcov.kernels.on_grid import differenced_covariance, unaliased_spectrum
+from jaxcov.numerics.elementary import fast_log
+from jaxcov.numerics.fourier import (
     apply_blocks,
     blurred_spectrum,
-    differenced_covariance,
     fourier,
     frequency_axes,
     overlap_of,
-    unaliased_spectrum,
 )
-from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.tapers import taper_weights, window_overlap
 from jaxcov.solvers.base import Covariance, Data, Terms

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcov.kernels.on_grid import (
+from jaxcov.numerics.elementary import cos_sin
+from jaxcov.numerics.fourier import (
     apply_blocks,
     convolution_shape,
     cropped,
@@ -21,7 +22,6 @@ from jaxcov.kernels.on_grid import (
     inverse_fourier,
     wrapped,
 )
-from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.linalg import matmul
 from jaxcov.solvers.base import Covariance
 from jaxcov.solvers.whittle.fourier import FourierView, whitening
