@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -16,9 +15,9 @@ from jaxtyping import Array
 
 from jaxcov.core.inputs import as_count, as_numbers, is_traced
 from jaxcov.core.names import ByName
-from jaxcov.inference.mle.problem import Objective, Outcome, Plan, Problem, evaluate
+from jaxcov.inference.mle.problem import Objective, Problem, evaluate, unpack
 from jaxcov.inference.mle.result import Fit, failed_fit, summarise
-from jaxcov.inference.optimise.lbfgs import drive
+from jaxcov.inference.optimise.minimise import Evaluation, Minima, Plan, run, run_together
 from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.numerics.sharding import as_mesh, map_sharded
 from jaxcov.numerics.xla.batches import safe_vmap
@@ -74,9 +73,9 @@ def fit(
         problem = Problem(
             with_solver(spec, better), data.gaps, fixed, bounds, method, max_iterations
         )
-        outcome = _solve(problem, values, bar, from_given=True)
-        outcome = outcome._replace(evaluations=outcome.evaluations + result.evaluations)
-        return summarise(gp, shaped, problem, outcome)
+        found = _solve(problem, values, bar, from_given=True)
+        found = found._replace(evaluations=found.evaluations + result.evaluations)
+        return summarise(gp, shaped, problem, found)
 
 
 def check_concrete(caller: str, gp: Process, y: Any) -> None:
@@ -115,55 +114,47 @@ def _warn_of_float32() -> None:
     )
 
 
-def _solve(problem: Problem, values: np.ndarray, bar: Any, from_given: bool = False) -> Outcome:
+def _solve(problem: Problem, values: np.ndarray, bar: Any, from_given: bool = False) -> Minima:
     """Search, by way of the solver's cheap pilot if it has one and that finds a clear optimum."""
     spec, spent = problem.spec, 0
 
-    def run(spec: Specification, plan: Plan) -> Outcome:
+    def carry_out(spec: Specification, plan: Plan) -> Minima:
         nonlocal spent
-        outcome = _run(problem, spec, plan, values, bar)
-        spent += outcome.evaluations
-        return outcome._replace(evaluations=spent)
+        # Moved to the device once. Arrays that a solver has already placed stay where they are.
+        arguments, best = jax.tree.map(jnp.asarray, (spec, values)), np.inf
 
-    def is_clear(outcome: Outcome) -> bool:
-        optimum = outcome.optimum
-        return not (optimum.failure or optimum.flat) and bool(np.isfinite(optimum.covariance).all())
+        def objective(flat: np.ndarray) -> Evaluation:
+            nonlocal best
+            result = unpack(evaluate(problem.objective, *arguments, flat))
+            best = min(best, result.value)
+            bar.set_postfix_str(f"log-likelihood {-best:.4f}", refresh=False)
+            bar.update()
+            return result
+
+        found = run(plan, objective)
+        spent += found.evaluations
+        return found._replace(evaluations=spent)
+
+    def is_clear(found: Minima) -> bool:
+        return found.optima[0].is_clear and bool(np.isfinite(found.optima[0].covariance).all())
 
     if problem.free and (pilot := spec.solver.pilot()):
-        cheap = eqx.tree_at(lambda spec: spec.solver, spec, pilot[0])
-        outcome = run(cheap, problem.plan(values, from_given=from_given))
-        if is_clear(outcome):
-            flat = outcome.coordinates.values(outcome.optimum.point.position)[0]
+        solver, share = pilot
+        cheap = eqx.tree_at(lambda spec: spec.solver, spec, solver)
+        found = carry_out(cheap, problem.plan(values, from_given=from_given))
+        if is_clear(found):
+            flat = found.coordinates.values(found.optima[0].point.position)
             fitted = problem.objective.spec_at(spec, flat)
             if not from_given and spec.solver.adapted(fitted.covariance) is not None:
-                return outcome  # `fit` is about to start again from here with that solver.
-            outcome = run(spec, problem.plan_from_pilot(values, outcome, pilot[1]))
-            if is_clear(outcome):
-                return outcome
-    return run(spec, problem.plan(values, from_given=from_given))
-
-
-def _run(
-    problem: Problem, spec: Specification, plan: Plan, values: np.ndarray, bar: Any
-) -> Outcome:
-    # Moved to the device once. Arrays that a solver has already placed stay where they are.
-    spec, on_device = jax.tree.map(jax.numpy.asarray, (spec, values))
-    best = np.inf
-
-    def probe(flat: np.ndarray) -> np.ndarray:
-        nonlocal best
-        with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
-            result = np.asarray(evaluate(problem.objective, spec, on_device, flat))
-        best = min(best, result[0])
-        bar.set_postfix_str(f"log-likelihood {-best:.4f}", refresh=False)
-        bar.update()
-        return result
-
-    return drive(plan, probe)
+                return found  # `fit` is about to start again from here with that solver.
+            found = carry_out(spec, problem.plan_from_pilot(values, found, share))
+            if is_clear(found):
+                return found
+    return carry_out(spec, problem.plan(values, from_given=from_given))
 
 
 # Series evaluated together on one device: enough to spread the cost of a call, and few enough
-# that the last slow searches do not drag a large, idle batch along.
+# that little is spent on padding while the last slow searches finish.
 _MOST_SERIES = 32
 # Numbers in the data, or for a dense solver the matrices, of one device's batch: 32 MB in float64.
 _BATCH_ENTRIES = 2**22
@@ -276,9 +267,9 @@ def fit_many(
             problem = complete if gaps == "none" else pose(spec, gaps)
             values = in_best_precision(data.values).reshape(len(members), -1, spec.covariance.size)
             width = min(batch_size or _batch_size(spec, values[0].size, mesh), len(members))
-            for index, outcome in _run_batches(problem, values, width, mesh):
+            for index, found in _solve_many(problem, values, width, mesh):
                 y = values[index].reshape(ys.shape[1:])
-                fits[members[index]] = summarise(gp, y, problem, outcome)
+                fits[members[index]] = summarise(gp, y, problem, found)
                 bar.update()
     return Fits(tuple(fits[index] for index in range(len(ys))))
 
@@ -288,26 +279,17 @@ def _batch_size(spec: Specification, values: int, mesh: Mesh | None) -> int:
     return min(max(_BATCH_ENTRIES // entries, 1), _MOST_SERIES) * (mesh.size if mesh else 1)
 
 
-def _run_batches(
+def _solve_many(
     problem: Problem, values: np.ndarray, width: int, mesh: Mesh | None
-) -> Iterator[tuple[int, Outcome]]:
-    """Keep `width` searches going, and start the next as each ends."""
+) -> Iterator[tuple[int, Minima]]:
+    """Search on each series, `width` of them at a time."""
     spec = jax.tree.map(jnp.asarray, problem.spec) if mesh is None else problem.spec
-    plans = ((index, problem.plan(series)) for index, series in enumerate(values))
-    waiting = ((index, plan, next(plan)) for index, plan in plans)
-    active = list(itertools.islice(waiting, width))
-    while active:
-        padded = active + active[-1:] * (width - len(active))
-        rows = values[[index for index, _, _ in padded]], np.stack([flat for _, _, flat in padded])
-        with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
-            results = np.asarray(_evaluate_each(problem.objective, mesh, spec, rows))
-        going = []
-        for (index, plan, _), result in zip(active, results, strict=False):
-            try:
-                going.append((index, plan, plan.send(result)))
-            except StopIteration as stop:
-                yield index, stop.value
-        active = going + list(itertools.islice(waiting, width - len(going)))
+
+    def objective(indices: list[int], rows: np.ndarray) -> Iterator[Evaluation]:
+        results = _evaluate_each(problem.objective, mesh, spec, (values[indices], rows))
+        return map(unpack, np.asarray(results))
+
+    return run_together(map(problem.plan, values), objective, width)
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))

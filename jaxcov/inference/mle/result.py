@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.names import ByName
-from jaxcov.core.parameters import named_parameters, with_parameters
-from jaxcov.inference.mle.problem import Objective, Outcome, Problem
+from jaxcov.core.parameters import named_parameters
+from jaxcov.inference.mle.problem import Objective, Problem
 from jaxcov.inference.optimise.coordinates import unflatten
+from jaxcov.inference.optimise.minimise import Minima
 from jaxcov.inference.report import format_table
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned
@@ -165,86 +166,97 @@ class Fit:
 MOST_ENTRIES_SHOWN = 16
 
 
-def summarise(process: Process, y: np.ndarray, problem: Problem, outcome: Outcome) -> Fit:
-    """The `Fit` that an outcome amounts to."""
-    coordinates, optimum = outcome.coordinates, outcome.optimum
-    flat, slopes = coordinates.values(optimum.point.position)
+def summarise(process: Process, y: np.ndarray, problem: Problem, found: Minima) -> Fit:
+    """The `Fit` at the best of the optima that a search found."""
+    coordinates, optimum = found.coordinates, found.optima[0]
+    flat = coordinates.values(optimum.point.position)
     spec = problem.objective.spec_at(problem.spec, flat)
     # Row i holds the slopes of parameter i in the coordinates.
-    jacobian = coordinates.pull_back(slopes, np.eye(len(flat)))
+    jacobian = coordinates.pull_back(optimum.point.position, np.eye(len(flat)))
     covariance = jacobian @ optimum.covariance @ jacobian.T
-    at_limit, flat_axes = limited_and_undetermined(problem, outcome, flat)
+    verdict = judge(problem, found, _FLAT_LIKELIHOOD)
     coefficients = spec.trend.basis.shape[1] * (spec.kernel.outputs or 1) * spec.real_parts
-    labels = coordinates.labels
     return Fit(
         model=with_spec(process, spec),
         y=y,
-        params=ByName({n: np.array(p.value)[()] for n, p in named_parameters(spec).items()}),
+        params=params_of(spec),
         log_likelihood=-float(optimum.point.value),
-        converged=not (optimum.failure or flat_axes),
-        message=_message(
-            optimum.failure,
-            [
-                f"{labels[i]} ran to its limit, {flat[i] * (i in optimum.at_limit):.6g}"
-                for i in at_limit
-            ],
-            [f"{labels[i]} ({flat[i]:.3g})" for i in flat_axes],
-        ),
-        at_limit=tuple(labels[i] for i in at_limit),
+        converged=verdict.converged,
+        message=verdict.message,
+        at_limit=tuple(coordinates.labels[i] for i in verdict.at_limit),
         method=problem.method,
         num_parameters=len(flat) + coefficients * (y.size // spec.covariance.size),
-        evaluations=outcome.evaluations,
-        _curvature=Curvature(problem.objective, flat, covariance, at_limit + flat_axes),
+        evaluations=found.evaluations,
+        _curvature=Curvature(
+            problem.objective, flat, covariance, verdict.at_limit + verdict.undetermined
+        ),
     )
 
 
 def failed_fit(process: Process, y: np.ndarray, problem: Problem, reason: str) -> Fit:
     """The `Fit` of data that could not be used: NaN for everything that would be estimated."""
-    unknown = {name: np.full(shape, np.nan)[()] for name, shape in problem.objective.shapes}
-    size = sum(map(np.size, unknown.values()))
+    unknown = np.full(problem.size, np.nan)
+    spec = problem.objective.spec_at(problem.spec, unknown)
     return Fit(
-        model=with_spec(process, with_parameters(problem.spec, unknown)),
+        model=with_spec(process, spec),
         y=y,
-        params=ByName(
-            {name: np.array(p.value)[()] for name, p in problem.parameters.items()} | unknown
-        ),
+        params=params_of(spec),
         log_likelihood=np.nan,
         converged=False,
         message=f"Not converged: {reason}",
         at_limit=(),
         method=problem.method,
-        num_parameters=size,
+        num_parameters=problem.size,
         evaluations=0,
-        _curvature=Curvature(
-            problem.objective, np.full(size, np.nan), np.full((size, size), np.nan), []
-        ),
+        _curvature=Curvature(problem.objective, unknown, np.outer(unknown, unknown), []),
     )
 
 
-def limited_and_undetermined(
-    problem: Problem, outcome: Outcome, flat: np.ndarray
-) -> tuple[list[int], list[int]]:
-    """The coordinates at a limit, and the undetermined ones.
+def params_of(spec: Specification) -> ByName:
+    """Every parameter as a NumPy value."""
+    return ByName({name: np.array(p.value)[()] for name, p in named_parameters(spec).items()})
+
+
+class Verdict(NamedTuple):
+    """What to tell the user of a search. The lists index the flat parameters."""
+
+    converged: bool
+    message: str
+    at_limit: list[int]
+    undetermined: list[int]
+
+
+_FLAT_LIKELIHOOD = (
+    "the likelihood is flat along {}, so there is no single maximum: these run to a limit or trade "
+    "off against each other; fix or bound one"
+)
+# A variance below this fraction of the data's has vanished.
+_VANISHED = 1e-5
+
+
+def judge(problem: Problem, found: Minima, flat_advice: str) -> Verdict:
+    """The verdict on the best optimum. `flat_advice` has a place for the undetermined parameters.
 
     Zero is outside a variance's range, but a term whose variance has gone there is a sound answer.
     """
-    optimum, shapes = outcome.optimum, outcome.coordinates.shapes
-    names = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
+    coordinates, optimum = found.coordinates, found.optima[0]
+    flat, labels = coordinates.values(optimum.point.position), coordinates.labels
+    names = [name for name, shape in coordinates.shapes.items() for _ in np.ndindex(shape)]
     vanished = [
         i
         for i in optimum.flat
         if problem.parameters[names[i]].declaration.unit == "variance"
-        and flat[i] < 1e-5 * outcome.coordinates.axes[i].unit  # Of the data's variance.
+        and flat[i] < _VANISHED * coordinates.axes[i].unit
     ]
-    return optimum.at_limit + vanished, [i for i in optimum.flat if i not in vanished]
-
-
-def _message(failure: str | None, limits: list[str], undetermined: list[str]) -> str:
-    notes = [failure] if failure else []
+    undetermined = [i for i in optimum.flat if i not in vanished]
+    notes = [optimum.failure] if optimum.failure else []
     if undetermined:
-        notes.append(
-            f"the likelihood is flat along {', '.join(undetermined)}, so there is no single "
-            "maximum: these run to a limit or trade off against each other; fix or bound one"
-        )
-    verdict = "Not converged" if notes else "Converged"
-    return f"{verdict}: {'; '.join(notes + limits)}." if notes or limits else f"{verdict}."
+        listed = ", ".join(f"{labels[i]} ({flat[i]:.3g})" for i in undetermined)
+        notes.append(flat_advice.format(listed))
+    converged = not notes
+    notes += [f"{labels[i]} ran to its limit, {flat[i]:.6g}" for i in optimum.at_limit]
+    notes += [f"{labels[i]} ran to its limit, 0" for i in vanished]
+    message = ("Converged" if converged else "Not converged") + (": " if notes else "")
+    return Verdict(
+        converged, f"{message}{'; '.join(notes)}.", optimum.at_limit + vanished, undetermined
+    )

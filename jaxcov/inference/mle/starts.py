@@ -8,13 +8,14 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from jaxcov.core.parameters import Parameter
+from jaxcov.inference.optimise.coordinates import flatten
 from jaxcov.kernels.structure import Geometry, geometries, scaling
 from jaxcov.processes.specification import Specification
 
 Values = dict[str, np.ndarray]
 
-# Lengthscales tried between the spacing of the sites and half their extent.
-_RUNGS = 4
+# How many lengthscales are tried between the spacing of the sites and half their extent.
+_NUM_LENGTHS = 4
 # Terms of a sum start this far apart in lengthscale; equal terms would stay equal.
 _STAGGER = 4.0
 # The part of the data's variance given to the noise at first.
@@ -65,11 +66,14 @@ class Starts:
             units[name] = middle if self._unit(name) == "length" else 1 / middle
         return units
 
-    def rescaled(self, start: Values, factor: float) -> Values:
-        """`start` with its variances multiplied by `factor`."""
-        return start | {name: start[name] * factor ** self.power(name) for name in self.scales}
+    def rescaled(self, flat: np.ndarray, factor: float) -> np.ndarray:
+        """Flat parameters with their variances multiplied by `factor`."""
+        powers = {
+            n: np.full(v.shape, self.power(n) * (n in self.scales)) for n, v in self.given.items()
+        }
+        return flat * factor ** flatten(powers)
 
-    def ladder(self, residuals: np.ndarray, variances: np.ndarray) -> Iterator[Values]:
+    def candidates(self, residuals: np.ndarray, variances: np.ndarray) -> Iterator[Values]:
         """Starts with the data's variance, at several lengthscales and likely frequencies."""
         signed = [
             name
@@ -82,6 +86,8 @@ class Starts:
             # A search cannot take an output's scale through zero, so the data's signs are tried.
             if any(np.ptp(np.sign(start[name]) * signs) for name in signed):
                 yield start | {name: np.abs(start[name]) * signs for name in signed}
+
+    ladder = candidates
 
     def _by_length_and_frequency(
         self, residuals: np.ndarray, variances: np.ndarray
@@ -101,15 +107,15 @@ class Starts:
         terms = [self.geometry[name].term for name in lengths]
         middle = np.mean(terms) if terms else 0
         peaks = [_peaks(self.geometry[name], residuals) for name in frequencies]
-        for rung, order, peak in itertools.product(
-            np.linspace(0, 1, _RUNGS) if lengths else [0],
+        for fraction, order, peak in itertools.product(
+            np.linspace(0, 1, _NUM_LENGTHS) if lengths else [0],
             (1, -1) if len(set(terms)) > 1 else (1,),
             range(max(map(len, peaks), default=1)),
         ):
             for name, term in zip(lengths, terms, strict=True):
                 spacing, extent = self.lengths[name]
                 stagger = _STAGGER ** (order * (term - middle))
-                start[name] = spacing * (extent / 2 / spacing) ** rung * stagger
+                start[name] = spacing * (extent / 2 / spacing) ** fraction * stagger
             for offset, (name, found) in enumerate(zip(frequencies, peaks, strict=True)):
                 if found:
                     frequency = found[(peak + offset) % len(found)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +12,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxcov.core.inputs import AnyArray, as_finite, is_traced, refuse_entries
 from jaxcov.core.names import ByName
-from jaxcov.core.parameters import named_parameters
 from jaxcov.empirical.variograms import Variogram
 from jaxcov.inference.mle.fit import in_best_precision
-from jaxcov.inference.mle.problem import Objective, Outcome, Problem
-from jaxcov.inference.mle.result import limited_and_undetermined
-from jaxcov.inference.optimise.coordinates import Coordinates
-from jaxcov.inference.optimise.lbfgs import Point, drive
-from jaxcov.inference.optimise.optimum import Optimum, Settings, optimise
+from jaxcov.inference.mle.problem import Objective, Problem
+from jaxcov.inference.mle.result import judge, params_of
+from jaxcov.inference.optimise.coordinates import flatten
+from jaxcov.inference.optimise.minimise import Evaluation, minimise, run
+from jaxcov.inference.optimise.optimum import Settings
 from jaxcov.inference.report import format_table
 from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.kernels.structure import sphere_radius
@@ -59,7 +58,7 @@ class Bins(NamedTuple):
         return np.array([np.max(self.gamma[rows], initial=0) for rows in direct])
 
     def model(self, kernel: Kernel, noise: Array | None) -> tuple[Array, Array]:
-        """The model's semivariances, and the variance of their estimates from one pair, halved."""
+        """The model's semivariances, and half the variance of their estimates from one pair."""
         lag, outputs = jnp.asarray(self.lag), kernel.outputs or 1
         values = kernel.pairwise_variogram(len(lag), lag.dtype)(lag, jnp.zeros_like(lag[:1]))
         values = values.reshape(-1, outputs, outputs)
@@ -127,8 +126,8 @@ def _points(kernel: Kernel, variogram: Variogram, lag: np.ndarray) -> np.ndarray
     return lag[:, None]
 
 
-# The optimiser's tolerances suit a log-likelihood. The loss is scaled to that of this many values,
-# by which a model of zero would miss.
+# The optimiser's tolerances suit a log-likelihood. So the loss is scaled to make that of a model
+# of zero equal to this number, which is about the log-likelihood of as many values.
 _EQUIVALENT_COUNT = 5000
 
 
@@ -207,15 +206,15 @@ def fit_variogram(
         )
     if kernel.outputs and noise is not None and np.ndim(noise) == 0:
         noise = np.full(outputs, noise)
-    # A process on the lags, mirrored, has the parameters' names and the scales for their starts.
+    # A process whose sites are the lags and their negatives supplies the names of the parameters,
+    # and the spacing and extent from which their starts are chosen.
     sites = np.unique(np.concatenate([-bins.lag, bins.lag]), axis=0)
     spec = spec_of(GaussianProcess(kernel, sites, noise))
     problem = Problem(spec, "none", fixed, bounds, "ml", max_iterations)
-    size = sum(np.prod(shape, dtype=int) for _, shape in problem.objective.shapes)
-    if size > len(bins.gamma):
+    if problem.size > len(bins.gamma):
         raise ValueError(
-            f"The variogram has {len(bins.gamma)} value(s) for {size} free parameters; use more "
-            "bins, or put some parameters in fixed."
+            f"The variogram has {len(bins.gamma)} value(s) for {problem.size} free parameters; use "
+            "more bins, or put some parameters in fixed."
         )
 
     relative = isinstance(weights, str) and weights == "cressie"
@@ -223,40 +222,37 @@ def fit_variogram(
         bins = bins._replace(weight=bins.weight / (sills[bins.first] * sills[bins.second]))
     unit = np.sum(bins.weight * (1 if relative else bins.gamma**2)) / _EQUIVALENT_COUNT
     scaled = bins._replace(weight=bins.weight / unit, gamma=in_best_precision(bins.gamma))
-    coordinates = Coordinates.of(
-        problem.parameters, problem.free, problem.bounds, problem.starts.units(sills)
-    )
-    loss = functools.partial(_loss, problem.objective, relative, *jax.device_put((spec, scaled)))
+    arguments = problem.objective, relative, *jax.device_put((spec, scaled))
     settings = Settings.of(scaled.gamma.dtype, _EQUIVALENT_COUNT, problem.iterations)
-    # The swing of the variogram round its mean shows the starts any frequency in it.
+    # The demeaned variogram is passed as if it were a series, so that its periodogram proposes
+    # starts for frequency parameters.
     rows = np.abs(np.linalg.norm(sites, axis=1)[:, None] - np.linalg.norm(bins.lag, axis=1))
-    swing = np.asarray(bins.gamma - bins.gamma.mean())[rows.argmin(axis=1)].reshape(1, -1, 1)
-    starts = [*problem.starts.ladder(swing, sills), problem.starts.given]
-    optima = [_minimise(loss, coordinates, settings, start) for start in starts]
-    # Among minima of equal depth, one that converged is preferred.
-    best = min(
-        optima, key=lambda o: o.point.value + settings.acceptable * bool(o.failure or o.flat)
-    )
+    series = np.asarray(bins.gamma - bins.gamma.mean())[rows.argmin(axis=1)].reshape(1, -1, 1)
+    starts = [problem.starts.given, *problem.starts.candidates(series, sills)]
+    plan = minimise(list(map(flatten, starts)), settings, problem.coordinates(sills))
+    found = run(plan, lambda flat: Evaluation(*jax.device_get(_loss(*arguments, flat))))
 
-    flat = coordinates.values(best.point.position)[0]
-    fitted, labels = problem.objective.spec_at(spec, flat), coordinates.labels
-    at_limit, undetermined = limited_and_undetermined(problem, Outcome(coordinates, best, 0), flat)
+    best = found.optima[0]
+    if best.failure:  # The optimiser's own advice is about covariance matrices.
+        found.optima[0] = best._replace(failure=_NO_MINIMUM)
+    verdict = judge(problem, found, _FLAT_VARIOGRAM)
+    fitted = problem.objective.spec_at(spec, found.coordinates.values(best.point.position))
     return VariogramFit(
         kernel=fitted.kernel,
         noise=None if fitted.noise is None else np.array(fitted.noise)[()],
-        params=ByName({n: np.array(p.value)[()] for n, p in named_parameters(fitted).items()}),
+        params=params_of(fitted),
         residual=float(best.point.value * unit),
-        converged=not (best.failure or undetermined),
-        message=_message(
-            bool(best.failure),
-            [
-                f"{labels[i]} ran to its limit, {flat[i] * (i in best.at_limit):.6g}"
-                for i in at_limit
-            ],
-            [f"{labels[i]} ({flat[i]:.3g})" for i in undetermined],
-        ),
+        converged=verdict.converged,
+        message=verdict.message,
         variograms=variograms,
     )
+
+
+_NO_MINIMUM = "no minimum was found; raise max_iterations, or fix or bound a parameter"
+_FLAT_VARIOGRAM = (
+    "the variogram does not determine {}, as when it reaches no sill or a term is not needed; fix "
+    "or bound one, or change the lags"
+)
 
 
 def _checked(kernel: Kernel, variogram: Any) -> tuple[Variogram, ...]:
@@ -276,7 +272,7 @@ def _checked(kernel: Kernel, variogram: Any) -> tuple[Variogram, ...]:
 @functools.partial(quick_jit, static_argnums=(0, 1))
 def _loss(
     objective: Objective, relative: bool, spec: Specification, bins: Bins, flat: Array
-) -> Float[Array, " 1+q"]:
+) -> tuple[Float[Array, ""], Float[Array, " q"]]:
     """The weighted sum of squares and its gradient."""
 
     def squares(flat: Array) -> Array:
@@ -284,38 +280,4 @@ def _loss(
         values, spread = bins.model(trial.kernel, trial.noise)
         return jnp.sum(bins.weight * (bins.gamma - values) ** 2 / (spread if relative else 1))
 
-    return jnp.append(*jax.value_and_grad(squares)(flat))
-
-
-def _minimise(
-    loss: Callable[[np.ndarray], Array],
-    coordinates: Coordinates,
-    settings: Settings,
-    start: Mapping[str, Any],
-) -> Optimum:
-    def at(position: np.ndarray) -> Point:
-        flat, slopes = coordinates.values(position)
-        with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
-            result = np.asarray(loss(flat), float)
-        if not np.isfinite(result).all():
-            return Point(position, np.inf, np.zeros_like(position))
-        return Point(position, result[0], coordinates.pull_back(slopes, result[1:]))
-
-    point = at(coordinates.position(start))
-    if not np.isfinite(point.value):
-        return Optimum(point, np.zeros(0), [], [], "the model is not finite at any start")
-    return drive(optimise(point, coordinates, settings), at)
-
-
-def _message(failed: bool, limits: list[str], undetermined: list[str]) -> str:
-    notes = []
-    if names := ", ".join(undetermined):
-        notes.append(
-            f"the variogram does not determine {names}, as when it reaches no sill or a term is "
-            "not needed; fix or bound one, or change the lags"
-        )
-    elif failed:
-        notes.append("no minimum was found; raise max_iterations, or fix or bound a parameter")
-    verdict = "Not converged" if notes else "Converged"
-    notes += limits
-    return f"{verdict}: {'; '.join(notes)}." if notes else f"{verdict}."
+    return jax.value_and_grad(squares)(flat)

@@ -1,9 +1,9 @@
 """Unconstrained coordinates for an optimiser, in which closed limits can be reached.
 
-Two maps lead from a parameter `x` to its coordinate `z`. A warp `t = log(x - a) - log(b - x)` sends
-open limits to infinity and removes the unit. A fold, `t = sin z` or `t = sqrt(1 + z^2)` suitably
-scaled (James 1994), then makes each closed limit an ordinary stationary point. Under a logit an
-optimiser would creep towards such a limit for ever.
+Two maps lead from a parameter `x` to its coordinate `z`. A logit `t = log(x - a) - log(b - x)`
+sends open limits to infinity and removes the unit. MINUIT's transformation, `t = sin z` or
+`t = sqrt(1 + z^2)` suitably scaled (James 1994), then folds the line at each closed limit, which
+becomes an ordinary stationary point. Under a logit alone an optimiser would never reach it.
 """
 
 import dataclasses
@@ -23,11 +23,11 @@ _START_MARGIN = 0.05
 
 
 class Axis(NamedTuple):
-    """The warp and fold of one number."""
+    """The logit and the fold of one number."""
 
     lower: float
     upper: float
-    """The limits of `x`, closed unless they are the warp's `a` or `b`."""
+    """The limits of `x`, closed unless they are the logit's `a` or `b`."""
     a: float
     b: float
     unit: float
@@ -41,7 +41,7 @@ class Axis(NamedTuple):
             a = 0.0 if a > 0 else a - unit * (_LINEAR_BELOW if is_variance else 1)
         return cls(max(valid.lower, bounds[0]), min(valid.upper, bounds[1]), a, b, unit)
 
-    def warp(self, x: float) -> float:
+    def logit(self, x: float) -> float:
         if x <= self.a or x >= self.b:
             return -math.inf if x <= self.a else math.inf
         if math.isinf(self.a) and math.isinf(self.b):
@@ -49,7 +49,7 @@ class Axis(NamedTuple):
         left = math.log(x - self.a) if math.isfinite(self.a) else 0.0
         return left - (math.log(self.b - x) if math.isfinite(self.b) else 0.0)
 
-    def unwarp(self, t: float) -> tuple[float, float]:
+    def from_logit(self, t: float) -> tuple[float, float]:
         """`x` and its slope in `t`."""
         if math.isinf(self.a) and math.isinf(self.b):
             return t * self.unit, self.unit
@@ -61,7 +61,7 @@ class Axis(NamedTuple):
 
     def value(self, z: float) -> tuple[float, float]:
         """`x` and its slope in `z`."""
-        low, high = self.warp(self.lower), self.warp(self.upper)
+        low, high = self.logit(self.lower), self.logit(self.upper)
         if math.isfinite(low) and math.isfinite(high):
             half = (high - low) / 2
             t, slope = low + half * (1 + math.sin(z / half)), math.cos(z / half)
@@ -70,15 +70,15 @@ class Axis(NamedTuple):
             t, slope = edge + sign * z * z / (1 + math.hypot(1, z)), sign * z / math.hypot(1, z)
         else:
             t, slope = z, 1.0
-        x, stretch = self.unwarp(t)
+        x, stretch = self.from_logit(t)
         x = self.lower if t <= low else self.upper if t >= high else x
         return min(max(x, self.lower), self.upper), stretch * slope
 
     def position(self, x: float, margin: float = _START_MARGIN) -> float:
         """The `z` of `x`, moved at least `margin` inside any closed limit."""
-        low, high = self.warp(self.lower), self.warp(self.upper)
+        low, high = self.logit(self.lower), self.logit(self.upper)
         margin = min(margin, (high - low) / 10)
-        t = min(max(self.warp(x), low + margin), high - margin)
+        t = min(max(self.logit(x), low + margin), high - margin)
         t = t if math.isfinite(t) else min(max(0.0, low + margin), high - margin)
         if math.isfinite(low) and math.isfinite(high):
             half = (high - low) / 2
@@ -88,8 +88,8 @@ class Axis(NamedTuple):
 
     def nearest_limit(self, z: float) -> tuple[float, float]:
         """The nearer closed limit and its distance in `t`, which is infinite if there is none."""
-        t = self.warp(self.value(z)[0])
-        below, above = t - self.warp(self.lower), self.warp(self.upper) - t
+        t = self.logit(self.value(z)[0])
+        below, above = t - self.logit(self.lower), self.logit(self.upper) - t
         return (self.lower, below) if below <= above else (self.upper, above)
 
 
@@ -152,6 +152,11 @@ class Coordinates:
         }
         return cls(shapes, axes, floors)
 
+    @classmethod
+    def unbounded(cls, size: int) -> "Coordinates":
+        """Coordinates that are the parameters themselves."""
+        return cls({"x": (size,)}, [Axis(-math.inf, math.inf, -math.inf, math.inf, 1.0)] * size, {})
+
     @property
     def labels(self) -> list[str]:
         """A name for each coordinate."""
@@ -161,27 +166,31 @@ class Coordinates:
             for index in np.ndindex(shape)
         ]
 
-    def values(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The flat parameters, and each axis's slope."""
-        pairs = [axis.value(z) for axis, z in zip(self.axes, position, strict=True)]
-        values, slopes = np.reshape(pairs, (-1, 2)).T
+    def values(self, position: np.ndarray) -> np.ndarray:
+        """The flat parameters at a position."""
+        values = np.array([axis.value(z)[0] for axis, z in zip(self.axes, position, strict=True)])
         for index, floor in self.floors.items():
             values[index] += values[floor]
-        return values, slopes
+        return values
 
-    def pull_back(self, slopes: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def pull_back(self, position: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the parameters, or a stack of them, as one in the coordinates."""
         gradient = np.array(gradient, float)
         for index, floor in self.floors.items():
             gradient[..., floor] += gradient[..., index]
-        return gradient * slopes
+        return gradient * [axis.value(z)[1] for axis, z in zip(self.axes, position, strict=True)]
 
-    def position(self, parameters: Mapping[str, Any]) -> np.ndarray:
-        """The coordinates of a start, moved inside its limits."""
-        values = np.array([x for name in self.shapes for x in np.ravel(parameters[name])], float)
+    def position(self, values: np.ndarray) -> np.ndarray:
+        """The coordinates of flat parameters, moved inside their limits."""
+        values = np.array(values, float)
         for index, floor in self.floors.items():
             values[index] -= values[floor]
         return np.array([axis.position(x) for axis, x in zip(self.axes, values, strict=True)])
+
+
+def flatten(values: Mapping[str, Any]) -> np.ndarray:
+    """Named arrays as one vector."""
+    return np.array([x for value in values.values() for x in np.ravel(value)], float)
 
 
 def unflatten(shapes: Mapping[str, tuple[int, ...]], flat: Any) -> dict[str, Any]:

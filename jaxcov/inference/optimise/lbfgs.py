@@ -32,20 +32,22 @@ Search = Generator[np.ndarray, Point, Result]
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 # Coordinates are logarithms. Longer steps land on the plateaus of a vanishing lengthscale or noise.
 _LONGEST_STEP = 2.0
-# A parameter that has moved by a factor exp(40) is running away.
-_LONGEST_JOURNEY = 40.0
+# A parameter that has changed by a factor of exp(40) in one descent is diverging.
+_DIVERGENCE = 40.0
 # The usual Wolfe constants (Nocedal & Wright 2006, section 3.1).
 _DECREASE, _CURVATURE = 1e-4, 0.9
-# Trials at least halve the bracket, and usually cut it tenfold.
+# The most trials in a line search. Each at least halves the bracket, and most cut it tenfold.
 _TRIALS = 12
 
 
-def drive(search: Generator[np.ndarray, Any, Result], probe: Callable[[np.ndarray], Any]) -> Result:
-    """Run one search to its end, answering each position it yields with `probe`."""
+def drive(
+    search: Generator[np.ndarray, Any, Result], objective: Callable[[np.ndarray], Any]
+) -> Result:
+    """Run one search to its end, answering each position that it yields with `objective`."""
     try:
         position = next(search)
         while True:
-            position = search.send(probe(position))
+            position = search.send(objective(position))
     except StopIteration as stop:
         return stop.value
 
@@ -77,11 +79,11 @@ def descend(
             return point, iteration
         length, new = (yield from line_search(point, direction, noise)) if slope < 0 else (0, point)
         if not (new.gradient - point.gradient) @ direction > 0:
-            state = None  # Without positive curvature the pair would spoil the estimate.
+            state = None  # The BFGS update needs positive curvature, so restart.
         stalls = stalls + 1 if point.value - new.value <= noise else 0
         point, travelled = new, travelled + length * step
-        ran_away = np.abs(point.position - start).max() > _LONGEST_JOURNEY
-        if (fresh and length == 0) or stalls == 3 or ran_away:
+        diverged = np.abs(point.position - start).max() > _DIVERGENCE
+        if (fresh and length == 0) or stalls == 3 or diverged:
             return point, iteration + 1
     return point, iterations
 
@@ -106,8 +108,9 @@ def line_search(start: Point, direction: np.ndarray, noise: float) -> Search[tup
         if np.isinf(high):
             length = min(4 * length, longest)
         elif low > 0 and np.isinf(high_value):
-            break  # Creeping up to an invalid region gains little.
+            break  # Bisecting towards the edge of an invalid region gains little.
         else:
+            # The minimum of the parabola through both ends, kept away from either.
             drop = -(best.gradient @ direction) * (high - low)
             vertex = drop / (2 * max(high_value - best.value + drop, np.finfo(float).tiny))
             length = low + (high - low) * min(max(vertex, 0.1), 0.5)

@@ -12,12 +12,14 @@ from jaxcov.inference.optimise.lbfgs import Point, Search, descend, line_search
 _ROUNDS = 4
 # Coordinates are logarithms, so a standard error of 100 means that the data say nothing.
 _FLAT_CURVATURE = 1e-4
-# Beyond this standard error the curvature is checked against the objective itself.
-_GENTLE = 3.0
+# A direction whose standard error exceeds this is tested for flatness on the objective itself.
+_WEAKLY_DETERMINED = 3.0
 # The curvature is first measured after this many steps, if there are few enough coordinates.
 _FIRST_STEPS, _MOST_FOR_EARLY_CURVATURE = 4, 12
 # A parameter this close to a closed limit, relatively, is tried at the limit.
 _NEAR_LIMIT = 1e-3
+# Beyond this many values an evaluation is expensive, and the likelihood is nearly quadratic.
+LARGE = 10_000
 
 
 class Settings(NamedTuple):
@@ -38,14 +40,14 @@ class Settings(NamedTuple):
     """The least eigenvalue of the unit-diagonal Hessian that such differences resolve."""
 
     @classmethod
-    def of(cls, dtype: np.dtype, count: int, iterations: int) -> "Settings":
+    def of(cls, dtype: np.dtype, num_values: int, iterations: int) -> "Settings":
         # A gain g puts the estimate sqrt(2 g) standard errors from the optimum.
         rounding = 16 * float(np.finfo(dtype).eps)
         if np.finfo(dtype).bits < 64:
-            return cls(iterations, 1e-5, 2e-2, rounding / 8, count, 1e-2, True, 1e-5)
-        if count > 10_000:  # Evaluations are dear, and the likelihood is nearly quadratic.
-            return cls(iterations, 1e-7, 1e-4, rounding, count, 1e-6, False, 1e-7)
-        return cls(iterations, 1e-9, 1e-5, rounding, count, 1e-4, True, 1e-8)
+            return cls(iterations, 1e-5, 2e-2, rounding / 8, num_values, 1e-2, True, 1e-5)
+        if num_values > LARGE:
+            return cls(iterations, 1e-7, 1e-4, rounding, num_values, 1e-6, False, 1e-7)
+        return cls(iterations, 1e-9, 1e-5, rounding, num_values, 1e-4, True, 1e-8)
 
     def noise(self, point: Point) -> float:
         """The rounding error of the objective."""
@@ -63,6 +65,16 @@ class Optimum(NamedTuple):
     failure: str | None
     """Why this is no stationary point, if it is none."""
 
+    @classmethod
+    def failed(cls, point: Point, reason: str | None) -> "Optimum":
+        """A point at which the curvature is unknown."""
+        return cls(point, np.full((len(point.position),) * 2, np.nan), [], [], reason)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether this is an isolated minimum."""
+        return not (self.failure or self.flat)
+
 
 # The Hessian of more coordinates than this, as in a neural network, costs more than the fit.
 MOST_COORDINATES_FOR_CURVATURE = 200
@@ -73,19 +85,18 @@ def optimise(
 ) -> Search[Optimum]:
     """Descend from `point` until the curvature confirms a minimum, or shows that there is none."""
     size, left = len(point.position), settings.iterations
-    unknown = np.zeros((size, size))
     if size == 0:
-        return Optimum(point, unknown, [], [], None)
+        return Optimum(point, np.zeros((0, 0)), [], [], None)
     if basis is None and size <= _MOST_FOR_EARLY_CURVATURE and left > _FIRST_STEPS:
         # L-BFGS scales its steps to the steepest direction, and then takes a dozen iterations to
-        # find the length of a ridge. One gradient per coordinate measures it.
+        # find the length of a ridge. A Hessian, at one gradient a coordinate, preconditions it.
         point, used = yield from descend(
             point, _FIRST_STEPS, settings.target, settings.noise(point)
         )
         hessian = yield from difference_hessian(point, [], settings._replace(central=False))
         left -= used
         if np.isfinite(hessian).all():
-            basis = _Landscape.of(hessian, [], settings).basis
+            basis = _Quadratic.of(hessian, [], settings).basis
             basis = basis / np.maximum(np.linalg.norm(basis, axis=0), 1)
     for round_ in range(_ROUNDS):
         before = point.value
@@ -95,28 +106,34 @@ def optimise(
         if size > MOST_COORDINATES_FOR_CURVATURE:
             steep = np.abs(point.gradient).max() > math.sqrt(settings.acceptable)
             failure = exhausted if left <= 0 else _STALLED if steep else None
-            return Optimum(point, unknown + np.nan, [], [], failure)
+            return Optimum.failed(point, failure)
         point, at_limit = yield from _settle_on_limits(point, coordinates, settings)
         hessian = yield from difference_hessian(point, at_limit, settings)
         if not np.isfinite(hessian).all():
-            return Optimum(point, unknown + np.nan, at_limit, [], _SINGULAR)
-        shape = _Landscape.of(hessian, at_limit, settings)
-        gain = np.sum((point.gradient @ shape.basis) ** 2) / 2
-        if gain < settings.acceptable and shape.downhill is None:
+            return Optimum.failed(point, _SINGULAR)._replace(at_limit=at_limit)
+        quadratic = _Quadratic.of(hessian, at_limit, settings)
+        gain = np.sum((point.gradient @ quadratic.basis) ** 2) / 2
+        if gain < settings.acceptable and quadratic.downhill is None:
             # One Newton step takes the last digits, which the line search cannot see.
-            polished = yield point.position - shape.covariance @ point.gradient
+            polished = yield point.position - quadratic.covariance @ point.gradient
             if polished.value <= point.value + settings.noise(point):
                 point = polished
-            ridges = yield from _ridges(point, shape.basis)
-            return Optimum(point, shape.covariance, at_limit, sorted({*shape.flat, *ridges}), None)
+            unidentified = yield from _unidentified(point, quadratic.basis)
+            return Optimum(
+                point,
+                quadratic.covariance,
+                at_limit,
+                sorted({*quadratic.flat, *unidentified}),
+                None,
+            )
         if left <= 0 or (round_ > 0 and before - point.value < settings.acceptable):
             break
-        if shape.downhill is not None:
-            away = shape.downhill * (-1 if point.gradient @ shape.downhill > 0 else 1)
+        if quadratic.downhill is not None:
+            away = quadratic.downhill * (-1 if point.gradient @ quadratic.downhill > 0 else 1)
             _, point = yield from line_search(point, away, 0.0)
-        basis = np.concatenate([shape.basis, np.eye(size)[:, at_limit]], axis=1)
+        basis = np.concatenate([quadratic.basis, np.eye(size)[:, at_limit]], axis=1)
     failure = exhausted if left <= 0 else _STALLED
-    return Optimum(point, unknown + np.nan, at_limit, shape.flat, failure)
+    return Optimum.failed(point, failure)._replace(at_limit=at_limit, flat=quadratic.flat)
 
 
 _SINGULAR = (
@@ -149,14 +166,14 @@ def _settle_on_limits(
     return point, at_limit
 
 
-def _ridges(point: Point, basis: np.ndarray) -> Search[list[int]]:
-    """The coordinates of gentle directions in which a long step shows no rise.
+def _unidentified(point: Point, basis: np.ndarray) -> Search[list[int]]:
+    """The coordinates along a low-curvature direction where a unit step does not raise the value.
 
     Far along a ridge the matrix is ill conditioned, and the gradient's rounding mimics curvature.
     """
     found = []
     for column in basis.T:
-        if (length := np.linalg.norm(column)) > _GENTLE:
+        if (length := np.linalg.norm(column)) > _WEAKLY_DETERMINED:
             step = column / length
             ahead, behind = (yield point.position + step), (yield point.position - step)
             if min(ahead.value, behind.value) < point.value + _FLAT_CURVATURE / 4:
@@ -177,7 +194,9 @@ def difference_hessian(point: Point, held: list[int], settings: Settings) -> Sea
     return (hessian + hessian.T) / 2
 
 
-class _Landscape(NamedTuple):
+class _Quadratic(NamedTuple):
+    """What the eigenvectors of a Hessian say about the neighbourhood of a point."""
+
     basis: np.ndarray
     """Columns along which the absolute curvature is at most 1."""
     covariance: np.ndarray
@@ -186,10 +205,10 @@ class _Landscape(NamedTuple):
     """A direction of clearly negative curvature, if there is one."""
 
     @classmethod
-    def of(cls, hessian: np.ndarray, held: list[int], settings: Settings) -> "_Landscape":
+    def of(cls, hessian: np.ndarray, held: list[int], settings: Settings) -> "_Quadratic":
         moving = np.delete(np.eye(len(hessian)), held, axis=1)
         hessian = moving.T @ hessian @ moving
-        # Steep coordinates are scaled down, so that their errors do not swamp the gentle ones.
+        # Steep coordinates are scaled down, so that their errors do not swamp the others.
         scale = np.maximum(np.abs(np.diag(hessian)), 1) ** -0.5
         values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
         directions = moving @ (vectors * scale[:, None])
