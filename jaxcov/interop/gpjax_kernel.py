@@ -16,7 +16,8 @@ from jaxtyping import Array
 
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.parameters import named_parameters, with_parameters
-from jaxcov.inference.unconstrained import constrain, floor_of, limits, unconstrain
+from jaxcov.core.transforms import free_floors, limits_of
+from jaxcov.inference.unconstrained import constrain, unconstrain
 from jaxcov.interop.pairs import one_pair
 from jaxcov.kernels.base import Kernel
 
@@ -85,10 +86,11 @@ class GPJaxKernel(AbstractKernel):
 def _on_limits(kernel: Kernel, free: dict[str, Any]) -> list[str]:
     """The free parameters on a closed limit, which has no place on the real line."""
     parameters = named_parameters(kernel)
+    limits, floors = limits_of(parameters, free), free_floors(parameters, free)
 
     def is_on_limit(name: str) -> bool:
-        floor, value = floor_of(parameters, name), parameters[name].value
-        ends = [*limits(parameters, name, free), parameters[floor].value if floor else None]
+        value = parameters[name].value
+        ends = [*limits[name], parameters[floors[name]].value if name in floors else None]
         return any(not is_traced((value, end)) and np.any(np.asarray(value) == end) for end in ends)
 
     return list(filter(is_on_limit, free))

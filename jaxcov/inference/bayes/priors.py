@@ -16,14 +16,8 @@ from numpyro.distributions.transforms import Transform
 from jaxcov.core.inputs import as_numbers, is_traced
 from jaxcov.core.names import resolve_keys
 from jaxcov.core.parameters import Parameter, check_value
-from jaxcov.inference.unconstrained import (
-    floor_of,
-    larger,
-    limits,
-    parameters_of,
-    smaller,
-    with_values,
-)
+from jaxcov.core.transforms import Limits, free_floors, limits_of
+from jaxcov.inference.unconstrained import parameters_of, with_values
 from jaxcov.processes.process import Process
 
 # Enough to draw from a range that holds a thousandth of the prior, but for one time in 20000.
@@ -43,7 +37,7 @@ class Restricted(Distribution):
     @classmethod
     def of(cls, prior: Distribution, lower: Any, upper: Any) -> "Restricted":
         """Normalised if the prior has a distribution function, which matters in a hierarchy."""
-        own_lower, own_upper = bounds_of(prior) or (None, None)
+        own_lower, own_upper = support_of(prior)
         try:
             # At the prior's own limits the answer is known, and the gradient often NaN.
             below = 0.0 if _same(lower, own_lower) else prior.cdf(lower)
@@ -56,7 +50,7 @@ class Restricted(Distribution):
     def above(self, floor: Any) -> "Restricted":
         """The same density, cut off below another parameter's value."""
         prior, lower, upper, log_mass = self.parts
-        return Restricted(prior, larger(lower, floor), upper, log_mass)
+        return Restricted(prior, *Limits(lower, upper).within(floor), log_mass)
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:  # type: ignore[override]
@@ -94,17 +88,23 @@ class Restricted(Distribution):
         return jnp.where(accepted(values), values, jnp.nan)
 
 
-def bounds_of(prior: Distribution) -> tuple[Any, Any] | None:
-    """The limits of a prior's support, with None for an open side; None if it is not a box."""
+def support_of(prior: Distribution) -> Limits:
+    """The limits of each entry under a prior. One whose support is not a box is given none."""
+    support = _entrywise_support(prior)
+    return Limits.of(getattr(support, "lower_bound", None), getattr(support, "upper_bound", None))
+
+
+def is_unbounded(prior: Distribution) -> bool:
+    """Whether each entry ranges over the whole real line."""
+    return _entrywise_support(prior) is not None and all(end is None for end in support_of(prior))
+
+
+def _entrywise_support(prior: Distribution) -> constraints.Constraint | None:
+    """The constraint on each entry; None if they are constrained jointly, as on a simplex."""
     support: Any = prior.support
-    while type(support) is constraints.independent:
+    while isinstance(support, constraints.independent):
         support = support.base_constraint
-    if support is constraints.real_vector or support is constraints.real_matrix:
-        return None, None
-    if support.event_dim:
-        return None
-    lower, upper = (getattr(support, side, None) for side in ("lower_bound", "upper_bound"))
-    return _if_finite(lower), _if_finite(upper)
+    return None if support.event_dim else support
 
 
 def is_builtin(prior: Any) -> bool:
@@ -115,10 +115,6 @@ def is_builtin(prior: Any) -> bool:
         return True
     own = type(prior).__module__.partition(".")[0] in ("numpyro", "jaxcov")
     return own and all(is_builtin(part) for name, part in vars(prior).items() if name != "_inv")
-
-
-def _if_finite(bound: Any) -> Any:
-    return bound if bound is not None and (is_traced(bound) or np.isfinite(bound).any()) else None
 
 
 def _same(limit: Any, own: Any) -> bool:
@@ -184,16 +180,16 @@ class Priors(eqx.Module):
         """From priors by full name."""
         names = tuple(name for name in parameters if name in priors)
         priors = {name: _shaped(name, priors[name], parameters[name]) for name in names}
-        floors = tuple(f if (f := floor_of(parameters, name)) in priors else "" for name in names)
+        floors = free_floors(parameters, names)
+        supports = {name: support_of(prior) for name, prior in priors.items()}
         distributions = []
-        for name, floor in zip(names, floors, strict=True):
-            lower, upper = limits(parameters, name, priors)
-            for other in (n for n, f in zip(names, floors, strict=True) if f == name):
-                upper = smaller(upper, (bounds_of(priors[other]) or (None, None))[1])
-            prior = _restricted(name, priors[name], lower, upper, always=bool(floor))
+        for name in names:
+            others = {other: ends for other, ends in supports.items() if other != name}
+            limits = limits_of(parameters, names, others)[name]
+            prior = _restricted(name, priors[name], limits, always=name in floors)
             distributions.append(prior if is_builtin(prior) else _Constant(prior))
         ranks = tuple(np.ndim(parameters[name].value) for name in names)
-        return cls(tuple(distributions), names, floors, ranks)
+        return cls(tuple(distributions), names, tuple(floors.get(n, "") for n in names), ranks)
 
     @property
     def by_name(self) -> dict[str, Distribution]:
@@ -243,27 +239,20 @@ def _leading_shape(label: str, given: tuple[int, ...], shape: tuple[int, ...]) -
     return given[: max(len(given) - len(shape), 0)]
 
 
-def _restricted(
-    name: str, prior: Distribution, lower: Any, upper: Any, always: bool
-) -> Distribution:
+def _restricted(name: str, prior: Distribution, limits: Limits, always: bool) -> Distribution:
     """`prior` itself if its support lies within the limits, else its restriction to them."""
-    own = bounds_of(prior)
-    if own is None:  # A simplex, say. The likelihood is zero wherever it leaves the range.
+    if _entrywise_support(prior) is None:  # The likelihood is zero wherever it leaves the range.
         return prior
-    low, high = larger(lower, own[0]), smaller(upper, own[1])
-    if is_traced((low, high)):
-        return Restricted.of(prior, low, high)
-    if low is not None and high is not None and not np.all(low < high):
+    own = support_of(prior)
+    lower, upper = both = limits.within(*own)
+    if not is_traced(both) and not np.all(np.less(*both.with_infinities())):
+        shown = ["({}, {})".format(*ends.with_infinities()) for ends in (own, limits)]
         raise ValueError(
-            f"priors[{name!r}] lies in {_shown(*own)}, but {name} must lie in "
-            f"{_shown(lower, upper)}; choose a prior that overlaps that range."
+            f"priors[{name!r}] lies in {shown[0]}, but {name} must lie in {shown[1]}; choose a "
+            "prior that overlaps that range."
         )
-    within = np.all(low == own[0]) and np.all(high == own[1])
-    return prior if within and not always else Restricted.of(prior, low, high)
-
-
-def _shown(lower: Any, upper: Any) -> str:
-    return f"({'-inf' if lower is None else lower}, {'inf' if upper is None else upper})"
+    is_within = not is_traced(both) and all(map(_same, both, own))
+    return prior if is_within and not always else Restricted.of(prior, lower, upper)
 
 
 def _stacked(leaf: Any, batch: tuple[int, ...]) -> Any:

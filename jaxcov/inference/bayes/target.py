@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
 from jaxcov.core.parameters import named_parameters
-from jaxcov.inference.bayes.priors import Priors, Restricted, bounds_of
+from jaxcov.inference.bayes.priors import Priors, Restricted, is_unbounded
 from jaxcov.inference.mle.problem import Objective, evaluate
 from jaxcov.inference.mle.starts import Starts
 from jaxcov.inference.optimise.lbfgs import Point, descend, drive
@@ -109,9 +109,7 @@ def find_mode(target: Target, spec: Specification, values: np.ndarray) -> Mode:
     unravel = ravel_pytree(sites[0])[1]
     # A logarithm removes a parameter's unit. An unbounded one is divided by its natural size.
     units = starts.units(variances)
-    unbounded = {
-        n for n, prior in priors.items() if all(b is None for b in bounds_of(prior) or [0])
-    }
+    unbounded = {name for name, prior in priors.items() if is_unbounded(prior)}
     scale = _flat(
         {
             name: np.broadcast_to(units.get(name, 1.0) if name in unbounded else 1.0, site.shape)
