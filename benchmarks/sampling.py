@@ -54,14 +54,14 @@ def per_hundred(run):
     start = time.perf_counter()
     draws = {name.rpartition(".")[2]: np.asarray(values) for name, values in run().items()}
     seconds = time.perf_counter() - start
-    effective = min(mixing(values[None])[1] for values in draws.values())
+    effective = min(mixing(values[None]).ess for values in draws.values())
     return Timing(100 * seconds / effective, result=draws)
 
 
 def check_same_posterior(ours, theirs):
     for name in PRIORS:
         one, other = np.log(ours[name]), np.log(theirs[name])
-        variance = sum(x.var() / mixing(x[None])[1] for x in (one, other))
+        variance = sum(x.var() / mixing(x[None]).ess for x in (one, other))
         assert abs(one.mean() - other.mean()) < 4 * np.sqrt(variance), name
 
 

@@ -19,7 +19,7 @@ class UnknownNameError(KeyError, ValueError):
 
 
 def resolve(name: str, names: Collection[str], argument: str = "The name") -> str:
-    """The one full name that `name` is, or ends."""
+    """The full name that equals `name`, or else the only one that ends in it."""
     if not isinstance(name, str):
         raise UnknownNameError(f"{argument} must be a string such as 'nu', got {name!r}.")
     dotted = re.sub(r"\[(\d+)\]", r".\1", name).lstrip(".")

@@ -18,9 +18,12 @@ from jaxcov.kernels.structure import matern_paths, scaling
 from jaxcov.processes.inputs import observe
 from jaxcov.processes.process import Process, spec_of
 
+# The probability that each default penalised-complexity prior leaves in its tail.
 _TAIL = 0.05
 # A range no wider than this gets a uniform prior. That of a smoothness spans four decades.
 _NARROW = 10.0
+# The range of a Student-t process's degrees of freedom, within which its covariance exists.
+_DEGREES_OF_FREEDOM = Interval(2.0)
 
 
 def pc_prior(
@@ -87,24 +90,26 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
             elif parameters[name].declaration.range.lower < 0:
                 priors[name] = dist.Normal(0.0, extent if unit == "length" else 1 / spacing)
             else:
-                # Spacing and extent lie a little less than two deviations from the centre.
+                # Spacing and extent lie a little less than two standard deviations from the centre.
                 priors[name] = dist.LogNormal(
                     np.log(units[name]), np.log(extent / spacing) / 4 + 0.5
                 )
         elif name in units and unit == "variance":
             priors[name] = _pc_variance(3 * np.sqrt(units[name]), _TAIL)
         elif name in units:
-            priors[name] = dist.Normal(0.0, 1.5 * units[name])  # The same tail at three times.
+            # An amplitude exceeds three times the data's with a probability of about 5%.
+            priors[name] = dist.Normal(0.0, 1.5 * units[name])
         else:
-            priors[name] = _dimensionless(name, parameters[name])
+            priors[name] = _dimensionless(parameters[name], of_kernel=name.startswith("kernel."))
     return priors
 
 
-def _dimensionless(name: str, parameter: Parameter) -> Distribution:
+def _dimensionless(parameter: Parameter, of_kernel: bool) -> Distribution:
     valid = parameter.declaration.range
-    if parameter.declaration.unit == "angle":  # Half a turn is every direction.
+    if parameter.declaration.unit == "angle":  # The direction of an axis has period pi.
         return dist.Uniform(parameter.value - math.pi / 2, parameter.value + math.pi / 2)
-    if name == "df":  # Juárez & Steel (2010): mean 20, with room for heavy tails.
+    if not of_kernel and valid == _DEGREES_OF_FREEDOM:
+        # The prior of Juárez & Steel (2010): its mean is 20, and it leaves room for heavy tails.
         return dist.Gamma(2.0, 0.1)
     if valid.upper - valid.lower <= _NARROW:
         return dist.Uniform(valid.lower, valid.upper)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import importlib
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from numpyro.infer import MCMC
 from scipy.special import ndtri
 
-from jaxcov.core.inputs import as_count, is_traced
+from jaxcov.core.inputs import as_count, as_sample_shape, is_traced
 from jaxcov.core.names import ByName
 from jaxcov.inference.mle.result import MOST_ENTRIES_SHOWN
 from jaxcov.inference.report import format_table, progress_bar
@@ -28,22 +28,29 @@ _LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
 _MOST_NAMED = 5
 
 
-def mixing(draws: Float[np.ndarray, "chains draws *shape"]) -> tuple[np.ndarray, np.ndarray]:
+class Mixing(NamedTuple):
+    """How well chains have mixed, for each entry of a parameter."""
+
+    r_hat: np.ndarray
+    ess: np.ndarray
+
+
+def mixing(draws: Float[np.ndarray, "chains draws *shape"]) -> Mixing:
     """Split R-hat and the effective sample size of normalised ranks (Vehtari et al. 2021).
 
     Both are NaN for chains that are too short, or that never moved.
     """
     half, shape = draws.shape[1] // 2, draws.shape[2:]
     if half < 2:
-        return np.full(shape, np.nan), np.full(shape, np.nan)
+        return Mixing(np.full(shape, np.nan), np.full(shape, np.nan))
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     ranks = scipy.stats.rankdata(halves.reshape(-1, *shape), axis=0).reshape(halves.shape)
     count = half * len(halves)
     scores = ndtri((ranks - 3 / 8) / (count + 1 / 4))
     with np.errstate(invalid="ignore", divide="ignore"):
-        # The cap is that paper's: the estimate is unstable for antithetic chains.
+        # As in that paper, the size is capped, because it is unstable for antithetic chains.
         effective = count / np.maximum(count / effective_sample_size(scores), 1 / np.log10(count))
-        return np.asarray(gelman_rubin(scores))[()], np.asarray(effective)[()]
+        return Mixing(np.asarray(gelman_rubin(scores))[()], np.asarray(effective)[()])
 
 
 def problems(
@@ -122,7 +129,8 @@ class Posterior:
         chains, fields = mcmc.get_samples(True), mcmc.get_extra_fields(True)
         samples = ByName({name: np.concatenate(chains[name]) for name in priors})
         diagnostics = {name: mixing(chains[name]) for name in priors}
-        r_hat, ess = (ByName({n: pair[i] for n, pair in diagnostics.items()}) for i in (0, 1))
+        r_hat = ByName({name: each.r_hat for name, each in diagnostics.items()})
+        ess = ByName({name: each.ess for name, each in diagnostics.items()})
         medians = {name: np.asarray(np.median(draws, axis=0)) for name, draws in samples.items()}
         messages = tuple(problems(r_hat, ess, fields, depth))
         return cls(with_values(gp, medians), y, priors, samples, r_hat, ess, messages, mcmc)
@@ -144,19 +152,20 @@ class Posterior:
         thins them. The other arguments are those of `Conditioned.predict`.
         """
 
-        def component(gp: Process) -> tuple[Any, Any, float]:
-            return *gp.condition(self.y).predict(X_new, *args, **options), 0.0
+        def component(gp: Process) -> _Component:
+            return _Component(*gp.condition(self.y).predict(X_new, *args, **options))
 
         if not is_traced((X_new, args, options)):
             return _mixture(map(component, self.models(num_draws)))
 
         @jax.checkpoint
-        def step(mixture: Any, values: ByName) -> tuple[Any, None]:
-            return _blend(jnp, mixture, component(with_values(self.model, values))), None
+        def step(mixture: _Component, values: ByName) -> tuple[_Component, None]:
+            return mixture.merged(component(with_values(self.model, values)), jnp), None
 
         later = self._indices(num_draws)[1:]
         rest = ByName({name: draws[later] for name, draws in self.samples.items()})
-        return jax.lax.scan(step, component(self._model_at(0)), rest)[0][:2]
+        mixture, _ = jax.lax.scan(step, component(self._model_at(0)), rest)
+        return mixture.mean, mixture.variance
 
     def sample(
         self, key: PRNGKeyArray, X_new: Any, sample_shape: Any = (), *args: Any, **options: Any
@@ -165,13 +174,17 @@ class Posterior:
 
         The other arguments are those of `Conditioned.sample`.
         """
-        shape = tuple(as_count("sample_shape", n) for n in np.atleast_1d(sample_shape).tolist())
+        shape = as_sample_shape(sample_shape)
         index_key, *keys = jax.random.split(key, 1 + np.prod(shape, dtype=int))
         indices = np.asarray(jax.random.randint(index_key, (len(keys),), 0, self._count))
         fields = [
             np.asarray(self._model_at(i).condition(self.y).sample(key, X_new, (), *args, **options))
             for i, key in zip(indices, keys, strict=True)
         ]
+        if not fields:  # The shape and type of an empty result are those of any one model's.
+            return np.asarray(
+                self.model.condition(self.y).sample(key, X_new, shape, *args, **options)
+            )
         return np.reshape(fields, shape + fields[0].shape)
 
     def leave_one_out(self, num_draws: int | None = None) -> tuple[Array, Array]:
@@ -180,7 +193,9 @@ class Posterior:
         The draws are reweighted to take the observation out of the parameters' posterior too.
         """
         conditioned = (gp.condition(self.y) for gp in self.models(num_draws))
-        return _mixture((*c.leave_one_out(), -leave_one_out_log_density(c)) for c in conditioned)
+        return _mixture(
+            _Component(*c.leave_one_out(), -leave_one_out_log_density(c)) for c in conditioned
+        )
 
     def to_arviz(self, log_likelihood: bool = True) -> Any:
         """The chains for ArviZ, which can save them to netCDF. It needs `jaxcov[arviz]`.
@@ -249,17 +264,25 @@ class Posterior:
         return with_values(self.model, values)
 
 
-def _mixture(components: Iterable[tuple[Any, Any, Any]]) -> tuple[Array, Array]:
-    """The mean and variance of a mixture, in one pass over means, variances and log-weights."""
+class _Component(NamedTuple):
+    """The moments of one component of a mixture, or of several together."""
+
+    mean: Any
+    variance: Any
+    log_weight: Any = 0.0
+
+    def merged(self, other: "_Component", xp: Any = np) -> "_Component":
+        """Both together, by the law of total variance. `xp` is `numpy` or `jax.numpy`."""
+        log_weight, gap = xp.logaddexp(self.log_weight, other.log_weight), other.mean - self.mean
+        share = xp.exp(other.log_weight - log_weight).astype(self.variance.dtype)
+        spread = share * (gap.conj() * gap).real
+        variance = (1 - share) * (self.variance + spread) + share * other.variance
+        return _Component(self.mean + share * gap, variance, log_weight)
+
+
+def _mixture(components: Iterable[_Component]) -> tuple[Array, Array]:
+    """The mean and variance of a mixture, accumulated in one pass on the host."""
     with np.errstate(invalid="ignore"):  # NaN marks a gap.
-        on_host = (tuple(map(np.asarray, component)) for component in components)
-        mean, variance, _ = functools.reduce(functools.partial(_blend, np), on_host)
-    return jnp.asarray(mean), jnp.asarray(variance)
-
-
-def _blend(xp: Any, one: tuple[Any, ...], other: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The mean, variance and log-weight of two components together. `xp` is NumPy or JAX's."""
-    log_weight = xp.logaddexp(one[2], other[2])
-    share, gap = xp.exp(other[2] - log_weight).astype(one[1].dtype), other[0] - one[0]
-    spread = share * (gap.conj() * gap).real
-    return one[0] + share * gap, (1 - share) * (one[1] + spread) + share * other[1], log_weight
+        on_host = (jax.tree.map(np.asarray, component) for component in components)
+        mixture = functools.reduce(_Component.merged, on_host)
+    return jnp.asarray(mixture.mean), jnp.asarray(mixture.variance)

@@ -20,14 +20,14 @@ from jaxcov.core.transforms import Limits, free_floors, limits_of
 from jaxcov.inference.unconstrained import parameters_of, with_values
 from jaxcov.processes.process import Process
 
-# Enough to draw from a range that holds a thousandth of the prior, but for one time in 20000.
+# If the range holds a thousandth of the prior, this many rejections happen once in 20,000 draws.
 _MOST_REJECTIONS = 10_000
 
 
 class Restricted(Distribution):
-    """`prior` between two limits, of which None is open. It has `log_mass` between them."""
+    """`prior` truncated to two limits (None for an open side), between which it has `log_mass`."""
 
-    # One field, because NumPyro orders several by hash, which differs between processes.
+    # One field, because NumPyro orders several by their hashes, which differ between processes.
     pytree_data_fields = ("parts",)
 
     def __init__(self, prior: Distribution, lower: Any, upper: Any, log_mass: Any) -> None:
@@ -157,7 +157,7 @@ def sample_parameters(model: Tree, priors: Mapping[str, Any]) -> Tree:
         shape = _leading_shape(label, value.shape, shapes[name]) + shapes[name]
         values[name] = (jnp if is_traced(value) else np).broadcast_to(value, shape)
         parameters[name] = Parameter(values[name], declaration)
-    values |= Priors.of(parameters, random).walk(numpyro.sample)
+    values |= Priors.of(parameters, random).realise(numpyro.sample)
     leading = {name: np.shape(v)[: np.ndim(v) - len(shapes[name])] for name, v in values.items()}
     batch = np.broadcast_shapes(*leading.values())
     if batch:
@@ -197,8 +197,8 @@ class Priors(eqx.Module):
         priors = (p.value if isinstance(p, _Constant) else p for p in self.distributions)
         return dict(zip(self.names, priors, strict=True))
 
-    def walk(self, choose: Callable[[str, Distribution], Any]) -> dict[str, Array]:
-        """The value that `choose` gives each name and prior, given the values before it."""
+    def realise(self, choose: Callable[[str, Distribution], Any]) -> dict[str, Array]:
+        """The values that `choose(name, prior)` gives, with each prior cut off at its floor."""
         values: dict[str, Array] = {}
         priors: Any = self.by_name.items()
         for (name, prior), floor, rank in zip(priors, self.floors, self.ranks, strict=True):
@@ -209,7 +209,7 @@ class Priors(eqx.Module):
 
 @jax.tree_util.register_static
 class _Constant:
-    """Hides a value from JAX, which then compiles anew for each."""
+    """Holds a prior as static data, so `jit` does not flatten it but compiles anew for each."""
 
     def __init__(self, value: Any) -> None:
         self.value = value

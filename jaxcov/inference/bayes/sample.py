@@ -39,7 +39,8 @@ from jaxcov.processes.process import Process, spec_of, with_spec
 
 # The mass matrix is revised after these fractions of a warm-up that is long enough.
 _REVISIONS, _SHORTEST_REVISED = (0.2, 0.6), 100
-# How many draws per coordinate the mode's curvature, or else a blind guess, counts for.
+# A revision shrinks towards the previous matrix, which counts as this many draws per coordinate:
+# more if it is the inverse Hessian at the mode than if it is a guess.
 _CURVATURE_WEIGHT, _GUESS_WEIGHT = 5.0, 1.0
 # With a good mass matrix the posterior has unit scale, and steps of about this size are accepted.
 _FIRST_STEP = 0.5
@@ -59,7 +60,7 @@ class Schedule(NamedTuple):
     max_tree_depth: int
 
 
-class _Walker(NamedTuple):
+class _ChainState(NamedTuple):
     """What passes from one block to the next."""
 
     key: PRNGKeyArray
@@ -82,14 +83,16 @@ def run_chain(
     revisions = _REVISIONS if schedule.num_warmup >= _SHORTEST_REVISED else ()
     ends = [round(part * schedule.num_warmup) for part in (0, *revisions, 1)]
     for begin, end in itertools.pairwise(ends if schedule.num_warmup else []):
-        walker = _Walker(key, current, _averaging_from(log_step))
-        walker, _, fields = _walk(target, walker, covariance, schedule, True, end - begin, tick)
-        key, current, log_step = walker.key, walker.current, float(walker.averaging[1])
+        chain = _ChainState(key, current, _averaging_from(log_step))
+        chain, _, fields = _advance(target, chain, covariance, schedule, True, end - begin, tick)
+        key, current, log_step = chain.key, chain.current, float(chain.averaging[1])
         if end < schedule.num_warmup:
             deviations = fields["position"] - fields["position"].mean(axis=0)
             covariance = (weight * covariance + deviations.T @ deviations) / (weight + end - begin)
-    walker = _Walker(key, current, _averaging_from(log_step))
-    _, last, fields = _walk(target, walker, covariance, schedule, False, schedule.num_samples, tick)
+    chain = _ChainState(key, current, _averaging_from(log_step))
+    _, last, fields = _advance(
+        target, chain, covariance, schedule, False, schedule.num_samples, tick
+    )
     del fields["position"]
     fields["adapt_state.step_size"] = np.full(schedule.num_samples, math.exp(log_step))
     return fields, last._replace(i=jnp.full_like(last.i, ends[-1] + schedule.num_samples))
@@ -110,43 +113,43 @@ def _averaging_from(log_step: float) -> Any:
     return (np.asarray(log_step, state[0].dtype), *state[1:])
 
 
-def _walk(
+def _advance(
     target: Target,
-    walker: _Walker,
+    chain: _ChainState,
     covariance: np.ndarray,
     schedule: Schedule,
     tuning: bool,
     length: int,
     tick: Callable[[int], Any],
-) -> tuple[_Walker, HMCState, dict[str, Any]]:
+) -> tuple[_ChainState, HMCState, dict[str, Any]]:
     """`length` transitions. How they fall into blocks does not change them."""
     blocks, count = [], 1
     settings = (tuning, schedule.target_accept_prob, schedule.max_tree_depth)
     while length:
         count, began = min(count, length), time.perf_counter()
         with jax.debug_nans(False):  # A diverging trajectory meets NaN, and is rejected.
-            walker, last, fields = _block(target, walker, covariance, count, *settings)
+            chain, last, fields = _block(target, chain, covariance, count, *settings)
         blocks.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], fields))
         tick(count)
         length -= count
         count = int(np.clip(count * _BLOCK_SECONDS / (time.perf_counter() - began), 1, _BLOCK))
-    return walker, last, jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+    return chain, last, jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
 @functools.partial(quick_jit, static_argnums=6)
 def _block(
     target: Target,
-    walker: _Walker,
+    chain: _ChainState,
     covariance: Array,
     count: int,
     tuning: bool,
     target_accept_prob: float,
     max_tree_depth: int,
-) -> tuple[_Walker, HMCState, dict[str, Any]]:
+) -> tuple[_ChainState, HMCState, dict[str, Any]]:
     initialise, transition = hmc(lambda sites: target.energy(sites)[0])
-    names = tuple(sorted(walker.current.z))
+    names = tuple(sorted(chain.current.z))
     state = initialise(
-        walker.current,
+        chain.current,
         num_warmup=0,
         inverse_mass_matrix={names: covariance},
         adapt_step_size=False,
@@ -154,7 +157,7 @@ def _block(
         dense_mass=[names],
         trajectory_length=None,
         max_tree_depth=max_tree_depth,
-    )._replace(rng_key=walker.key)
+    )._replace(rng_key=chain.key)
 
     def recorded(state: HMCState) -> dict[str, Any]:
         fields = {name: getattr(state, name) for name in _RECORDED}
@@ -173,10 +176,10 @@ def _block(
         )
 
     rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (_BLOCK, *x.shape)), recorded(state))
-    state, averaging, rows = jax.lax.fori_loop(0, count, step, (state, walker.averaging, rows))
+    state, averaging, rows = jax.lax.fori_loop(0, count, step, (state, chain.averaging, rows))
     rows["z"] = jax.vmap(target.constrained)(rows["z"])[0]
     current = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    return _Walker(state.rng_key, current, averaging), state, rows
+    return _ChainState(state.rng_key, current, averaging), state, rows
 
 
 def sample_posterior(
@@ -281,14 +284,14 @@ def _named_priors(gp: Process, y: np.ndarray, priors: Any) -> ByName:
 
 
 def _joint_model(gp: Process, y: np.ndarray, priors: Priors) -> None:
-    numpyro.sample("y", with_values(gp, priors.walk(numpyro.sample)), obs=y)
+    numpyro.sample("y", with_values(gp, priors.realise(numpyro.sample)), obs=y)
 
 
-def _as_mcmc(spec: Any, chains: list[Any], mode: Mode, schedule: Schedule) -> MCMC:
+def _as_mcmc(model: Any, chains: list[Any], mode: Mode, schedule: Schedule) -> MCMC:
     """The chains in a NumPyro `MCMC`, as if it had run them. It can be run again, or further."""
     fields, last_states = zip(*chains, strict=True)
     sampler = NUTS(
-        spec,
+        model,
         dense_mass=True,
         inverse_mass_matrix=mode.covariance,
         target_accept_prob=schedule.target_accept_prob,

@@ -29,10 +29,10 @@ from jaxcov.processes.specification import Specification
 
 # A gain of 1e-3 puts the start a twentieth of a standard deviation from the mode.
 _TOLERANCE, _ITERATIONS = 1e-3, 100
-# Coordinates are logarithms: no first guess of a standard deviation exceeds 3.
+# Coordinates are logarithms, so a standard deviation taken from the Hessian is capped at about 3.
 _LEAST_CURVATURE = 0.1
 # The first guess of the variance where there is no curvature.
-_BLIND_VARIANCE = 0.01
+_GUESSED_VARIANCE = 0.01
 
 
 class Target(eqx.Module):
@@ -63,7 +63,7 @@ class Target(eqx.Module):
             terms.append(jnp.sum(prior.log_prob(value)))
             return value
 
-        return self.priors.walk(choose), jnp.sum(jnp.stack(terms))
+        return self.priors.realise(choose), jnp.sum(jnp.stack(terms))
 
     def energy(
         self, sites: dict[str, Array], likelihood: Array | None = None
@@ -85,7 +85,7 @@ class Mode(NamedTuple):
 
     point: Point
     covariance: Float[np.ndarray, "q q"]
-    """The inverse curvature, or a blind guess."""
+    """The inverse curvature, or a guess."""
     curved: bool
     """Whether the curvature was measured, and is that of a maximum."""
     unravel: Callable[[Any], dict[str, Array]]
@@ -131,7 +131,7 @@ def find_mode(target: Target, spec: Specification, values: np.ndarray) -> Mode:
         )
     settings = Settings.of(values.dtype, values.size, _ITERATIONS)
     best, _ = drive(descend(best, _ITERATIONS, _TOLERANCE, settings.noise(best)), scaled)
-    covariance, curved = _BLIND_VARIANCE * np.eye(len(scale)), False
+    covariance, curved = _GUESSED_VARIANCE * np.eye(len(scale)), False
     if len(scale) <= MOST_COORDINATES_FOR_CURVATURE:
         hessian = drive(difference_hessian(best, [], settings), scaled)
         if np.isfinite(hessian).all():
@@ -182,5 +182,5 @@ def _unconstrained(priors: Priors, guess: dict[str, Array]) -> dict[str, Array]:
         sites[name] = jnp.where(jnp.isfinite(site), site, 0)
         return transform(sites[name])
 
-    priors.walk(choose)
+    priors.realise(choose)
     return sites

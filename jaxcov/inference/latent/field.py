@@ -24,7 +24,7 @@ from jaxcov.simulate.request import check_size
 
 # Up to this many sites a factorisation takes milliseconds, and it suits every lengthscale.
 _MOST_SITES_WITHOUT_FFT = 400
-# The matrices alive in the gradient of a Cholesky factorisation.
+# The gradient of a Cholesky factorisation holds this many matrices in memory at once.
 _COPIES = 6
 _SINGULAR = (
     "its covariance matrix is singular. Add a nugget such as White(variance=1e-6), remove "
@@ -86,10 +86,10 @@ def latent(
     new = None if X_new is None else as_points("X_new", X_new)
     if new is not None and new.shape[1] != points.shape[1]:
         raise ValueError(f"X_new must have shape (M, {points.shape[1]}) like X, got {new.shape}.")
-    method = _chosen(method, kernel, X, padding=padding, basis=basis, boundary=boundary)
-    is_complex, each = bool(complex_valued) or kernel.complex_valued, kernel.output_shape
+    method = _choose_method(method, kernel, X, padding=padding, basis=basis, boundary=boundary)
+    is_complex, per_site = bool(complex_valued) or kernel.complex_valued, kernel.output_shape
     noise = functools.partial(_white, is_complex=is_complex, dtype=working_dtype(points))
-    shape, rows = layout(X, points) + each, len(points) * (kernel.outputs or 1)
+    shape, rows = layout(X, points) + per_site, len(points) * (kernel.outputs or 1)
     if method == "hilbert":
         sines = HilbertBasis.of(kernel, points, basis, boundary)
         white = noise(name, (sines.size,))
@@ -109,14 +109,18 @@ def latent(
             fields = [field.reshape(*field.shape[: field.ndim - len(shape)], rows)]
         if new is not None:
             fresh = noise(f"{name}_new", (len(new) * (kernel.outputs or 1),))
-            fields.append(_extended(factor, kernel(points, new), kernel(new), fields[0], fresh))
+            fields.append(
+                _conditional_field(factor, kernel(points, new), kernel(new), fields[0], fresh)
+            )
     field = _recorded(name, fields[0], shape, kernel, _FAILURES[method])
     if new is None:
         return field
-    return field, _recorded(f"{name}_new", fields[1], layout(X_new, new) + each, kernel, _SINGULAR)
+    return field, _recorded(
+        f"{name}_new", fields[1], layout(X_new, new) + per_site, kernel, _SINGULAR
+    )
 
 
-def _chosen(method: str | None, kernel: Kernel, X: Any, **options: Any) -> str:
+def _choose_method(method: str | None, kernel: Kernel, X: Any, **options: Any) -> str:
     owners = {"padding": "fft", "basis": "hilbert", "boundary": "hilbert"}
     given = [option for option, value in options.items() if value is not None]
     if method is None:
@@ -141,7 +145,7 @@ def _white(name: str, shape: tuple[int, ...], is_complex: bool, dtype: np.dtype)
 def _by_fft(kernel: Kernel, grid: Any, padding: Any, noise: Callable[..., Array]) -> Array:
     if not isinstance(grid, Grid):
         raise ValueError("method='fft' needs X as a Grid; use 'cholesky' or 'hilbert' elsewhere.")
-    # The size of a site cannot follow the parameters, so there is no search for an embedding.
+    # A sample site's shape cannot depend on the parameters, so the embedding has a fixed size.
     extra = max(grid.shape) // 2 if padding is None else as_count("padding", padding, 0)
     shape = padded_shape(grid, extra)
     check_size(shape)
@@ -149,7 +153,9 @@ def _by_fft(kernel: Kernel, grid: Any, padding: Any, noise: Callable[..., Array]
 
 
 @jax.jit
-def _extended(factor: Array, cross: Array, prior: Array, field: Array, fresh: Array) -> Array:
+def _conditional_field(
+    factor: Array, cross: Array, prior: Array, field: Array, fresh: Array
+) -> Array:
     """The field at new sites given `field`, whose covariance has this Cholesky factor."""
     loadings = whiten(factor, cross).conj().T
     white = whiten(factor, field.reshape(-1, len(factor)).T)

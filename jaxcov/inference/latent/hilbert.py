@@ -1,7 +1,7 @@
 """The Hilbert-space approximation of a stationary field (Solin & Särkkä 2020).
 
 On a box, the field is a sum of products of sines, each with the variance that the spectrum has at
-its frequency. The field falls to zero at the walls, and lacks the frequencies beyond the last sine.
+its frequency. The field is zero on the boundary, and lacks the frequencies beyond the last sine.
 """
 
 import math
@@ -25,7 +25,9 @@ from jaxcov.numerics.linalg import matmul
 
 # By default there are at most this many sines an axis, and about this many in all.
 _MOST_PER_AXIS, _MOST_IN_ALL = 64, 1024
+# The default size of the box, relative to the extent of the sites.
 _BOUNDARY = 1.5
+# A relative error of the variance above this raises a warning.
 _TOLERANCE = 0.05
 
 
@@ -53,15 +55,16 @@ class HilbertBasis(eqx.Module):
             raise ValueError(f"boundary must exceed 1, got {boundary}.")
         counts = tuple(as_count("basis", count) for count in np.broadcast_to(basis, dim).tolist())
         low, high = points.min(axis=0), points.max(axis=0)
-        reach = (high - low) / 2
-        if principal_angle(kernel) is not None:  # The box turns with the kernel, by any angle.
-            turning = np.arange(dim) < 2
-            reach = reach * ~turning + turning * (reach[:2] ** 2).sum() ** 0.5
-        if not is_traced(reach) and not np.all(reach > 0):
+        half_extent = (high - low) / 2
+        if principal_angle(kernel) is not None:
+            # The box rotates with the kernel, so it must hold the sites at any angle.
+            rotated = np.arange(dim) < 2
+            half_extent = half_extent * ~rotated + rotated * (half_extent[:2] ** 2).sum() ** 0.5
+        if not is_traced(half_extent) and not np.all(half_extent > 0):
             raise ValueError("method='hilbert' needs sites that vary along every axis of X.")
         shape = (len(points), math.prod(counts))
         require_memory("The basis", shape, working_dtype(points), 2, "lower basis")
-        return cls(kernel, (low + high) / 2, boundary * reach, counts)  # type: ignore[arg-type]
+        return cls(kernel, (low + high) / 2, boundary * half_extent, counts)  # type: ignore[arg-type]
 
     @property
     def size(self) -> int:
@@ -93,18 +96,19 @@ class HilbertBasis(eqx.Module):
 @jax.jit
 def _fields(basis: HilbertBasis, white: Array, sets: list[Array]) -> tuple[list[Array], Array]:
     dtype, counts = sets[0].dtype, list(basis.counts)
-    kernel, walls = with_dtype(basis.kernel, dtype), basis.half_widths.astype(dtype)[:, None]
+    kernel, half_widths = with_dtype(basis.kernel, dtype), basis.half_widths.astype(dtype)[:, None]
     if (angle := principal_angle(kernel)) is not None:
         sets, kernel = [rotate(points, angle) for points in sets], Rotated(kernel, -angle)
-    omega = sqrt_eigenvalues(walls, counts, len(counts)).T.astype(dtype)
+    omega = sqrt_eigenvalues(half_widths, counts, len(counts)).T.astype(dtype)
     spectrum = kernel.spectral_density(omega)
-    # The root has no slope where the spectrum has underflowed or been cut off. NaN stays NaN.
+    # The square root has an infinite derivative where the spectrum is zero, by underflow or by a
+    # cut-off, so those entries are masked. NaN passes through.
     weights = white * jnp.where(spectrum <= 0, 0, jnp.sqrt(jnp.where(spectrum <= 0, 1, spectrum)))
     variance = kernel.diag(omega[:1])[0]
     fields, error = [], _asymmetry(kernel, omega, spectrum)
     for points in sets:
-        sines = eigenfunctions(points, walls, counts).astype(dtype)  # type: ignore[arg-type]
-        outside = jnp.any(jnp.abs(points) > walls.T, axis=1)
+        sines = eigenfunctions(points, half_widths, counts).astype(dtype)  # type: ignore[arg-type]
+        outside = jnp.any(jnp.abs(points) > half_widths.T, axis=1)
         fields.append(matmul(weights, sines.T) * jnp.where(outside, math.nan, 1))
         errors = jnp.abs(matmul(sines**2, spectrum) / variance - 1)
         error = jnp.maximum(error, jnp.max(jnp.where(outside, jnp.inf, errors)))
