@@ -15,10 +15,12 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
 from jaxcov.core.parameters import named_parameters
+from jaxcov.core.transforms import flatten
 from jaxcov.inference.bayes.priors import Priors, Restricted, is_unbounded
 from jaxcov.inference.mle.problem import Objective, evaluate
 from jaxcov.inference.mle.starts import Starts
-from jaxcov.inference.optimise.lbfgs import Point, descend, drive
+from jaxcov.inference.optimise.lbfgs import Point, drive
+from jaxcov.inference.optimise.minimise import Evaluation, minimise, run
 from jaxcov.inference.optimise.optimum import (
     MOST_COORDINATES_FOR_CURVATURE,
     Settings,
@@ -27,8 +29,8 @@ from jaxcov.inference.optimise.optimum import (
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.specification import Specification
 
-# A gain of 1e-3 puts the start a twentieth of a standard deviation from the mode.
-_TOLERANCE, _ITERATIONS = 1e-3, 100
+# The chains need only start near the mode, so the search is cut short after this many iterations.
+_ITERATIONS = 100
 # Coordinates are logarithms, so a standard deviation taken from the Hessian is capped at about 3.
 _LEAST_CURVATURE = 0.1
 # The first guess of the variance where there is no curvature.
@@ -100,8 +102,7 @@ def find_mode(target: Target, spec: Specification, values: np.ndarray) -> Mode:
     variances = np.where(variances > 0, variances, 1.0)
     priors = target.priors.by_name
     means = {name: _mean(priors[name]) + 0 * value for name, value in starts.given.items()}
-    guesses = [starts.given, means]
-    guesses += list(starts.ladder(residuals, variances))
+    guesses = [starts.given, means, *starts.candidates(residuals, variances)]
     with jax.debug_nans(False):  # A guess may lie outside its prior's support.
         sites = [
             _unconstrained(target.priors, jax.tree.map(np.asarray, guess)) for guess in guesses
@@ -109,28 +110,25 @@ def find_mode(target: Target, spec: Specification, values: np.ndarray) -> Mode:
     unravel = ravel_pytree(sites[0])[1]
     # A logarithm removes a parameter's unit. An unbounded one is divided by its natural size.
     units = starts.units(variances)
-    unbounded = {name for name, prior in priors.items() if is_unbounded(prior)}
-    scale = _flat(
-        {
-            name: np.broadcast_to(units.get(name, 1.0) if name in unbounded else 1.0, site.shape)
-            for name, site in sites[0].items()
-        }
-    )
+    units = {name: units.get(name, 1.0) if is_unbounded(p) else 1.0 for name, p in priors.items()}
+    scale = _flat({name: np.broadcast_to(units[name], x.shape) for name, x in sites[0].items()})
     probe = functools.partial(_probe, target, unravel)
 
     def scaled(position: np.ndarray) -> Point:
         point = probe(position * scale)
         return Point(position, point.value, point.gradient * scale)
 
-    points = [scaled(position) for position in np.unique(list(map(_flat, sites)), axis=0) / scale]
-    best = min(points, key=lambda point: point.value)
+    def objective(position: np.ndarray) -> Evaluation:
+        return Evaluation((point := scaled(position)).value, point.gradient)
+
+    settings = Settings.of(values.dtype, values.size, _ITERATIONS)
+    plan = minimise([_flat(guess) / scale for guess in sites], settings, searches=1)
+    best = run(plan, objective).optima[0].point
     if not np.isfinite(best.value):
         raise ValueError(
             "The posterior density is zero at every start, because the covariance matrix is "
             "singular or not positive definite there; add noise, or start from a rougher kernel."
         )
-    settings = Settings.of(values.dtype, values.size, _ITERATIONS)
-    best, _ = drive(descend(best, _ITERATIONS, _TOLERANCE, settings.noise(best)), scaled)
     covariance, curved = _GUESSED_VARIANCE * np.eye(len(scale)), False
     if len(scale) <= MOST_COORDINATES_FOR_CURVATURE:
         hessian = drive(difference_hessian(best, [], settings), scaled)
@@ -160,7 +158,7 @@ _energy_and_gradient = quick_jit(jax.value_and_grad(Target.energy, argnums=1, ha
 
 
 def _flat(sites: dict[str, Any]) -> np.ndarray:
-    return np.concatenate([np.ravel(sites[name]) for name in sorted(sites)], dtype=float)
+    return flatten(sorted(sites), sites)
 
 
 def _mean(prior: Distribution) -> np.ndarray:
