@@ -13,7 +13,8 @@ from sklearn.gaussian_process import kernels
 from jaxcov.core.inputs import as_numbers
 from jaxcov.core.names import held_names, named_bounds, resolve_keys
 from jaxcov.core.parameters import check_value, is_valid, named_parameters, with_parameters
-from jaxcov.inference.optimise.coordinates import Coordinates, unflatten
+from jaxcov.core.transforms import unflatten
+from jaxcov.inference.optimise.coordinates import Coordinates
 from jaxcov.kernels.base import Kernel, cast_points
 
 # scikit-learn needs finite bounds. Its own kernels keep within this factor of 1.
@@ -38,23 +39,16 @@ class _Box(NamedTuple):
         coordinates = Coordinates.of(
             parameters, free, named_bounds(bounds or {}, parameters, held), {}
         )
-        shapes, floors = tuple(coordinates.shapes.items()), tuple(coordinates.floors.items())
+        shapes, floors = tuple(coordinates.shapes.items()), coordinates.floors
         starts = cls(shapes, floors, (), ()).entries(kernel)
         logarithmic, limits = [], []
         for axis, start in zip(coordinates.axes, starts, strict=True):
             reach, margin = max(_USUAL_REACH, _ROOM * abs(start)), 1 / _USUAL_REACH
+            a, b = axis.logit.with_infinities()
             # An open limit is approached, but not reached.
-            low = (
-                axis.a + min(margin, (start - axis.a) / _ROOM)
-                if axis.lower == axis.a
-                else axis.lower
-            )
-            high = (
-                axis.b - min(margin, (axis.b - start) / _ROOM)
-                if axis.upper == axis.b
-                else axis.upper
-            )
-            logarithmic.append(axis.a >= 0)
+            low = a + min(margin, (start - a) / _ROOM) if axis.lower == a else axis.lower
+            high = b - min(margin, (b - start) / _ROOM) if axis.upper == b else axis.upper
+            logarithmic.append(a >= 0)
             limits.append(
                 (low if np.isfinite(low) else -reach, high if np.isfinite(high) else reach)
             )

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, Inexact
 from jaxcov.core.inputs import as_count
 from jaxcov.core.names import held_names, named_bounds
 from jaxcov.core.parameters import named_parameters, with_parameters
+from jaxcov.core.transforms import flatten, unflatten
 from jaxcov.inference.mle.starts import Starts
-from jaxcov.inference.optimise.coordinates import Coordinates, flatten, unflatten
+from jaxcov.inference.optimise.coordinates import Coordinates
 from jaxcov.inference.optimise.lbfgs import Search
 from jaxcov.inference.optimise.minimise import (
     NO_START,
@@ -88,7 +89,7 @@ class Problem:
         self.starts = Starts(spec, self.parameters, self.free)
         shapes = tuple((name, np.shape(self.parameters[name].value)) for name in self.free)
         self.objective = Objective(shapes, gaps, method == "reml")
-        self.size = len(flatten(self.starts.given))
+        self.size = len(flatten(self.free, self.starts.given))
 
     def coordinates(self, variances: np.ndarray) -> Coordinates:
         """The optimiser's coordinates, for data with this variance in each output."""
@@ -100,12 +101,12 @@ class Problem:
         degenerate = bool(self.starts.scales) and not variances.any()
         variances = np.where(variances > 0, variances, 1.0)
         coordinates, settings = self.coordinates(variances), self._settings(values)
-        starts = [flatten(self.starts.given)]
+        starts = [flatten(self.free, self.starts.given)]
         if degenerate:
             return in_parameters(_give_up(coordinates.position(starts[0])), coordinates)
         if from_given:
             return minimise(starts, settings, coordinates)
-        starts += map(flatten, self.starts.candidates(residuals, variances))
+        starts += [flatten(self.free, s) for s in self.starts.candidates(residuals, variances)]
         multimodal = len(self.starts.geometry) > 1 and settings.num_values <= LARGE
         rescale = self.starts.rescaled if self.starts.scalable else None
         return minimise(starts, settings, coordinates, searches=1 + multimodal, rescale=rescale)

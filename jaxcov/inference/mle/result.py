@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.names import ByName
 from jaxcov.core.parameters import named_parameters
+from jaxcov.core.transforms import unflatten
 from jaxcov.inference.mle.problem import Objective, Problem
-from jaxcov.inference.optimise.coordinates import unflatten
 from jaxcov.inference.optimise.minimise import Minima
 from jaxcov.inference.report import format_table
 from jaxcov.numerics.xla.compilation import quick_jit

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from jaxcov.core.parameters import Parameter
-from jaxcov.inference.optimise.coordinates import flatten
+from jaxcov.core.transforms import flatten
 from jaxcov.kernels.structure import Geometry, geometries, scaling
 from jaxcov.processes.specification import Specification
 
@@ -71,7 +71,7 @@ class Starts:
         powers = {
             n: np.full(v.shape, self.power(n) * (n in self.scales)) for n, v in self.given.items()
         }
-        return flat * factor ** flatten(powers)
+        return flat * factor ** flatten(powers, powers)
 
     def candidates(self, residuals: np.ndarray, variances: np.ndarray) -> Iterator[Values]:
         """Starts with the data's variance, at several lengthscales and likely frequencies."""

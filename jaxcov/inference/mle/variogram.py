@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxcov.core.inputs import AnyArray, as_finite, is_traced, refuse_entries
 from jaxcov.core.names import ByName
+from jaxcov.core.transforms import flatten
 from jaxcov.empirical.variograms import Variogram
 from jaxcov.inference.mle.fit import in_best_precision
 from jaxcov.inference.mle.problem import Objective, Problem
 from jaxcov.inference.mle.result import judge, params_of
-from jaxcov.inference.optimise.coordinates import flatten
 from jaxcov.inference.optimise.minimise import Evaluation, minimise, run
 from jaxcov.inference.optimise.optimum import Settings
 from jaxcov.inference.report import format_table
@@ -229,7 +229,9 @@ def fit_variogram(
     rows = np.abs(np.linalg.norm(sites, axis=1)[:, None] - np.linalg.norm(bins.lag, axis=1))
     series = np.asarray(bins.gamma - bins.gamma.mean())[rows.argmin(axis=1)].reshape(1, -1, 1)
     starts = [problem.starts.given, *problem.starts.candidates(series, sills)]
-    plan = minimise(list(map(flatten, starts)), settings, problem.coordinates(sills))
+    plan = minimise(
+        [flatten(problem.free, s) for s in starts], settings, problem.coordinates(sills)
+    )
     found = run(plan, lambda flat: Evaluation(*jax.device_get(_loss(*arguments, flat))))
 
     best = found.optima[0]

@@ -12,9 +12,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from jaxcov.core.parameters import Interval, Parameter
+from jaxcov.core.parameters import NON_NEGATIVE, Interval, Parameter
+from jaxcov.core.transforms import Limits, floor_indices, free_floors, limits_of, shift_by_floors
 
 # Below this fraction of the data's variance a noise moves linearly, so that it can reach zero.
 _LINEAR_BELOW = 1e-3
@@ -27,10 +27,13 @@ class Axis(NamedTuple):
 
     lower: float
     upper: float
-    """The limits of `x`, closed unless they are the logit's `a` or `b`."""
-    a: float
-    b: float
+    """The limits of `x`, which are closed unless they are the logit's."""
+    logit: Limits
+    """The limits `a` and `b` of the logit, which acts on `x / unit`."""
     unit: float
+    low: float = -math.inf
+    high: float = math.inf
+    """The limits of `t`, which are finite where those of `x` are closed."""
 
     @classmethod
     def of(
@@ -39,46 +42,42 @@ class Axis(NamedTuple):
         a, b = valid.lower, math.inf if valid.includes_upper else valid.upper
         if valid.includes_lower:
             a = 0.0 if a > 0 else a - unit * (_LINEAR_BELOW if is_variance else 1)
-        return cls(max(valid.lower, bounds[0]), min(valid.upper, bounds[1]), a, b, unit)
+        lower, upper = max(valid.lower, bounds[0]), min(valid.upper, bounds[1])
+        axis = cls(lower, upper, Limits.of(a / unit, b / unit), unit)
+        return axis._replace(low=axis.to_real(lower), high=axis.to_real(upper))
 
-    def logit(self, x: float) -> float:
-        if x <= self.a or x >= self.b:
-            return -math.inf if x <= self.a else math.inf
-        if math.isinf(self.a) and math.isinf(self.b):
-            return x / self.unit
-        left = math.log(x - self.a) if math.isfinite(self.a) else 0.0
-        return left - (math.log(self.b - x) if math.isfinite(self.b) else 0.0)
+    def to_real(self, x: float) -> float:
+        """The `t` of `x`, or of the limit that `x` lies beyond."""
+        return float(self.logit.to_real(min(max(x, self.lower), self.upper) / self.unit))
 
-    def from_logit(self, t: float) -> tuple[float, float]:
-        """`x` and its slope in `t`."""
-        if math.isinf(self.a) and math.isinf(self.b):
-            return t * self.unit, self.unit
-        if math.isfinite(self.a) and math.isfinite(self.b):
-            width = self.b - self.a
-            return self.a + width * expit(t), width * expit(t) * expit(-t)
-        gap = math.exp(min(t if math.isinf(self.b) else -t, 700))  # exp(710) overflows.
-        return self.a + gap if math.isinf(self.b) else self.b - gap, gap
-
-    def value(self, z: float) -> tuple[float, float]:
-        """`x` and its slope in `z`."""
-        low, high = self.logit(self.lower), self.logit(self.upper)
+    def fold(self, z: float) -> tuple[float, float]:
+        """`t` and its slope in `z`."""
+        low, high = self.low, self.high
         if math.isfinite(low) and math.isfinite(high):
             half = (high - low) / 2
-            t, slope = low + half * (1 + math.sin(z / half)), math.cos(z / half)
-        elif math.isfinite(low) or math.isfinite(high):
+            return low + half * (1 + math.sin(z / half)), math.cos(z / half)
+        if math.isfinite(low) or math.isfinite(high):
             edge, sign = (low, 1) if math.isfinite(low) else (high, -1)
-            t, slope = edge + sign * z * z / (1 + math.hypot(1, z)), sign * z / math.hypot(1, z)
-        else:
-            t, slope = z, 1.0
-        x, stretch = self.from_logit(t)
-        x = self.lower if t <= low else self.upper if t >= high else x
-        return min(max(x, self.lower), self.upper), stretch * slope
+            return edge + sign * z * z / (1 + math.hypot(1, z)), sign * z / math.hypot(1, z)
+        return z, 1.0
+
+    def value(self, z: float) -> float:
+        """The `x` of `z`. A closed limit is met exactly."""
+        t = self.fold(z)[0]
+        if not self.low < t < self.high:
+            return self.lower if t <= self.low else self.upper
+        return min(max(self.unit * float(self.logit.from_real(t)), self.lower), self.upper)
+
+    def slope(self, z: float) -> float:
+        """The derivative of `value`."""
+        t, slope = self.fold(z)
+        return self.unit * float(self.logit.slope(t)) * slope
 
     def position(self, x: float, margin: float = _START_MARGIN) -> float:
         """The `z` of `x`, moved at least `margin` inside any closed limit."""
-        low, high = self.logit(self.lower), self.logit(self.upper)
+        low, high = self.low, self.high
         margin = min(margin, (high - low) / 10)
-        t = min(max(self.logit(x), low + margin), high - margin)
+        t = min(max(self.to_real(x), low + margin), high - margin)
         t = t if math.isfinite(t) else min(max(0.0, low + margin), high - margin)
         if math.isfinite(low) and math.isfinite(high):
             half = (high - low) / 2
@@ -88,8 +87,8 @@ class Axis(NamedTuple):
 
     def nearest_limit(self, z: float) -> tuple[float, float]:
         """The nearer closed limit and its distance in `t`, which is infinite if there is none."""
-        t = self.logit(self.value(z)[0])
-        below, above = t - self.logit(self.lower), self.logit(self.upper) - t
+        t = self.fold(z)[0]
+        below, above = t - self.low, self.high - t
         return (self.lower, below) if below <= above else (self.upper, above)
 
 
@@ -97,13 +96,13 @@ class Axis(NamedTuple):
 class Coordinates:
     """The free parameters as one vector.
 
-    Where one parameter must be at least another, its axis holds the excess, and `floors` maps its
-    index to that of the other.
+    Where one parameter must be at least another, its axis holds the excess, and `floors` pairs its
+    index with that of the other.
     """
 
     shapes: dict[str, tuple[int, ...]]
     axes: list[Axis]
-    floors: dict[int, int]
+    floors: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def of(
@@ -114,48 +113,29 @@ class Coordinates:
         units: Mapping[str, Any],
     ) -> "Coordinates":
         """`units` holds the natural size of each parameter that has a unit."""
-        limits = {name: list(bounds.get(name, (-np.inf, np.inf))) for name in free}
-        excesses: dict[str, str] = {}
-        for name, (value, declaration) in parameters.items():
-            if declaration.at_least:
-                floor = name[: name.rfind(".") + 1] + declaration.at_least
-                if name in free and floor in free:
-                    excesses |= {} if name in bounds else {name: floor}
-                elif name in free:
-                    limits[name][0] = np.maximum(limits[name][0], parameters[floor].value)
-                elif floor in free:
-                    limits[floor][1] = np.minimum(limits[floor][1], np.min(value))
+        # Bounds apply to a parameter itself, so a bounded one cannot be held as an excess.
+        floors = {n: floor for n, floor in free_floors(parameters, free).items() if n not in bounds}
+        limits = limits_of(parameters, free, bounds) | dict.fromkeys(floors, Limits())
         shapes = {name: np.shape(parameters[name].value) for name in free}
-        axes: list[Axis] = []
-        indices = {}
+        axes = []
         for name, shape in shapes.items():
             declaration = parameters[name].declaration
-            valid = Interval(0.0, ends="[)") if name in excesses else declaration.range
-            indices[name] = len(axes) + np.arange(math.prod(shape))
-            columns = (
-                np.broadcast_to(v, shape).flat for v in (*limits[name], units.get(name, 1.0))
-            )
-            for low, high, unit in zip(*columns, strict=True):
-                axis = Axis.of(
-                    valid, (float(low), float(high)), unit, declaration.unit == "variance"
-                )
-                if not axis.lower < axis.upper:
+            valid = NON_NEGATIVE if name in floors else declaration.range
+            columns = (*limits[name].with_infinities(), units.get(name, 1.0))
+            entries = (np.broadcast_to(column, shape).ravel().tolist() for column in columns)
+            for low, high, unit in zip(*entries, strict=True):
+                if not low < high:
                     raise ValueError(
-                        f"The bounds ({low:g}, {high:g}) leave {name} no room in its range "
-                        f"{valid}; widen them, or put it in fixed."
+                        f"The bounds leave {name} no room in its range {valid}: it would have to "
+                        f"lie between {low:g} and {high:g}. Widen them, or put it in fixed."
                     )
-                axes.append(axis)
-        floors = {
-            int(index): int(floor)
-            for name, other in excesses.items()
-            for index, floor in np.broadcast(indices[name], indices[other])
-        }
-        return cls(shapes, axes, floors)
+                axes.append(Axis.of(valid, (low, high), unit, declaration.unit == "variance"))
+        return cls(shapes, axes, floor_indices(shapes, floors))
 
     @classmethod
     def unbounded(cls, size: int) -> "Coordinates":
         """Coordinates that are the parameters themselves."""
-        return cls({"x": (size,)}, [Axis(-math.inf, math.inf, -math.inf, math.inf, 1.0)] * size, {})
+        return cls({"x": (size,)}, [Axis(-math.inf, math.inf, Limits(), 1.0)] * size)
 
     @property
     def labels(self) -> list[str]:
@@ -168,35 +148,18 @@ class Coordinates:
 
     def values(self, position: np.ndarray) -> np.ndarray:
         """The flat parameters at a position."""
-        values = np.array([axis.value(z)[0] for axis, z in zip(self.axes, position, strict=True)])
-        for index, floor in self.floors.items():
-            values[index] += values[floor]
-        return values
+        values = np.array(list(map(Axis.value, self.axes, position)))
+        return shift_by_floors(values, self.floors, 1)
 
     def pull_back(self, position: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the parameters, or a stack of them, as one in the coordinates."""
         gradient = np.array(gradient, float)
-        for index, floor in self.floors.items():
+        for index, floor in reversed(self.floors):
             gradient[..., floor] += gradient[..., index]
-        return gradient * [axis.value(z)[1] for axis, z in zip(self.axes, position, strict=True)]
+        return gradient * list(map(Axis.slope, self.axes, position))
 
     def position(self, values: np.ndarray) -> np.ndarray:
         """The coordinates of flat parameters, moved inside their limits."""
-        values = np.array(values, float)
-        for index, floor in self.floors.items():
-            values[index] -= values[floor]
-        return np.array([axis.position(x) for axis, x in zip(self.axes, values, strict=True)])
-
-
-def flatten(values: Mapping[str, Any]) -> np.ndarray:
-    """Named arrays as one vector."""
-    return np.array([x for value in values.values() for x in np.ravel(value)], float)
-
-
-def unflatten(shapes: Mapping[str, tuple[int, ...]], flat: Any) -> dict[str, Any]:
-    """A flat vector as named arrays."""
-    ends = np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int)
-    return {
-        name: flat[end - math.prod(shape) : end].reshape(shape)
-        for (name, shape), end in zip(shapes.items(), ends, strict=True)
-    }
+        return np.array(
+            list(map(Axis.position, self.axes, shift_by_floors(values, self.floors, -1)))
+        )
