@@ -2,126 +2,15 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax.sharding import Mesh
-from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import AnyArray
-from jaxcov.kernels.base import Kernel
-from jaxcov.numerics.linalg import matmul
+from jaxcov.solvers.types import Covariance, Data, Predictor, Terms, block_averages, white_noise
 
-
-class Covariance(eqx.Module):
-    """The matrix `K = kernel(points) + diag(noise)`, unevaluated. Its rows run site by site.
-
-    `noise` has shape `(1, 1)`, `(1, outputs)` or `(sites, outputs)`, with one output for a scalar
-    kernel. `grid` is the layout of the points, if they have one.
-    """
-
-    kernel: Kernel
-    points: Float[Array, "sites d"]
-    noise: Float[Array, "#sites #outputs"]
-    grid: Grid | None = eqx.field(static=True)
-    complex_valued: bool = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        """The number of rows."""
-        return len(self.points) * (self.kernel.outputs or 1)
-
-    @property
-    def dtype(self) -> DTypeLike:
-        """The type of the process's values."""
-        real = self.points.dtype
-        return jnp.promote_types(real, jnp.complex64) if self.complex_valued else real
-
-    @property
-    def noise_by_row(self) -> Float[Array, " n"]:
-        """The noise variance of each row."""
-        return jnp.broadcast_to(self.noise, (len(self.points), self.kernel.outputs or 1)).ravel()
-
-
-class Data(NamedTuple):
-    """Columns to be weighed by `inv(K)`: a trend's design `F`, and replicates `Y` of the data.
-
-    Rows that are not `observed` hold zeros, and must be left out of `K`. None means all are.
-    """
-
-    design: Inexact[Array, "n p"]
-    values: Inexact[Array, "n r"]
-    observed: Bool[Array, " n"] | None
-
-    @property
-    def columns(self) -> Inexact[Array, "n p+r"]:
-        """`F` and `Y` side by side."""
-        return jnp.concatenate([self.design, self.values], axis=1)
-
-    @property
-    def count(self) -> Float[Array, ""]:  # type: ignore[override]
-        """The number of observed rows."""
-        rows = len(self.values) if self.observed is None else jnp.sum(self.observed)
-        return jnp.asarray(rows, self.values.real.dtype)
-
-
-class Terms(NamedTuple):
-    """All that a likelihood needs of `K`, exactly or approximately."""
-
-    count: Float[Array, ""]  # type: ignore[assignment]
-    """The number of observations that the other terms account for."""
-    log_determinant: Float[Array, ""]
-    information: Inexact[Array, "p p"]
-    """`F' inv(K) F`"""
-    cross: Inexact[Array, "p r"]
-    """`F' inv(K) Y`"""
-    quadratic: Float[Array, " r"]
-    """The diagonal of `Y' inv(K) Y`."""
-
-    @classmethod
-    def of(cls, count: Array, log_determinant: Array, left: Array, right: Array, p: int) -> "Terms":
-        """The terms from any two matrices with `left' right = [F Y]' inv(K) [F Y]`."""
-        products = matmul(left[:, :p].conj().T, right)
-        quadratic = jnp.sum((left[:, p:].conj() * right[:, p:]).real, axis=0)
-        return cls(count, log_determinant, products[:, :p], products[:, p:], quadratic)
-
-
-class Predictor(eqx.Module):
-    """Simple kriging of every column of some `Data`. The process adds the mean and the trend."""
-
-    terms: eqx.AbstractVar[Terms]
-
-    def prepared(self, points: AnyArray, solver: "Solver", covariance: Covariance) -> "Predictor":
-        """The predictor, set up outside `jit` for these new points: NumPy arrays if concrete.
-
-        `solver` and `covariance` are the process's own, which stay concrete when data are traced.
-        """
-        return self
-
-    @abc.abstractmethod
-    def predict(self, points: Float[Array, "m d"], mesh: Mesh | None = None) -> tuple[Array, Array]:
-        """Each column's prediction `(rows, p + r)`, and the error variance `(rows,)`."""
-
-    def predict_blocks(
-        self, points: Float[Array, "m k d"], weights: Float[Array, "m k"], mesh: Mesh | None = None
-    ) -> tuple[Array, Array]:
-        """Like `predict`, for the weighted average over each row of points."""
-        raise ValueError(
-            "This solver has no block kriging; take the mean and variance of draws from "
-            "sample(..., block=), or use the Dense solver."
-        )
-
-    @abc.abstractmethod
-    def sample(self, key: PRNGKeyArray, points: Array, draws: int) -> tuple[Array, Array]:
-        """The predictions of `predict`, and joint draws of their error `(rows, draws)`."""
-
-    @abc.abstractmethod
-    def precision(self) -> tuple[Inexact[Array, "n p+r"], Float[Array, " n"]]:
-        """`inv(K) [F Y]` and the diagonal of `inv(K)`, for leave-one-out."""
+__all__ = ["Covariance", "Data", "Predictor", "Solver", "Terms", "block_averages", "white_noise"]
 
 
 class Solver(eqx.Module):
@@ -178,14 +67,3 @@ class Solver(eqx.Module):
         standard errors take the sandwich form.
         """
         return None
-
-
-def block_averages(weights: Float[Array, "m k"], columns: Array) -> Array:
-    """From a row per point and output to a row per block and output."""
-    averages = jnp.sum(columns.reshape(*weights.shape, -1) * weights[..., None], axis=1)
-    return averages.reshape(len(columns) // weights.shape[1], -1)
-
-
-def white_noise(key: PRNGKeyArray, shape: tuple[int, ...], covariance: Covariance) -> Array:
-    """Independent unit-variance Gaussians: proper complex ones if the process is complex."""
-    return jax.random.normal(key, shape, covariance.dtype)
