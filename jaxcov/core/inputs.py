@@ -73,7 +73,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
 def as_sample_shape(value: Any) -> tuple[int, ...]:
     """The leading axes of random draws, from one whole number or a sequence of them."""
     rule = f"sample_shape must be concrete whole numbers of at least 0, got {value!r}."
-    sizes = np.atleast_1d(None if is_traced(value) else value)
+    sizes = np.atleast_1d(np.asarray(None if is_traced(value) else value))
     if sizes.ndim > 1 or sizes.dtype.kind not in "iuf":
         raise TypeError(rule)
     if not all(n >= 0 and float(n).is_integer() for n in sizes):

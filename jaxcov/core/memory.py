@@ -13,9 +13,9 @@ import numpy as np
 from jax.typing import DTypeLike
 
 _VARIABLE = "JAXCOV_MEMORY_LIMIT"
-# What JAX reserves of an accelerator's memory by default. The same share is left to a CPU.
+# What JAX reserves of an accelerator's memory by default. A CPU gets the same share.
 _SHARE = 0.75
-# Assumed where the system does not tell, as on Windows.
+# Assumed where the system does not report its memory, as on Windows.
 _TYPICAL_MEMORY = 16e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

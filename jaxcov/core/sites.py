@@ -61,7 +61,7 @@ def as_regular_grid(X: Any, user: str) -> Grid:
         raise ValueError(f"{user} needs X as a Grid, got an array of shape {points.shape}.")
     x = points[:, 0].astype(float)
     step = (x[-1] - x[0]) / (len(x) - 1) if len(x) > 1 else 1.0
-    # A few roundings of the largest coordinate, as arange, linspace or a change of unit leave.
+    # Allow the rounding error that arange, linspace or a change of unit leaves in the coordinates.
     slack = min(8 * np.finfo(points.dtype).eps * np.abs(x).max(), abs(step) / 100)
     if step <= 0 or np.abs(x - x[0] - step * np.arange(len(x))).max() > slack:
         steps = np.diff(x)
@@ -73,5 +73,6 @@ def as_regular_grid(X: Any, user: str) -> Grid:
 
 
 def _split(values: np.ndarray) -> np.ndarray:
+    """The nearest float32 numbers, stacked on the remainders."""
     high = values.astype(np.float32).astype(float)
     return np.stack([high, values - high])

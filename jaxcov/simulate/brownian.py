@@ -19,7 +19,8 @@ from jaxcov.simulate.request import Request, check_size
 
 # Conjugate gradients need about ten steps here; the limit only guards against a stall.
 _MOST_ITERATIONS = 200
-# Stein's covariance vanishes beyond twice the diameter; a shorter one fails for smooth fields.
+# The support of Stein's covariance, in diameters of the grid. With less it is not positive definite
+# for large Hurst exponents.
 _SUPPORT = 2.0
 
 
@@ -63,7 +64,7 @@ def _motion(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> 
     zero = _zero_index(grid)
     pinned = zero is not None and 0 <= zero[0] < count
     if not pinned:
-        weights, deviation = _start(kernel, grid, roots[0, 0] ** 2)
+        weights, deviation = _first_value(kernel, grid, roots[0, 0] ** 2)
 
     def path(white: Array) -> Array:
         steps = synthesise(roots, white[:, 1:], grid.shape)[:, 0]
@@ -76,11 +77,13 @@ def _motion(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> 
     return draws * jnp.where(positive, 1, math.nan)
 
 
-def _start(kernel: FractionalBrownian, grid: Grid, spectrum: Array) -> tuple[Array, Array]:
-    """The regression of the first value on the steps after it, and the deviation that is left."""
+def _first_value(kernel: FractionalBrownian, grid: Grid, spectrum: Array) -> tuple[Array, Array]:
+    """The weights that predict the first value from the increments, and the error's deviation."""
     dtype, (count,), (step,), (origin,) = spectrum.dtype, grid.shape, grid.spacing, grid.origin
     lags = step * jnp.arange(count, dtype=dtype)
-    cross = _rise(kernel, origin + lags, step) - _rise(kernel, lags, step)
+    cross = _variogram_difference(kernel, origin + lags, step) - _variogram_difference(
+        kernel, lags, step
+    )
 
     def filtered(values: Array, gain: Array) -> Array:
         waves = fourier(values, spectrum.shape) * gain
@@ -97,7 +100,7 @@ def _start(kernel: FractionalBrownian, grid: Grid, spectrum: Array) -> tuple[Arr
     return weights, jnp.sqrt(jnp.maximum(variance, jnp.finfo(dtype).tiny))
 
 
-def _rise(kernel: FractionalBrownian, t: Array, step: float) -> Array:
+def _variogram_difference(kernel: FractionalBrownian, t: Array, step: float) -> Array:
     """The variogram at `t + step` less that at `t`, without cancellation far from zero."""
     far = jnp.abs(t) > 2 * step
     growth = jnp.expm1(2 * kernel.hurst * jnp.log1p(step / jnp.where(far, t, step)))
@@ -107,13 +110,14 @@ def _rise(kernel: FractionalBrownian, t: Array, step: float) -> Array:
 
 @jax.jit(static_argnums=2)
 def _field(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> Array:
-    """A stationary field with the right increments but for a quadratic, plus a random plane.
+    """Intrinsic embedding: a stationary field plus a random plane.
 
+    The field's variogram is the one wanted less a quadratic, which the plane restores.
     See Stein (2002), J. Comput. Graph. Stat. 11, 587.
     """
     kernel, grid, dtype = request.cast(kernel), request.grid, request.dtype
     zero, spacing = np.array(_zero_index(grid)), np.array(grid.spacing)
-    first = np.maximum(-zero, 0)  # The grid's place in the smallest box that also holds zero.
+    first = np.maximum(-zero, 0)  # The grid's offset in the smallest box that also holds zero.
     box = np.maximum(first + grid.shape, first + zero + 1)
     diameter = float(np.linalg.norm((box - 1) * spacing)) or 1.0
     period = tuple(
@@ -124,6 +128,7 @@ def _field(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> A
     )
     check_size(period)
     power, row = 2 * kernel.hurst, jnp.zeros(period, dtype)
+    # Periodise the covariance. Its support is so short that two images on each axis suffice.
     for turns in itertools.product(*((0, 1) if length > 1 else (0,) for length in period)):
         axes = [
             (jnp.arange(length, dtype=dtype) - turn * length) * (step / diameter)
@@ -132,16 +137,17 @@ def _field(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> A
         square = sum(x * x for x in jnp.meshgrid(*axes, indexing="ij", sparse=True))
         row += _stein(jnp.sqrt(square), power)
     roots, positive = row_roots(row[None, None])
-    slope = jnp.sqrt(2 * _stein_coefficients(power)[1]) / diameter
+    _, quadratic, _ = _stein_coefficients(power)
+    slope = jnp.sqrt(2 * quadratic) / diameter
     window = tuple(
         slice(start, start + count) for start, count in zip(first, grid.shape, strict=True)
     )
     coordinates = jnp.meshgrid(*(x.astype(dtype) for x in grid.axes), indexing="ij", sparse=True)
 
     def surface(white: Array) -> Array:
-        tilts, waves = white[: grid.ndim], white[grid.ndim :].reshape(1, *period)
+        slopes, waves = white[: grid.ndim], white[grid.ndim :].reshape(1, *period)
         field = synthesise(roots, waves, tuple(box.tolist()))[..., 0]
-        plane = sum(tilt * x for tilt, x in zip(tilts, coordinates, strict=True))
+        plane = sum(gradient * x for gradient, x in zip(slopes, coordinates, strict=True))
         return field[window] - field[tuple(first + zero)] + slope * plane
 
     scale = jnp.sqrt(kernel.variance / 2) * diameter**kernel.hurst
@@ -157,7 +163,7 @@ def _stein(r: Array, power: Array) -> Array:
 
 
 def _stein_coefficients(power: Array) -> tuple[Array, Array, Array]:
-    """Those that join the two pieces with two continuous derivatives."""
+    """The constant, quadratic and cubic coefficients that make `_stein` twice differentiable."""
     cubic = power * (2 - power) / (3 * _SUPPORT * (_SUPPORT**2 - 1))
     quadratic = (power - cubic * (_SUPPORT - 1) ** 2 * (_SUPPORT + 2)) / 2
     return cubic * (_SUPPORT - 1) ** 3 + 1 - quadratic, quadratic, cubic

@@ -25,9 +25,10 @@ from jaxcov.simulate.request import (
     first_success,
 )
 
-# The paper takes 10 points per damping time. This is no fewer, and being irrational it keeps the
-# steps of the oversampling, where a draw jumps, away from round values of the damping.
+# The paper takes 10 points per damping time. A draw jumps where the whole-number oversampling
+# changes, and an irrational number keeps those jumps away from round values of the damping.
 _POINTS_PER_DAMPING_TIME = 4 * math.pi
+# Each filter tried is four times longer than the last, so that few lengths need compiling.
 _SHORTEST_FILTER = 1024
 _GROWTH = 4
 
@@ -111,7 +112,8 @@ def _lengths(kernel: Oscillator, options: _Options) -> tuple[int, ...]:
         return tuple(lengths[:TRACED_SIZES])
     with jax.core.eval_context():
         for length in lengths:
-            if _plan(kernel, options, length)[1]:
+            _, enough = _plan(kernel, options, length)
+            if enough:
                 return (length,)
     raise ValueError(
         f"greens_function needs a filter of more than {lengths[-1]} points for {kernel!r} on "
@@ -131,14 +133,14 @@ def _plan(kernel: Oscillator, options: _Options, length: int) -> tuple[Array, Ar
 
 
 def _filter(kernel: Oscillator, options: _Options, length: int) -> tuple[Array, Array, Array]:
-    """The filter at the midpoints of the fine steps, the grid's places among them, and success."""
+    """The filter at the fine steps' midpoints, the grid's indices there, and `_plan`'s flag."""
     request = options.request
     factor, enough = _plan(kernel, options, length)
     step = request.grid.spacing[0] / factor.astype(request.dtype)
     times = (jnp.arange(length, dtype=request.dtype) + 0.5) * step
     weights = response.greens_function(kernel, times, normalised=True)
-    places = factor * jnp.arange(request.grid.size, dtype=jnp.int32)
-    return jnp.sqrt(request.cast(kernel).variance * step) * weights, places, enough
+    indices = factor * jnp.arange(request.grid.size, dtype=jnp.int32)
+    return jnp.sqrt(request.cast(kernel).variance * step) * weights, indices, enough
 
 
 @jax.jit(static_argnums=(2, 3))
@@ -148,11 +150,11 @@ def _draw(
     half = not options.request.complex_valued
 
     def attempt(length: int) -> tuple[Array, Array]:
-        weights, places, enough = _filter(kernel, options, length)
+        weights, indices, enough = _filter(kernel, options, length)
         gain = fourier(weights, (length,), half)
 
         def convolve(white: Array) -> Array:
-            return inverse_fourier(gain * fourier(white, (length,), half), (length,), half)[places]
+            return inverse_fourier(gain * fourier(white, (length,), half), (length,), half)[indices]
 
         return options.request.draw(key, (length,), convolve), enough & (kernel.nu >= 0.5)
 
@@ -165,8 +167,8 @@ def _error(kernel: Oscillator, options: _Options, lengths: tuple[int, ...]) -> A
     exact = kernel.covariance(grid.spacing[0] * jnp.arange(grid.size, dtype=options.request.dtype))
 
     def attempt(length: int) -> tuple[Array, Array]:
-        weights, places, enough = _filter(kernel, options, length)
+        weights, indices, enough = _filter(kernel, options, length)
         gain = fourier(weights, (length,), half)
-        return inverse_fourier(gain * gain.conj(), (length,), half)[places] - exact, enough
+        return inverse_fourier(gain * gain.conj(), (length,), half)[indices] - exact, enough
 
     return first_success(attempt, lengths)

@@ -36,7 +36,7 @@ Shape = tuple[int, ...]
 # Each embedding tried has about four times the points of the last. Eight span a factor of 16,000.
 _GROWTH = 4
 _ATTEMPTS = 8
-# The root-mean-square error of an eigenvalue, in roundings of their root-mean-square size.
+# The root-mean-square error of an eigenvalue, in units of `eps` times their own.
 _ROUNDINGS = 4
 # The window erfc(x) / 2 is within 1e-14 of 1 and of 0 at the ends of this range of x.
 _WINDOW_REACH = 5.5
@@ -116,7 +116,8 @@ def candidate_shapes(grid: Grid) -> list[Shape]:
     while len(shapes) < _ATTEMPTS and grid.size > 1:
         target = grid.size * _GROWTH ** len(shapes)
         while math.prod(count + extra for count in grid.shape if count > 1) < target:
-            extra += 1 + extra // 64
+            extra += 1 + extra // 64  # Steps of under 2% keep the search short.
+        # The tenth allows for rounding up to a fast FFT length.
         if math.prod(shape := padded_shape(grid, extra)) > 1.1 * MOST_PADDED_POINTS:
             break
         shapes.append(shape)
@@ -162,15 +163,15 @@ def embed(
 ) -> tuple[Inexact[Array, "m m *shape"], Bool[Array, ""]]:
     """The square roots of an embedding's eigenvalues, and whether they exist.
 
-    Lags beyond the grid's may hold anything. The kernel's own values suit rough fields. For smooth
-    or oscillating ones the kink where those meet rings through the spectrum, so a padded embedding
-    also tries fading them out (Bachmayr et al. 2020, SIAM J. Numer. Anal. 58, 2953).
+    Lags beyond the grid's are free. The kernel's own values suit rough fields. For smooth or
+    oscillating ones, the kink half-way round the torus causes negative eigenvalues, so a padded
+    embedding also tries a smooth cutoff (Bachmayr et al. 2020, SIAM J. Numer. Anal. 58, 2953).
     """
     reach = [length // 2 for length in shape]
     table = with_nugget(lag_table(kernel, covariance, reach, grid.spacing, nugget.dtype), nugget)
-    windows = [_seams(shape, nugget.dtype)]
+    windows = [_midpoint_weights(shape, nugget.dtype)]
     if shape != padded_shape(grid, 0):
-        windows.append(windows[0] * _fade(grid.shape, reach, nugget.dtype))
+        windows.append(windows[0] * _smooth_cutoff(grid.shape, reach, nugget.dtype))
     rows = wrapped(table * jnp.stack(windows)[:, None, None], shape)
     roots, positive = jax.vmap(row_roots)(rows)
     return jnp.where(positive[0], roots[0], roots[-1]), positive.any() & is_valid(kernel)
@@ -200,7 +201,7 @@ def row_roots(row: Inexact[Array, "m m *shape"]) -> tuple[Array, Bool[Array, ""]
 def block_roots(spectrum: Inexact[Array, "m m *shape"]) -> tuple[Array, Float[Array, "..."]]:
     """The square root of the non-negative part at each frequency, and all the eigenvalues."""
     if len(spectrum) == 1:
-        return _positive_root(spectrum.real), jax.lax.stop_gradient(spectrum.real)
+        return positive_root(spectrum.real), jax.lax.stop_gradient(spectrum.real)
     blocks = jnp.moveaxis(spectrum, (0, 1), (-2, -1))
     values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(blocks))
     return jnp.moveaxis(_matrix_root(blocks), (-2, -1), (0, 1)), values
@@ -221,14 +222,14 @@ def synthesise(roots: Inexact[Array, "m m *period"], white: Array, shape: Shape)
     return jnp.moveaxis(cropped(field, shape), -1 - len(shape), -1)
 
 
-def _seams(shape: Shape, dtype: DTypeLike) -> Array:
+def _midpoint_weights(shape: Shape, dtype: DTypeLike) -> Array:
     """Weights that share the lag half-way round the torus between its two signs."""
     return outer(
         [jnp.where(2 * jnp.abs(_lags(n // 2, dtype)) == n, 0.5, 1).astype(dtype) for n in shape]
     )
 
 
-def _fade(counts: Shape, reach: list[int], dtype: DTypeLike) -> Array:
+def _smooth_cutoff(counts: Shape, reach: list[int], dtype: DTypeLike) -> Array:
     """A smooth window that is exactly 1 on the grid's lags and falls to 0 at `reach`."""
     windows = []
     for count, end in zip(counts, reach, strict=True):
@@ -242,21 +243,22 @@ def _lags(reach: int, dtype: DTypeLike) -> Array:
     return jnp.arange(-reach, reach + 1, dtype=dtype)
 
 
-def _positive_root(values: Array) -> Array:
+def positive_root(values: Array) -> Array:
+    """The square root of the positive part, with a finite derivative at zero."""
     return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
 
 
 @jax.custom_jvp
 def _matrix_root(blocks: Array) -> Array:
     values, vectors = jnp.linalg.eigh(blocks)
-    return matmul(vectors * _positive_root(values)[..., None, :], vectors.conj().mT)
+    return matmul(vectors * positive_root(values)[..., None, :], vectors.conj().mT)
 
 
 @_matrix_root.defjvp
 def _matrix_root_jvp(primals: tuple[Array], steps: tuple[Array]) -> tuple[Array, Array]:
     # Sylvester's equation, which unlike the eigenvectors' derivative allows repeated eigenvalues.
     values, vectors = jnp.linalg.eigh(primals[0])
-    sums = _positive_root(values)[..., None, :] + _positive_root(values)[..., None]
+    sums = positive_root(values)[..., None, :] + positive_root(values)[..., None]
     weights = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
     rotated = matmul(matmul(vectors.conj().mT, steps[0]), vectors) * weights
     return _matrix_root(*primals), matmul(matmul(vectors, rotated), vectors.conj().mT)

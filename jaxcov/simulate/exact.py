@@ -19,6 +19,7 @@ from jaxcov.simulate.embedding import (
     embed,
     padded_shape,
     positive_embedding,
+    positive_root,
     require_stationary,
     synthesise,
 )
@@ -90,8 +91,7 @@ def exact_draws(
 
 def white_draws(key: PRNGKeyArray, request: Request, variance: Any) -> Array:
     """Independent noise, whose variance broadcasts against the draws."""
-    variance = jnp.asarray(variance, request.dtype)
-    deviation = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    deviation = positive_root(jnp.asarray(variance, request.dtype))
     return deviation * jax.random.normal(key, request.shape, request.value_dtype)
 
 

@@ -57,7 +57,7 @@ def _draw(key: PRNGKeyArray, kernel: Kernel, request: Request) -> tuple[Array, A
             spectrum + jnp.roll(jnp.flip(spectrum, last), (1,) * grid.ndim, last).conj()
         ) / 2
     roots, values = block_roots(spectrum)
-    # A numerical transform leaves errors of either sign, up to about this part of the peak.
+    # A numerical transform leaves errors of either sign, up to about this fraction of the peak.
     error = math.sqrt(jnp.finfo(dtype).eps)
     usable = jnp.isfinite(values).all() & (values.min() >= -error * values.max()) & is_valid(kernel)
     draws = request.draw(key, roots.shape[1:], lambda white: synthesise(roots, white, grid.shape))

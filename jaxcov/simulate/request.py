@@ -22,7 +22,7 @@ MOST_PADDED_POINTS = 2**24
 _MOST_POINTS = 2**28
 # Draws are made in batches of about this many points, so that memory follows the output.
 _BATCH_POINTS = 2**22
-# Every size that traced parameters might need must be compiled.
+# With traced parameters every candidate size must be compiled, so only this many are tried.
 TRACED_SIZES = 4
 
 
@@ -108,7 +108,7 @@ def first_success(
 
 @jax.custom_batching.custom_vmap
 def _in_whole_batch(holds: Array) -> Array:
-    """Under `vmap`, one answer for the batch: a batched `cond` would run both its branches."""
+    """`holds`, or under `vmap` whether it does for all: a batched `cond` runs both branches."""
     return holds
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest

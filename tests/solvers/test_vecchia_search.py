@@ -31,7 +31,7 @@ POINTS = st.builds(
 def assert_nearest_earlier(points, sets, first=0):
     distances = cdist(points, points)
     for place, members in enumerate(sets, first):
-        members = members[members != search.NOBODY]
+        members = members[members != search.NO_SITE]
         assert len(set(members)) == min(place, sets.shape[1]) == len(members)
         assert (members < place).all()
         expected = np.sort(distances[place, :place])[: len(members)]

@@ -35,7 +35,8 @@ class MittagLefflerSpecification(EllipticalSpecification):
         first, zeroth = log_mixing_integral(self.alpha, self.beta, k, self._log_y(squared_norm))
         factor = jnp.exp(first - zeroth - self._log_mean)
         factor = jnp.where(self._at_pole(squared_norm, dimension), 0, factor)
-        # Rounding in two large logarithms would blur the Gaussian value, so only its slope is kept.
+        # In the Gaussian case the factor is exactly 1, but the difference of two large logarithms
+        # is not. So the value is replaced, and the derivative kept.
         return jnp.where(self._is_gaussian, 1 + (factor - stop_gradient(factor)), factor)
 
     def draw_factor(
@@ -62,8 +63,8 @@ class MittagLefflerSpecification(EllipticalSpecification):
         return (self.alpha == 1) & (self.beta == 1)
 
     def _log_y(self, squared_norm: Array) -> Array:
-        # At zero the integral has reached its limit, if it has one. The root keeps the
-        # derivatives of the logarithm in range.
+        # Below this floor the integral equals its limit at zero, if that is finite. The fourth root
+        # keeps the derivatives of the logarithm from overflowing.
         least = float(jnp.finfo(squared_norm.dtype).tiny) ** 0.25
         return jnp.log(jnp.where(squared_norm < least, least, squared_norm) / 2) + self._log_mean
 

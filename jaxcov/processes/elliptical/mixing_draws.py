@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcov.special.gamma import log_gamma_ratio
 from jaxcov.special.mixing_integral import log_mixing_integral
 
+# A rule for the distribution function of Kanter's angle, whose density is smooth.
 _QUADRATURE = np.polynomial.legendre.leggauss(48)
 
 # By bits of precision: the shape of the gamma variable that smooths the law of U given data. It
@@ -32,7 +33,7 @@ def draw_log_mixing(key: PRNGKeyArray, alpha: Array, beta: Array, shape: tuple[i
     by size, times a beta variable.
     """
     angle_key, gamma_key = jax.random.split(key)
-    angle = _with_slope(alpha, _draw_angle(angle_key, lax.stop_gradient(alpha), shape))
+    angle = _reparameterised(alpha, _draw_angle(angle_key, lax.stop_gradient(alpha), shape))
     gap = beta - alpha
     orders = jnp.stack([2 - alpha, alpha, jnp.where(gap > 0, gap, 1)])
     logs = jax.random.loggamma(gamma_key, orders, (*shape, 3), alpha.dtype)
@@ -50,8 +51,8 @@ def draw_log_mixing_given(
 ) -> Float[Array, "draws r"]:
     """Draws of `log U` under the weight `U^-k exp(-y / U)`, by inverting a table of its law.
 
-    That law may be close to an atom, and has no handy density. Its product with a narrow gamma
-    variable of mean 1 has a smooth one, given by the same integral as the field's density.
+    That law may be close to an atom, and has no closed-form density. Its product with a narrow
+    gamma variable of mean 1 has a smooth one, given by the same integral as the field's density.
     """
     dtype = log_y.dtype
     smoothing = jnp.asarray(_SMOOTHING[jnp.finfo(dtype).bits], dtype)
@@ -96,7 +97,7 @@ def _draw_angle(key: PRNGKeyArray, alpha: Array, shape: tuple[int, ...]) -> Arra
         key, fresh = jax.random.split(key)
         position, height = jax.random.uniform(fresh, (2, *shape), alpha.dtype, eps, 1 - eps)
         angle = jnp.where(pending, math.pi * position, angle)
-        # NaN from an invalid alpha is no rejection, so the loop always ends.
+        # An invalid alpha gives NaN, which compares as accepted, so the loop always ends.
         return key, angle, pending & (jnp.log(height) > _log_kanter(alpha, angle) - log_peak)
 
     start = key, jnp.ones(shape, alpha.dtype), jnp.ones(shape, bool)
@@ -104,16 +105,16 @@ def _draw_angle(key: PRNGKeyArray, alpha: Array, shape: tuple[int, ...]) -> Arra
 
 
 @jax.custom_jvp
-def _with_slope(alpha: Array, angle: Array) -> Array:
-    """`angle`, moving with `alpha` so that its quantile stays the same."""
+def _reparameterised(alpha: Array, angle: Array) -> Array:
+    """`angle`, with the implicit reparameterisation gradient, which holds its quantile fixed."""
     return angle
 
 
-@_with_slope.defjvp
-def _with_slope_jvp(
+@_reparameterised.defjvp
+def _reparameterised_jvp(
     primals: tuple[Array, Array], steps: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    alpha, angle = primals[0], _with_slope(*primals)
+    alpha, angle = primals[0], _reparameterised(*primals)
     nodes, weights = (np.asarray(array, alpha.dtype) for array in _QUADRATURE)
 
     def integral(alpha: Array, end: Array) -> Array:

@@ -5,6 +5,7 @@ A set of `k` sites of a kernel with `o` outputs has a matrix of `k o` rows, site
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxcov.numerics.linalg import cholesky, matmul, solve_adjoint, whiten
-from jaxcov.solvers.vecchia.matrices import Matrices, adjoint, take
+from jaxcov.solvers.vecchia.matrices import Matrices, take
 
 SOLUTIONS = "vecchia_solutions"
 """The name, for `jax.checkpoint`, of all that the gradient needs from a factorisation."""
@@ -44,7 +45,7 @@ def _innovations_jvp(
     solutions, errors = checkpoint_name(
         (solve_adjoint(factor, jnp.concatenate(targets, axis=2)), white[:, -outputs:]), SOLUTIONS
     )
-    filters, log_determinant = adjoint(solutions[..., :outputs]), _log_determinant(outputs, factor)
+    filters, log_determinant = solutions[..., :outputs].conj().mT, _log_determinant(outputs, factor)
     errors_step, trace = jnp.zeros_like(errors), jnp.zeros_like(log_determinant)
     if not isinstance(columns_step, SymbolicZero):
         errors_step += _small_product(filters, columns_step)
@@ -61,19 +62,24 @@ def error_filters(outputs: int, matrix: Inexact[Array, "b ko ko"]) -> Inexact[Ar
     return solve_adjoint(cholesky(matrix), _last_columns(outputs, matrix))
 
 
-def regression(
-    outputs: int, matrix: Inexact[Array, "b ko ko"]
-) -> tuple[Inexact[Array, "b o ko-o"], Inexact[Array, "b ko-o o"], Inexact[Array, "b o o"]]:
-    """The weights that predict each last site, which may be fully determined by the others.
+class Conditional(NamedTuple):
+    """The distribution of each set's last site given the others."""
 
-    Also gives its covariances with the whitened others, and a square root of its error covariance.
-    """
+    weights: Inexact[Array, "b o ko-o"]
+    loadings: Inexact[Array, "b ko-o o"]
+    """Its covariances with the whitened others."""
+    root: Inexact[Array, "b o o"]
+    """A square root of the conditional covariance, which may be singular."""
+
+
+def regression(outputs: int, matrix: Inexact[Array, "b ko ko"]) -> Conditional:
+    """Regress each set's last site on the others."""
     others, own = slice(-outputs), slice(-outputs, None)
     factor = cholesky(matrix[:, others, others])
     loadings = whiten(factor, matrix[:, others, own])
     prior = matrix[:, own, own]
-    root = _semidefinite_root(prior - matmul(adjoint(loadings), loadings), prior)
-    return adjoint(solve_adjoint(factor, loadings)), loadings, root
+    root = _semidefinite_root(prior - matmul(loadings.conj().mT, loadings), prior)
+    return Conditional(solve_adjoint(factor, loadings).conj().mT, loadings, root)
 
 
 def substitute(
@@ -88,20 +94,21 @@ def substitute(
     def operator(x: Array) -> Array:
         return x - _small_product(weights, take(x, parents).reshape(len(x), -1, x.shape[2]))
 
-    def pull(x: Array, row: Array) -> tuple[Array, None]:
+    def forward_step(x: Array, row: Array) -> tuple[Array, None]:
         inherited = matmul(weights[row], take(x, parents[row]).reshape(-1, x.shape[2]))
         return x.at[row].add(inherited), None
 
-    def push(x: Array, row: Array) -> tuple[Array, None]:
-        return x.at[parents[row]].add(
-            matmul(weights[row].T, x[row]).reshape(-1, *x.shape[1:])
-        ), None
+    def transposed_step(x: Array, row: Array) -> tuple[Array, None]:
+        updates = matmul(weights[row].T, x[row]).reshape(-1, *x.shape[1:])
+        return x.at[parents[row]].add(updates), None
 
     def sweep(step: Callable, reverse: bool) -> Callable:
         return lambda _, x: lax.scan(step, x, rows, reverse=reverse)[0]
 
     # Differentiating the loop itself would copy all of `x` at every step.
-    return lax.custom_linear_solve(operator, sources, sweep(pull, False), sweep(push, True))
+    return lax.custom_linear_solve(
+        operator, sources, sweep(forward_step, False), sweep(transposed_step, True)
+    )
 
 
 def _log_determinant(outputs: int, factor: Array) -> Array:
@@ -126,14 +133,15 @@ def _times_packed(rows: Inexact[Array, "b o ko"], packed: Array) -> Inexact[Arra
     later, earlier = np.tril_indices(width // outputs)
     by_site = jnp.moveaxis(rows.reshape(batch, outputs, -1, outputs), 2, 0)
     times: Callable = _small_product
-    flipped: Callable = adjoint
     if packed.ndim == 2:
-        by_site, times, flipped = by_site[..., 0, 0], jnp.multiply, jnp.conj
+        by_site, times = by_site[..., 0, 0], jnp.multiply
+    # Both triangles are summed below, so each takes half of the diagonal.
     share = np.where(later == earlier, 0.5, 1).astype(rows.dtype)
     packed = packed * share.reshape(-1, *[1] * (packed.ndim - 1))
+    upper = packed.conj() if packed.ndim == 2 else packed.conj().mT
     product = sum(
         jax.ops.segment_sum(times(take(by_site, source), blocks), target, len(by_site), mode="clip")
-        for source, target, blocks in ((later, earlier, packed), (earlier, later, flipped(packed)))
+        for source, target, blocks in ((later, earlier, packed), (earlier, later, upper))
     )
     return jnp.moveaxis(jnp.reshape(product, (-1, batch, outputs, outputs)), 0, 2).reshape(
         rows.shape
@@ -141,7 +149,7 @@ def _times_packed(rows: Inexact[Array, "b o ko"], packed: Array) -> Inexact[Arra
 
 
 def _semidefinite_root(matrix: Array, prior: Array) -> Array:
-    """A Cholesky factor in which pivots at rounding level are zero, and lower ones are NaN."""
+    """A Cholesky factor in which pivots at rounding level are zero, and negative ones are NaN."""
     columns = []
     for i in range(matrix.shape[1]):
         pivot, scale = matrix[:, i, i, None].real, prior[:, i, i, None].real

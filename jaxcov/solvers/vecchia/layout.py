@@ -1,4 +1,7 @@
-"""The conditioning sets of all sites, packed in blocks of nearby sites that share their pairs."""
+"""The conditioning sets of all sites, packed in blocks of nearby sites.
+
+The sets of a block overlap, so the kernel is evaluated only once for each distinct pair in it.
+"""
 
 import hashlib
 import math
@@ -9,29 +12,29 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcov.solvers.vecchia import search
-from jaxcov.solvers.vecchia.search import NOBODY
+from jaxcov.solvers.vecchia.search import NO_SITE
 
 # A block's matrices take 1 MB with 30 neighbours, which stays in cache, and 4 MB at most.
 _BLOCK_SITES = 128
 _BLOCK_ENTRIES = 2**19
-# Sharing goes through a triangle over all the sites that a block mentions. In many dimensions
-# sets overlap little; past this multiple of the block's own entries the triangle does not pay.
+# Shared pairs are stored in a triangular matrix over all the sites of a block. In many dimensions
+# sets overlap little; past this multiple of the sets' own entries, each set is evaluated by itself.
 _SPARSEST_TRIANGLE = 4
-# Layouts are remembered up to this total size, besides the latest.
-_REMEMBERED_BYTES = 2**28
+# Layouts are cached up to this total size, besides the latest.
+_CACHE_BYTES = 2**28
 
 
 class Blocks(NamedTuple):
-    """Within a block, sites go by local numbers that follow the ordering."""
+    """Conditioning sets by block. A block gives its sites local indices, in the global order."""
 
     sites: Int[Array, "blocks local"]
-    """The row of `X` for each local number, or `NOBODY`."""
+    """The row of `X` for each local index, or `NO_SITE`."""
     sets: Int[Array, "blocks rows k"]
-    """Each set's neighbours and then its own site, as increasing local numbers."""
+    """Each set's neighbours and then its own site, as increasing local indices."""
     pairs: Int[Array, "blocks 2 pairs"] | None
     """The distinct pairs within sets, later site first; padded with `(0, 1)`."""
     active: Bool[Array, " blocks"]
-    """Which blocks count."""
+    """Which blocks enter the likelihood: all, except in a pilot fit."""
 
 
 class Layout(NamedTuple):
@@ -41,7 +44,7 @@ class Layout(NamedTuple):
     blocks: Blocks
 
 
-_remembered: dict[tuple, Layout] = {}
+_cache: dict[tuple, Layout] = {}
 
 
 def layout_of(
@@ -53,23 +56,23 @@ def layout_of(
 ) -> Layout:
     """The layout, with the sites that were not observed last, where no observed one needs them.
 
-    Recent layouts are remembered, because a NumPyro model rebuilds its process on every trace.
+    Recent layouts are cached, because a NumPyro model rebuilds its process on every trace.
     """
     digest = hashlib.sha256(points.tobytes() + observed.tobytes()).digest()
     key = (digest, points.shape, neighbors, ordering, seed)
-    layout = _remembered.pop(key, None)
-    while sum(leaf.nbytes for leaf in jax.tree.leaves([*_remembered.values()])) > _REMEMBERED_BYTES:
-        del _remembered[next(iter(_remembered))]
+    layout = _cache.pop(key, None)
+    while sum(leaf.nbytes for leaf in jax.tree.leaves([*_cache.values()])) > _CACHE_BYTES:
+        del _cache[next(iter(_cache))]
     if layout is None:
         order, sets = _ordered_sets(points, observed, neighbors, ordering, seed)
         with jax.ensure_compile_time_eval():
             layout = jax.device_put(Layout(order, _blocks(points[order], order, sets)))  # type: ignore[arg-type]
-    _remembered[key] = layout
+    _cache[key] = layout
     return layout
 
 
 def padded_width(members: int) -> int:
-    """The places in a set. Rows that fill whole vector registers are gathered five times faster."""
+    """A set's padded size. Rows that fill whole vector registers are gathered five times faster."""
     return math.ceil(members / 8) * 8
 
 
@@ -81,34 +84,36 @@ def rows_per_block(width: int) -> int:
 def _ordered_sets(
     points: np.ndarray, observed: np.ndarray, neighbors: int, ordering: str, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The order, and the neighbours of each place in it as earlier places."""
+    """The order, and the neighbours of each position in it as earlier positions."""
     count = min(neighbors, len(points) - 1)
     arrange = search.maxmin_order if ordering == "maxmin" else search.random_order
     order, rest = np.flatnonzero(observed), np.flatnonzero(~observed)
     order = order[arrange(points[order], seed)]
     sets = search.nearest_earlier(points[order], count)
     if len(rest):
-        distance = search.query(search.tree_of(points[order]), points[rest], 1)[0][:, 0]
+        distance = search.query(search.tree_of(points[order]), points[rest], 1).distances[:, 0]
         rest = rest[search.maxmin_order(points[rest], seed, distance)]
         sets = np.concatenate([sets, search.nearest_given(points[order], points[rest], count)])
     return np.concatenate([order, rest]).astype(np.int32), sets
 
 
 def _blocks(points: np.ndarray, order: np.ndarray, neighbours: np.ndarray) -> Blocks:
-    """Pack sets of places in the order. `points` are in that order."""
+    """Pack sets of positions in the order. `points` are in that order."""
     width = padded_width(neighbours.shape[1] + 1)
     count = math.ceil(len(points) / rows_per_block(width))
     rows = math.ceil(len(points) / count)
     sets, sites = np.zeros((count, rows, width), np.uint16), []
-    # Each empty place in a set has a number of its own, so that its row is that of the identity.
+    # Each padding slot of a set gets a distinct index, so that its row is that of the identity.
     empty = np.arange(-width, 0)
     for block, own in zip(sets, _clusters(points, count), strict=True):
-        places = np.full(block.shape, NOBODY)
+        positions = np.full(block.shape, NO_SITE)
         members = np.sort(np.column_stack([neighbours[own], own]), axis=1)
-        places[: len(own), -members.shape[1] :] = members
-        distinct, block[:] = np.unique(np.where(places < 0, empty, places), return_inverse=True)
-        sites.append(np.where(distinct < 0, NOBODY, order[np.maximum(distinct, 0)]))
-    padded = _padded(sites, NOBODY)
+        positions[: len(own), -members.shape[1] :] = members
+        distinct, block[:] = np.unique(
+            np.where(positions < 0, empty, positions), return_inverse=True
+        )
+        sites.append(np.where(distinct < 0, NO_SITE, order[np.maximum(distinct, 0)]))
+    padded = _padded(sites, NO_SITE)
     shared = padded.shape[1] ** 2 / 2 <= _SPARSEST_TRIANGLE * rows * width**2
     pairs = _distinct_pairs(sets, padded.shape[1]) if shared else None
     return Blocks(padded, sets, pairs, np.ones(count, bool))  # type: ignore[arg-type]

@@ -24,7 +24,7 @@ from jaxcov.solvers.vecchia.matrices import (
     shared_matrices,
     take,
 )
-from jaxcov.solvers.vecchia.search import NOBODY
+from jaxcov.solvers.vecchia.search import NO_SITE
 
 # Keeping one solution for each column saves the gradient a second factorisation, up to this many
 # numbers (1 GB): enough for a million sites with 30 neighbours and a constant trend.
@@ -46,7 +46,7 @@ def terms(blocks: Blocks, mesh: Mesh | None, covariance: Covariance, data: Data)
     kept = [conditionals.SOLUTIONS] if share <= _MOST_NUMBERS_KEPT else []
     parts = _map_sets(of_block, blocks, mesh, covariance, data.observed, columns, kept)
     own = jax.vmap(take)(blocks.sites, blocks.sets[..., -1].astype(jnp.int32))
-    counted = ((own != NOBODY) & blocks.active[:, None])[..., None]
+    counted = ((own != NO_SITE) & blocks.active[:, None])[..., None]
     if data.observed is not None:
         counted &= take(data.observed.reshape(-1, outputs), own)
     count = jnp.broadcast_to(counted, (*own.shape, outputs)).sum().astype(parts.count.dtype)
@@ -61,9 +61,9 @@ def precision(
 
     def of_block(matrices: Matrices, columns: Array) -> Array:
         filters = conditionals.error_filters(outputs, matrices.square)
-        weighed = matmul(filters, matmul(filters.conj().mT, columns))
+        solved = matmul(filters, matmul(filters.conj().mT, columns))
         squares = jnp.sum(filters * filters.conj(), axis=2, keepdims=True)
-        return jnp.concatenate([weighed, squares], axis=2)
+        return jnp.concatenate([solved, squares], axis=2)
 
     def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
         members, part = block
@@ -83,15 +83,16 @@ def sample(
     outputs, sites = covariance.kernel.outputs or 1, len(covariance.points)
 
     def of_block(matrices: Matrices, _: Array) -> tuple[Array, Array]:
-        return conditionals.regression(outputs, matrices.square)[::2]
+        conditional = conditionals.regression(outputs, matrices.square)
+        return conditional.weights, conditional.root
 
-    nothing = jnp.zeros((covariance.size, 0), covariance.points.dtype)
-    parts = _map_sets(of_block, layout.blocks, mesh, covariance, None, nothing)
+    no_columns = jnp.zeros((covariance.size, 0), covariance.points.dtype)
+    parts = _map_sets(of_block, layout.blocks, mesh, covariance, None, no_columns)
     members, (weights, roots) = jax.tree.map(_rows, (_members(layout.blocks), parts))
-    rows, places = _inverse(members[:, -1], sites)[layout.order], _inverse(layout.order, sites)
+    rows, positions = _inverse(members[:, -1], sites)[layout.order], _inverse(layout.order, sites)
     sources = matmul(roots[rows], white_noise(key, (sites, outputs, draws), covariance))
-    values = conditionals.substitute(weights[rows], take(places, members[rows, :-1]), sources)
-    return values[places].reshape(covariance.size, draws)
+    values = conditionals.substitute(weights[rows], take(positions, members[rows, :-1]), sources)
+    return values[positions].reshape(covariance.size, draws)
 
 
 def _map_sets(
@@ -113,10 +114,10 @@ def _map_sets(
     def local(array: Array) -> Array:
         return take(array.reshape(len(points), outputs, *array.shape[1:]), blocks.sites)
 
-    present = jnp.broadcast_to((blocks.sites != NOBODY)[..., None], (*blocks.sites.shape, outputs))
+    present = jnp.broadcast_to((blocks.sites != NO_SITE)[..., None], (*blocks.sites.shape, outputs))
     if observed is not None:
         present &= local(observed)
-    # Gathered here, since inside the loop each block would add a gradient of the size of the data.
+    # Gather before the loop. Inside it, each block's cotangent would be as large as all the data.
     gathered = (
         take(points, blocks.sites),
         present,
@@ -125,10 +126,12 @@ def _map_sets(
     )
 
     rows = (blocks.active, (blocks.sets, blocks.pairs), gathered)
-    return map_sharded(functools.partial(_map_share, function, kept), rows, mesh, kernel, noise[:1])
+    return map_sharded(
+        functools.partial(_map_on_device, function, kept), rows, mesh, kernel, noise[:1]
+    )
 
 
-def _map_share(
+def _map_on_device(
     function: Callable[[Matrices, Array], PyTree],
     kept: Sequence[str],
     rows: tuple,
@@ -140,13 +143,13 @@ def _map_share(
     pairwise = kernel.pairwise(sets.size * sets.shape[2], points.dtype)
 
     @jax.jit
-    def of_block(sets: Array, by_place: Array, pairs: Array | None, local: tuple) -> PyTree:
+    def of_block(sets: Array, transposed: Array, pairs: Array | None, local: tuple) -> PyTree:
         points, present, columns, site_noise = local
         sites = Members(points, noise if site_noise is None else site_noise, present)
         if pairs is None:
-            matrices = separate_matrices(pairwise, sites.at(by_place))
+            matrices = separate_matrices(pairwise, sites.at(transposed))
         else:
-            matrices = shared_matrices(pairwise, sites, sets, by_place, pairs)
+            matrices = shared_matrices(pairwise, sites, sets, transposed, pairs)
         shape = (*matrices.square.shape[:2], columns.shape[2])
         return function(matrices, take(columns, sets).reshape(shape))
 
@@ -157,8 +160,8 @@ def _map_share(
         policy = jax.checkpoint_policies.save_only_these_names(*kept)
         return jax.checkpoint(function, prevent_cse=False, policy=policy)
 
-    # The branch also makes XLA store its arguments, and stops JAX from moving constant arrays out
-    # of the loop. Without it the loops inside run a quarter slower.
+    # Besides skipping inactive blocks, the `cond` makes XLA store its operands, and stops JAX from
+    # hoisting constant arrays out of the loop. Without it the inner loops run a quarter slower.
     @recomputed
     def step(block: tuple) -> PyTree:
         active, numbers, local = block
@@ -178,6 +181,6 @@ def _rows(stacked: Array) -> Array:
 
 
 def _inverse(indices: Array, size: int) -> Array:
-    """Where each number below `size` stands in `indices`."""
-    places = jnp.arange(len(indices), dtype=jnp.int32)
-    return jnp.zeros(size, jnp.int32).at[indices].set(places, wrap_negative_indices=False)
+    """The inverse permutation: the position in `indices` of each number below `size`."""
+    positions = jnp.arange(len(indices), dtype=jnp.int32)
+    return jnp.zeros(size, jnp.int32).at[indices].set(positions, wrap_negative_indices=False)

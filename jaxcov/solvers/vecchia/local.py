@@ -10,7 +10,7 @@ from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.solvers.base import Covariance, Data
 from jaxcov.solvers.dense import Dense
 
-# A block is wider than a point, so it gets this many times as many sites.
+# A block is wider than a point, so it is conditioned on this many times as many sites.
 _WIDENING = 2
 # Entries in the matrices factorised at once: 16 MB in float64.
 _ENTRIES = 2**21
@@ -38,21 +38,22 @@ def _variances(blocks: tuple[Array, ...], covariance: Covariance, observed: Arra
     noise = jnp.broadcast_to(covariance.noise, observed.shape)
 
     def variance(neighbors: Array, points: Array, weights: Array) -> Float[Array, " outputs"]:
-        rows, real = _first_distinct(neighbors.T.ravel(), size)
-        seen = (observed[rows] & real[:, None]).ravel()
+        rows, valid = _first_distinct(neighbors.T.ravel(), size)
+        seen = (observed[rows] & valid[:, None]).ravel()
         local = Covariance(
             covariance.kernel, covariance.points[rows], noise[rows], None, covariance.complex_valued
         )
         zeros = jnp.zeros((local.size, 1), local.dtype)
         predictor = Dense().predictor(local, Data(zeros[:, :0], zeros, seen))
-        return predictor.predict_blocks(points[None], weights[None])[1]
+        _, variances = predictor.predict_blocks(points[None], weights[None])
+        return variances
 
     at_once = max(_ENTRIES // (size * observed.shape[1]) ** 2, 1)
     return map_blocks(lambda part: safe_vmap(variance)(*part), blocks, at_once)
 
 
 def _first_distinct(rows: Int[Array, " n"], size: int) -> tuple[Array, Array]:
-    """`size` rows, and which of them are real: the first distinct ones that are not negative."""
+    """`size` rows, and a mask that is false for padding: the first distinct non-negative ones."""
     order = jnp.argsort(rows, stable=True)
     fresh = jnp.diff(rows[order], prepend=-1) > 0
     chosen = jnp.argsort(jnp.where(fresh, order, len(rows)))[:size]

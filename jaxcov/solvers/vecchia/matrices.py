@@ -33,7 +33,7 @@ class Members(NamedTuple):
         return Members(points, noise, take(self.present, indices))
 
     def diagonal(self, block_shape: tuple[int, ...]) -> Float[Array, "..."]:
-        """What each adds to the kernel's block for it with itself."""
+        """What is added to each site's diagonal block: its noise, or 1 if it is absent."""
         values = jnp.where(self.present, self.noise, 1)
         identity = jnp.eye(values.shape[-1], dtype=values.dtype)
         return values[..., None] * identity if block_shape else values[..., 0]
@@ -51,18 +51,18 @@ class Matrices(NamedTuple):
 
 
 def take(array: Array, indices: Array | np.ndarray) -> Array:
-    """Rows of `array`, with the nearest for an index out of range, which callers mask."""
+    """Rows of `array`, with indices clipped to its range. Callers mask the clipped rows."""
     return jnp.asarray(array).at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
 def separate_matrices(function: PairFunction, members: Members) -> Matrices:
     """The matrices of sets whose members have shape `(k, b)`."""
-    places = np.arange(len(members.points))
-    later, earlier = np.tril_indices(len(places))
+    positions = np.arange(len(members.points))
+    later, earlier = np.tril_indices(len(positions))
     one, other = members.at(later), members.at(earlier)
     packed = _masked(function(one.points, other.points), one, other)
-    packed = packed.at[_start(places) + places].add(members.diagonal(packed.shape[2:]))
-    square = jnp.moveaxis(take(packed, _slots(places[:, None], places)), 2, 0)
+    packed = packed.at[_row_start(positions) + positions].add(members.diagonal(packed.shape[2:]))
+    square = jnp.moveaxis(take(packed, _packed_index(positions[:, None], positions)), 2, 0)
     return Matrices(_square(square), packed)
 
 
@@ -70,35 +70,30 @@ def shared_matrices(
     function: PairFunction,
     sites: Members,
     sets: Int[Array, "b k"],
-    by_place: Int[Array, "k b"],
+    transposed: Int[Array, "k b"],
     pairs: Int[Array, "2 pairs"],
 ) -> Matrices:
-    """`separate_matrices(function, sites.at(by_place))`, evaluating only the distinct `pairs`.
+    """`separate_matrices(function, sites.at(transposed))`, evaluating only the distinct `pairs`.
 
-    `by_place` is `sets` transposed. Each form needs its own to be contiguous.
+    `transposed` is `sets` transposed, which makes the gather for the packed form contiguous.
     """
     (later, earlier), numbers = pairs, jnp.arange(len(sites.points), dtype=pairs.dtype)
     one, other = sites.at(later), sites.at(earlier)
-    values, size = function(one.points, other.points), _start(len(numbers))
+    values, size = function(one.points, other.points), _row_start(len(numbers))
     # Leaving pairs out is faster than masking them in the kernel's loop.
     wanted = (later >= earlier) & one.present.any(axis=1) & other.present.any(axis=1)
-    store = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    store = store.at[jnp.where(wanted, _start(later) + earlier, size)].add(
+    triangle = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    triangle = triangle.at[jnp.where(wanted, _row_start(later) + earlier, size)].add(
         values if values.ndim == 1 else _masked(values, one, other),
         mode="drop",
         wrap_negative_indices=False,
     )
-    store = store.at[_start(numbers) + numbers].add(sites.diagonal(values.shape[1:]))
-    rows, columns = np.tril_indices(len(by_place))
+    triangle = triangle.at[_row_start(numbers) + numbers].add(sites.diagonal(values.shape[1:]))
+    rows, columns = np.tril_indices(len(transposed))
     return Matrices(
-        _square(take(store, _slots(sets[:, :, None], sets[:, None]))),
-        take(store, take(_start(by_place), rows) + take(by_place, columns)),
+        _square(take(triangle, _packed_index(sets[:, :, None], sets[:, None]))),
+        take(triangle, take(_row_start(transposed), rows) + take(transposed, columns)),
     )
-
-
-def adjoint(matrix: Array) -> Array:
-    """The conjugate transpose of each matrix."""
-    return jnp.swapaxes(matrix, -1, -2).conj()
 
 
 def _masked(values: Array, one: Members, other: Members) -> Array:
@@ -106,13 +101,14 @@ def _masked(values: Array, one: Members, other: Members) -> Array:
     return jnp.where(both.reshape(values.shape), values, 0)
 
 
-def _start(row: Any) -> Any:
+def _row_start(row: Any) -> Any:
     """Where a row starts in a packed triangle."""
     return row * (row + 1) >> 1
 
 
-def _slots(one: Array | np.ndarray, other: Array | np.ndarray) -> Array:
-    return _start(jnp.maximum(one, other)) + jnp.minimum(one, other)
+def _packed_index(one: Array | np.ndarray, other: Array | np.ndarray) -> Array:
+    """The index in a packed lower triangle of the entry `(one, other)` or its mirror image."""
+    return _row_start(jnp.maximum(one, other)) + jnp.minimum(one, other)
 
 
 def _square(values: Inexact[Array, "b k k *block"]) -> Inexact[Array, "b ko ko"]:
@@ -120,5 +116,5 @@ def _square(values: Inexact[Array, "b k k *block"]) -> Inexact[Array, "b ko ko"]
     lower = np.tri(values.shape[1], dtype=bool)
     if values.ndim == 3:
         return jnp.where(lower, values, values.conj()) if jnp.iscomplexobj(values) else values
-    blocks = jnp.where(lower[..., None, None], values, adjoint(values))
+    blocks = jnp.where(lower[..., None, None], values, values.conj().mT)
     return blocks.swapaxes(2, 3).reshape(len(values), values.shape[1] * values.shape[3], -1)

@@ -15,8 +15,8 @@ _TOLERATED_DISTORTION = 2.0
 _COMPARED_SITES = 256
 
 
-def stand_in(kernel: Kernel) -> Kernel | None:
-    """A concrete kernel with what can be known of this one's geometry, if anything can.
+def concrete_geometry(kernel: Kernel) -> Kernel | None:
+    """A concrete kernel with as much of this one's geometry as is not traced, or None.
 
     Traced parameters become ones, which keeps the sphere and the choice of axes.
     """
@@ -26,7 +26,7 @@ def stand_in(kernel: Kernel) -> Kernel | None:
 
 
 def coordinates(kernel: Kernel | None, points: np.ndarray) -> Float[np.ndarray, "n e"]:
-    """The points as `kernel` sees them; as they are if there is none, or it cannot say."""
+    """The kernel's `metric_coordinates`, or the points themselves if those are not available."""
     points = np.asarray(points, float)
     if kernel is None:
         return points

@@ -14,15 +14,16 @@ from jaxcov.numerics.sharding import as_mesh
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.vecchia import likelihood, metric
 from jaxcov.solvers.vecchia.layout import Layout, layout_of
-from jaxcov.solvers.vecchia.prediction import Route, VecchiaPredictor, route_of
+from jaxcov.solvers.vecchia.prediction import PredictionSets, VecchiaPredictor, prediction_sets
 
 _ORDERINGS = ("maxmin", "random")
 # Each site factorises a matrix of this side, so that far below it `Dense` is already faster.
 _MOST_NEIGHBORS = 2000
-# The sets then take 8 GB to find, and their gradient 50 GB.
+# The limit on sites times neighbours. There the sets take 8 GB to find, and their gradient 50 GB.
 _MOST_ENTRIES = 2**31
-# A pilot fit uses evenly spread blocks with at least this many sites, which settle a few
-# parameters. With over a quarter of the blocks it saves nothing; under 1/32 it costs nothing.
+# A pilot fit uses every `stride`-th block, with at least this many sites in all, which is enough to
+# estimate a few parameters. A shorter stride would save no time, and at the longest the pilot's
+# cost is already negligible.
 _PILOT_SITES = 2500
 _SHORTEST_PILOT_STRIDE, _LONGEST_PILOT_STRIDE = 4, 32
 
@@ -40,7 +41,7 @@ class Vecchia(Solver):
         X: The sites of the process, concrete.
         neighbors: The number `m` of sites that each is conditioned on, at most 2000.
         ordering: `"maxmin"` puts each site far from all before it; or `"random"`.
-        seed: Settles the random choices in either ordering.
+        seed: Seeds the random choices in either ordering.
         mesh: Devices to spread the likelihood and prediction over.
 
     >>> import jaxcov as jc
@@ -51,6 +52,7 @@ class Vecchia(Solver):
     """
 
     exact: ClassVar[bool] = False
+    normalised: ClassVar[bool] = True
 
     neighbors: int = eqx.field(static=True)
     ordering: str = eqx.field(static=True)
@@ -98,7 +100,7 @@ class Vecchia(Solver):
     def adapted(self, covariance: Covariance) -> Self | None:
         if is_traced(self) or (is_traced(covariance.kernel) and self._metric is not None):
             return None
-        kernel = metric.stand_in(covariance.kernel)
+        kernel = metric.concrete_geometry(covariance.kernel)
         if not metric.disagree(kernel, self._metric, self._sites(covariance.kernel)):
             return None
         return self._rebuilt(kernel, self._observed)
@@ -125,18 +127,18 @@ class Vecchia(Solver):
     def comparable(self, other: Solver) -> bool:
         return isinstance(other, Vecchia) and other.neighbors == self.neighbors
 
-    def _route(self, covariance: Covariance, points: AnyArray) -> Route | None:
-        """The route through new points, if the host can see all that it depends on."""
+    def _prediction_sets(self, covariance: Covariance, points: AnyArray) -> PredictionSets | None:
+        """The conditioning sets of new points, or None if anything they depend on is traced."""
         if is_traced((self, covariance.points, points)):
             return None
         kernel: Kernel | None = covariance.kernel
         if is_traced(kernel):
-            kernel = self._metric or metric.stand_in(covariance.kernel)
+            kernel = self._metric or metric.concrete_geometry(covariance.kernel)
         both = metric.coordinates(kernel, np.concatenate([covariance.points, points]))
         sites, new = np.split(both, [len(covariance.points)])
         order = np.asarray(self._layout.order)
         observed = order[np.asarray(self._observed)[order]]
-        return route_of(sites, observed, new, self.neighbors, self.seed)
+        return prediction_sets(sites, observed, new, self.neighbors, self.seed)
 
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
         return likelihood.sample(key, self._layout, self.mesh, covariance, draws)
