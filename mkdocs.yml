@@ -43,6 +43,7 @@ nav:
       - fitting.md
       - simulation.md
       - large-data.md
+      - solvers.md
       - interop.md
       - plotting.md
       - troubleshooting.md

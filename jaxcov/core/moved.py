@@ -49,6 +49,7 @@ MOVED = {
     "properties.scale_spectrum": "properties.scales",
     "properties.tails": "properties.exponents",
     "solvers.exact": "solvers.factorised",
+    "solvers.vecchia": "solvers.vecchia.solver",
     "solvers.whittle": "solvers.whittle.solver",
 }
 RENAMED = {

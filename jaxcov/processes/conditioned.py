@@ -36,10 +36,15 @@ class State(NamedTuple):
     evidence: tuple[Float[Array, " r"], Float[Array, " r"]]
     """The squared norm and the length of the whitened data."""
 
+    @property
+    def squared_norm(self) -> Float[Array, " r"]:
+        """The first part of the evidence, which is NaN if conditioning failed."""
+        return self.evidence[0]
+
 
 @functools.partial(quick_jit, static_argnums=2)
 def _condition(spec: Specification, values: Array, masked: bool) -> State:
-    """Factorise, and estimate the trend. The evidence is NaN if the result is not usable."""
+    """Factorise, and estimate the trend."""
     spec = spec.cast(values.dtype)
     data, removed = spec.data(values, masked)
     predictor = spec.solver.predictor(spec.covariance, data)
@@ -62,7 +67,7 @@ def trend_variance(state: State, rows: Inexact[Array, "m p"]) -> Float[Array, " 
 
 def _by_row(state: State, targets: Targets) -> Targets:
     """The targets in the working precision, with a row per site and output."""
-    dtype, outputs = state.evidence[0].dtype, state.spec.kernel.outputs or 1
+    dtype, outputs = state.squared_norm.dtype, state.spec.kernel.outputs or 1
     shape = (len(targets.basis), outputs)
     return Targets(
         targets.points.astype(dtype),
@@ -74,12 +79,12 @@ def _by_row(state: State, targets: Targets) -> Targets:
 
 
 def _universal(state: State, targets: Targets, kriged: Array) -> tuple[Array, Array]:
-    """From each column's simple kriging: the mean, and the part of the basis that it misses."""
+    """Universal from simple kriging: the mean, and the trend's basis less its own prediction."""
     p = len(state.trend_weights)
     residual = kriged[:, p:] - matmul(kriged[:, :p], state.regression.weights)
     basis = jnp.asarray(targets.basis)
     means = matmul(basis, state.trend_weights) + targets.mean + residual
-    return jnp.where(jnp.isnan(state.evidence[0]), jnp.nan, means), basis - kriged[:, :p]
+    return jnp.where(jnp.isnan(state.squared_norm), jnp.nan, means), basis - kriged[:, :p]
 
 
 @functools.partial(quick_jit, static_argnums=2)
@@ -93,9 +98,9 @@ def _predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, 
         weights = jnp.asarray(targets.weights)
         blocks = points.reshape(*weights.shape, -1)
         kriged, variances = state.predictor.predict_blocks(blocks, weights, mesh)
-    means, missed = _universal(state, targets, kriged)
+    means, basis_error = _universal(state, targets, kriged)
     # At a noise-free site the variance is zero, and rounding may leave it just below.
-    variances = (jnp.maximum(variances, 0) + trend_variance(state, missed))[:, None]
+    variances = (jnp.maximum(variances, 0) + trend_variance(state, basis_error))[:, None]
     variances = (variances + targets.noise) * state.spec.expected_factor(*state.evidence)
     return means.T, jnp.where(jnp.isnan(means), jnp.nan, variances).T
 
@@ -109,32 +114,47 @@ def _sample(key: PRNGKeyArray, state: State, targets: Targets, draws: int) -> Ar
     kriged, errors = state.predictor.sample(field_key, targets.points, draws * replicates)  # type: ignore[arg-type]
     if targets.weights is not None:
         kriged, errors = (block_averages(jnp.asarray(targets.weights), x) for x in (kriged, errors))
-    means, missed = _universal(state, targets, kriged)
+    means, basis_error = _universal(state, targets, kriged)
     errors += jnp.sqrt(targets.noise) * white_noise(noise_key, errors.shape, covariance)
     if p:
-        loadings = whiten(state.regression.factor, missed.conj().T).conj().T
+        loadings = whiten(state.regression.factor, basis_error.conj().T).conj().T
         errors += matmul(loadings, white_noise(trend_key, (p, errors.shape[1]), covariance))
     factor = state.spec.draw_factor(factor_key, (draws, replicates), state.evidence)
     errors = errors.reshape(len(errors), draws, replicates) * jnp.sqrt(factor)
     return jnp.moveaxis(means[:, None] + errors, 0, -1)
 
 
-@quick_jit
-def _leave_one_out(state: State) -> tuple[Array, Array]:
-    """The means and variances, each `(replicates, n)`."""
+class _LeftOut(NamedTuple):
+    """Each observation given all the others."""
+
+    means: Inexact[Array, "r n"]
+    variances: Float[Array, "r n"]
+    log_densities: Float[Array, "r n"] | None
+
+
+@functools.partial(quick_jit, static_argnums=1)
+def _leave_one_out(state: State, with_densities: bool) -> _LeftOut:
     # With the trend integrated out, the precision is inv(K) less its projection on the design.
     weights, diagonal = state.predictor.precision()
-    p, parts = len(state.trend_weights), state.spec.real_parts
+    spec, p, parts = state.spec, len(state.trend_weights), state.spec.real_parts
     precision = diagonal - trend_variance(state, weights[:, :p])
-    # If a value alone determines a coefficient, only rounding is left: the rest cannot predict it.
+    # If one value alone determines a coefficient, the others cannot predict it, and its precision
+    # is only rounding error. The threshold, 2e-10 in float64, leaves room for ill-conditioning.
     determined = precision > jnp.finfo(precision.dtype).eps ** 0.625 * diagonal
     precision = jnp.where(determined, precision, 1)
     errors = (weights[:, p:] - matmul(weights[:, :p], state.regression.weights)).T / precision
     norm, dimension = (value[:, None] for value in state.evidence)
     others = norm - parts * (errors.conj() * errors).real * precision
-    factor = state.spec.expected_factor(others, jnp.broadcast_to(dimension - parts, others.shape))
+    remaining = jnp.broadcast_to(dimension - parts, others.shape)
     means = jnp.where(determined & ~jnp.isnan(norm), state.values - errors, jnp.nan)
-    return means, jnp.where(jnp.isnan(means), jnp.nan, factor / precision)
+    unknown = jnp.isnan(means)
+    variances = jnp.where(unknown, jnp.nan, spec.expected_factor(others, remaining) / precision)
+    if not with_densities:
+        return _LeftOut(means, variances, None)
+    # The joint density over that of the others. Their determinants differ by the precision.
+    ratio = spec.log_generator(norm, dimension) - spec.log_generator(others, remaining)
+    densities = ratio + parts * jnp.log(parts * precision) / 2
+    return _LeftOut(means, variances, jnp.where(unknown, jnp.nan, densities))
 
 
 class Conditioned(HashableModule):
@@ -150,8 +170,8 @@ class Conditioned(HashableModule):
     __setstate__ = renaming(_model="_spec")
 
     def __init__(self, model: Specification, data: Observations) -> None:
-        spec = model
-        self._spec, self._batch_shape = spec, data.batch_shape
+        self._spec = spec = model
+        self._batch_shape = data.batch_shape
         masked = data.gaps != "none" and spec.solver.handles_missing
         # Replicates share a factorisation, unless they have gaps in different places.
         groups = data.values[:, None] if data.gaps == "separate" else [data.values]
@@ -161,7 +181,7 @@ class Conditioned(HashableModule):
             task, advice = "Conditioning replicates with different gaps", "take a few at a time"
             require_bytes(task, len(groups) * size, advice)
         self._states = (first, *(_condition(spec, y, masked) for y in groups[1:]))
-        norm = self._joined(lambda state: state.evidence[0])
+        norm = self._joined(lambda state: state.squared_norm)
         if not is_traced(norm) and not np.isfinite(norm).all():
             raise ValueError(
                 f"The covariance matrix of {spec.kernel!r} on these sites is singular or not "
@@ -248,7 +268,7 @@ class Conditioned(HashableModule):
 
         Both are NaN where nothing was observed, or where the others do not determine the trend.
         """
-        means, variances = self._joined(_leave_one_out)
+        means, variances, _ = self._joined(lambda state: _leave_one_out(state, False))
         shape = self._batch_shape + self._spec.event_shape
         return means.reshape(shape), variances.reshape(shape)
 
@@ -277,7 +297,7 @@ class Conditioned(HashableModule):
 
     def _to_coefficients(self) -> Array:
         matrix = self._spec.trend.to_coefficients(self._spec.sites.origin)
-        matrix = jnp.asarray(matrix, self._states[0].evidence[0].dtype)
+        matrix = jnp.asarray(matrix, self._states[0].squared_norm.dtype)
         return per_output(matrix, self._spec.kernel.outputs or 1)
 
     def _by_coefficient(self, columns: Array) -> Array:
@@ -293,21 +313,8 @@ class Conditioned(HashableModule):
 def leave_one_out_log_density(conditioned: Conditioned) -> Float[Array, "..."]:
     """`log p(y_i | all other y)` for any elliptical process; NaN where nothing was observed."""
     shape = conditioned._batch_shape + conditioned._spec.event_shape
-    return conditioned._joined(_log_density).reshape(shape)
-
-
-@jax.jit
-def _log_density(state: State) -> Float[Array, "r n"]:
-    # The joint density over that of the others. Their determinants differ by the precision.
-    spec, parts = state.spec, state.spec.real_parts
-    weights, diagonal = state.predictor.precision()
-    precision = diagonal - trend_variance(state, weights[:, : len(state.trend_weights)])
-    errors = state.values - _leave_one_out(state)[0]
-    norm, dimension = (value[:, None] for value in state.evidence)
-    others = norm - parts * (errors.conj() * errors).real * precision
-    remaining = jnp.broadcast_to(dimension - parts, others.shape)
-    ratio = spec.log_generator(norm, dimension) - spec.log_generator(others, remaining)
-    return ratio + parts * jnp.log(parts * precision) / 2
+    left_out = conditioned._joined(lambda state: _leave_one_out(state, True))
+    return left_out.log_densities.reshape(shape)
 
 
 def spec_and_data(conditioned: Conditioned) -> tuple[Specification, Array]:

@@ -17,12 +17,11 @@ from jaxcov.core.inputs import (
 )
 from jaxcov.core.sites import Sites, as_regular_grid, layout
 from jaxcov.kernels.base import Kernel, check_kernel
-from jaxcov.numerics.design import namespace
+from jaxcov.numerics.design import check_independent, namespace
 from jaxcov.processes.specification import Specification
-from jaxcov.processes.trend import Trend, check_independent
+from jaxcov.processes.trend import Trend
 from jaxcov.solvers.base import Solver
-from jaxcov.solvers.dense import Dense
-from jaxcov.solvers.toeplitz import fastest_exact
+from jaxcov.solvers.default import default_solver, solver_for_gaps
 
 
 class Observations(NamedTuple):
@@ -44,10 +43,10 @@ def build_spec(
     complex_valued: bool,
     **parameters: Any,
 ) -> Specification:
-    """The model of a process, from the arguments of its constructor."""
+    """The specification of a process, from the arguments of its constructor."""
     check_kernel(kernel)
     if not (solver is None or isinstance(solver, Solver)):
-        raise TypeError(f"solver must be None or a solver such as Dense(), got {solver!r}.")
+        raise TypeError(f"solver must be None or an instance of a Solver, got {solver!r}.")
     if solver is not None and solver.needs_grid:
         X = as_regular_grid(X, f"The {type(solver).__name__} solver")
     kernel.check_points(as_points("X", X))
@@ -62,25 +61,30 @@ def build_spec(
         mean=by_site_and_output("mean", mean, sites.shape, kernel.outputs),
         sites=sites,
         trend=Trend.of(trend, sites),
-        solver=Dense(),
+        solver=Solver(),  # A placeholder, since the choice depends on the covariance.
         complex_valued=complex_valued,
         solver_is_default=solver is None,
         **parameters,
     )
     _refuse_exact_repeats(spec)
-    if solver is None and sites.grid:
-        # A grid of any size can be sampled, so the solver's limit waits until there are data.
-        return eqx.tree_at(lambda spec: spec.solver, spec, fastest_exact(spec.covariance))
-    return with_solver(spec, solver or Dense())
+    solver = default_solver(spec.covariance) if solver is None else solver
+    if spec.solver_is_default and sites.grid:
+        # A grid of any size can be sampled, so `observe` checks the solver's size limit instead.
+        return _replace_solver(spec, solver)
+    return with_solver(spec, solver)
 
 
 def with_solver(spec: Specification, solver: Solver) -> Specification:
-    """The same model, served by another solver."""
-    return eqx.tree_at(lambda spec: spec.solver, spec, solver.prepared(spec.covariance))
+    """The same specification with another solver, prepared for it."""
+    return _replace_solver(spec, solver.prepared(spec.covariance))
+
+
+def _replace_solver(spec: Specification, solver: Solver) -> Specification:
+    return spec if solver is spec.solver else eqx.tree_at(lambda spec: spec.solver, spec, solver)
 
 
 def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification, Observations]:
-    """Check `y`. A default solver that cannot honour its gaps gives way to one that can."""
+    """Check `y`. A default solver that cannot handle its gaps is replaced by one that can."""
     values, event = as_observations(name, y, allow_complex=True), spec.event_shape
     if values.dtype.kind == "c" and not spec.complex_valued:
         raise TypeError(f"{name} is complex; build the process with complex_valued=True.")
@@ -101,8 +105,7 @@ def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification
         spec = _honouring_gaps(spec, name, np.isnan(flat))
     if gaps != "unknown":
         seen = ~np.isnan(flat).reshape(len(flat), -1, spec.kernel.outputs or 1).all(axis=(0, 2))
-        if (solver := spec.solver.for_observed(np.asarray(seen))) is not spec.solver:
-            spec = eqx.tree_at(lambda spec: spec.solver, spec, solver)
+        spec = _replace_solver(spec, spec.solver.for_observed(np.asarray(seen)))
     return spec, Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
 
 
@@ -165,6 +168,7 @@ def _gaps(values: AnyArray) -> str:
 
 
 def _honouring_gaps(spec: Specification, name: str, missing: np.ndarray) -> Specification:
+    """Check that the observed values determine the trend, and find a solver for the gaps."""
     basis, outputs = spec.trend.basis, spec.kernel.outputs or 1
     if isinstance(basis, np.ndarray):
         by_output = (
@@ -174,12 +178,9 @@ def _honouring_gaps(spec: Specification, name: str, missing: np.ndarray) -> Spec
             check_independent(basis[~gaps], f"observed values of {name}")
     if spec.solver.handles_missing:
         return spec
-    if spec.solver_is_default:
-        return with_solver(spec, Dense())
-    raise ValueError(
-        f"{name} has {missing.sum()} missing (NaN) value(s), which the "
-        f"{type(spec.solver).__name__} solver cannot honour; use Dense, Vecchia or Whittle."
-    )
+    problem = f"{name} has {missing.sum()} missing (NaN) value(s)"
+    solver = solver_for_gaps(spec.solver, spec.solver_is_default, spec.covariance, problem)
+    return with_solver(spec, solver)
 
 
 # The cells along each side of a rectangular block: 16 points, the usual number for an area.
@@ -255,7 +256,7 @@ def as_targets(
 
 
 def _offsets(block: Any, count: int, dim: int) -> Float[AnyArray, "*m k d"]:
-    """The points that stand for a block, relative to its site."""
+    """The points that discretise a block, relative to its site."""
     given = block.points if isinstance(block, Grid) else as_finite("block", block)
     if given.shape in ((), (dim,)):
         if dim > _MOST_AXES:

@@ -26,9 +26,7 @@ from jaxcov.processes.specification import Specification
 from jaxcov.simulate.embedding import NotPositiveError
 from jaxcov.simulate.exact import can_embed, exact_draws, white_draws
 from jaxcov.simulate.request import Request
-from jaxcov.solvers.base import Solver
-from jaxcov.solvers.toeplitz import Toeplitz
-from jaxcov.solvers.whittle.solver import Whittle
+from jaxcov.solvers.base import Covariance, Solver
 
 AnyProcess = TypeVar("AnyProcess", bound="Process")
 
@@ -59,7 +57,7 @@ class Process(Distribution):
         return Distribution.expand(process, shape)
 
     def _each(self, function: Any) -> Array:
-        """A function of the model, with one value for each row, in the shape of the data."""
+        """A function of the specification, with one value a row, in the shape of the data."""
         return map_stack(function, self._spec).reshape(stack_shape(self._spec) + self.event_shape)
 
     @property
@@ -87,6 +85,12 @@ class Process(Distribution):
     def solver(self) -> Solver:
         """The solver in use."""
         return self._spec.solver
+
+    @property
+    def covariance(self) -> Covariance:
+        """The covariance of the observations, unevaluated, as `solver.factorise` takes it."""
+        spec = _single(self._spec, "take its covariance")
+        return spec.cast(working_dtype(spec.sites.points)).covariance
 
     @property
     def complex_valued(self) -> bool:
@@ -124,16 +128,14 @@ class Process(Distribution):
     def sample(self, key: Any, sample_shape: Any = ()) -> Inexact[Array, "..."]:
         """Realisations with noise, round the known mean. A trend's coefficients count as zero."""
         shape = as_sample_shape(sample_shape)
-        values = stack_draws(draw, key, self._spec, math.prod(shape))
+        values = _stack_draws(key, self._spec, math.prod(shape))
         if not is_traced(values) and np.isnan(values).any():
             raise ValueError(f"Cannot sample: the covariance of {self!r} is not positive definite.")
         return values.reshape(shape + stack_shape(self._spec) + self.event_shape)
 
     def condition(self, y: Any) -> Conditioned:
         """The process given data `y`. It factorises once, for any number of predictions."""
-        if stack := stack_shape(self._spec):
-            raise ValueError(f"This is a stack of {stack} processes; condition it under jax.vmap.")
-        return Conditioned(*observe(self._spec, y))
+        return Conditioned(*observe(_single(self._spec, "condition it"), y))
 
     def __repr__(self) -> str:
         parameters = repr(self._spec).partition("(")[2][:-1]
@@ -173,7 +175,7 @@ class GaussianProcess(Process):
             one per site is known.
         mean: The known mean: one number, one per output or one per site.
         trend: Terms with unknown coefficients: `"constant"`, `"linear"` or a matrix `(N, p)`.
-        solver: By default the fastest exact one: `Toeplitz` on a 1-D `Grid`, else `Dense`.
+        solver: One of `jaxcov.solvers`, or your own. By default the fastest exact one.
         complex_valued: Whether the data are proper complex. A complex kernel implies it.
 
     >>> from jaxcov.kernels import Exponential
@@ -198,8 +200,14 @@ class GaussianProcess(Process):
 
 
 def stack_shape(spec: Specification) -> tuple[int, ...]:
-    """The leading axes of the model's leaves: none for a single process."""
+    """The leading axes of the specification's leaves: none for a single process."""
     return spec.sites.points.shape[:-2]
+
+
+def _single(spec: Specification, action: str) -> Specification:
+    if stack := stack_shape(spec):
+        raise ValueError(f"This is a stack of {stack} processes; {action} under jax.vmap.")
+    return spec
 
 
 def refuse_stack(kernel: Kernel) -> None:
@@ -223,7 +231,7 @@ def stack_log_prob(spec: Specification, y: Any) -> Float[Array, "*batch"]:
     """The log-density of `y`, whose leading axes broadcast against the stack's."""
     stack = stack_shape(spec)
     first, data = observe(jax.tree.map(lambda leaf: leaf[(0,) * len(stack)], spec), y)
-    if type(first.solver) is not type(spec.solver):  # Gaps have made the default give way.
+    if type(first.solver) is not type(spec.solver):  # The default was replaced, for gaps.
         spec = eqx.tree_at(lambda spec: spec.solver, spec, first.solver)
     try:
         batch = np.broadcast_shapes(stack, data.batch_shape)
@@ -249,54 +257,44 @@ def _log_prob(spec: Specification, values: Array, gaps: str) -> Array:
     return result.reshape([batch[axis] for axis in order]).transpose(np.argsort(order))
 
 
-def stack_draws(draw: Callable[..., Array], key: Array, spec: Specification, count: int) -> Array:
-    """`draw(key, model, count)` for each process of a stack, with the draws on the first axis."""
+def _stack_draws(key: PRNGKeyArray, spec: Specification, count: int) -> Array:
+    """Draws of each process in a stack, with the draws on the first axis."""
     stack = stack_shape(spec)
     if not stack:
-        return draw(key, spec, count)
+        return _draw(key, spec, count)
     keys = jax.random.split(key, math.prod(stack))
     keys = keys.reshape(stack + keys.shape[1:])
-    return jnp.moveaxis(map_stack(lambda one, key: draw(key, one, count), spec, keys), -2, 0)
+    return jnp.moveaxis(map_stack(lambda one, key: _draw(key, one, count), spec, keys), -2, 0)
 
 
-# Up to the first size a factorisation is quick, and unlike an embedding it suits every kernel. Up
-# to the second (512 MB a matrix) it stands in for an embedding that fails.
+# Up to the first size a dense draw is quick, and unlike an embedding it suits every kernel. Up to
+# the second (512 MB a matrix) it is the fallback when no embedding is positive.
 _MOST_ALWAYS_DENSE = 2**11
 _MOST_EVER_DENSE = 2**13
 
 
-def draw(key: PRNGKeyArray, spec: Specification, draws: int) -> Inexact[Array, "draws n"]:
-    """Flattened realisations round the known mean; NaN if the model is not valid.
-
-    A large grid is drawn by circulant embedding, unless the user chose a solver that can draw.
-    """
+def _draw(key: PRNGKeyArray, spec: Specification, draws: int) -> Inexact[Array, "draws n"]:
+    """Flattened realisations round the known mean; NaN if a parameter is out of range."""
     field_key, factor_key = jax.random.split(key)
-    field = _by_embedding(field_key, spec, draws) if _suits_embedding(spec) else None
-    return _finished(
-        factor_key, spec, _by_solver(field_key, spec, draws) if field is None else field
-    )
-
-
-def _suits_embedding(spec: Specification) -> bool:
-    grid = spec.sites.grid
-    return (
-        grid is not None
-        and (spec.solver_is_default or isinstance(spec.solver, Toeplitz | Whittle))
-        and spec.covariance.size > _MOST_ALWAYS_DENSE
-        and can_embed(spec.kernel, grid)
-    )
+    field = _by_embedding(field_key, spec, draws)
+    field = _by_solver(field_key, spec, draws) if field is None else field
+    return _scaled_and_shifted(factor_key, spec, field)
 
 
 def _by_embedding(
     key: PRNGKeyArray, spec: Specification, draws: int
 ) -> Inexact[Array, "n draws"] | None:
-    request = Request.of(spec.kernel, spec.sites.grid, (draws,), spec.complex_valued)
+    """Draws by circulant embedding, or None if the solver should make them."""
+    grid, wanted = spec.sites.grid, spec.solver_is_default or spec.solver.prefers_embedding
+    large = spec.covariance.size > _MOST_ALWAYS_DENSE
+    if not (grid and wanted and large and can_embed(spec.kernel, grid)):
+        return None
+    request = Request.of(spec.kernel, grid, (draws,), spec.complex_valued)
     request = request._replace(dtype=working_dtype(spec.sites.points))
     field_key, noise_key = jax.random.split(key)
+    nugget = 0.0 if spec.noise is None else spec.noise
     try:
-        field = exact_draws(
-            field_key, spec.kernel, request, 0.0 if spec.noise is None else spec.noise
-        )
+        field = exact_draws(field_key, spec.kernel, request, nugget)
     except NotPositiveError:
         if spec.covariance.size > _MOST_EVER_DENSE:
             raise
@@ -313,7 +311,7 @@ def _by_solver(key: PRNGKeyArray, spec: Specification, draws: int) -> Inexact[Ar
 
 
 @jax.jit
-def _finished(key: PRNGKeyArray, spec: Specification, field: Inexact[Array, "n draws"]) -> Array:
+def _scaled_and_shifted(key: PRNGKeyArray, spec: Specification, field: Array) -> Array:
     spec = spec.cast(spec.sites.points.dtype)
     values = spec.flat_mean() + jnp.sqrt(spec.draw_factor(key, field.shape[1:])) * field
     return jnp.where(spec.is_valid(), values, jnp.nan).T

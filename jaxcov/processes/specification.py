@@ -34,7 +34,7 @@ class Regression(NamedTuple):
     """The Cholesky factor of the coefficients' information."""
     weights: Inexact[Array, "p r"]
     residual: Float[Array, " r"]
-    """The quadratic form of what the trend leaves."""
+    """The generalised residual sum of squares."""
 
     @classmethod
     def of(cls, terms: Terms) -> "Regression":
@@ -44,6 +44,13 @@ class Regression(NamedTuple):
         weights = linalg.solve(factor, terms.cross)
         explained = jnp.sum((terms.cross.conj() * weights).real, axis=0)
         return cls(factor, weights, terms.quadratic - explained)
+
+
+class Detrended(NamedTuple):
+    """Data less their ordinary least-squares trend, and that trend's weights."""
+
+    data: Data
+    weights: Inexact[Array, "p r"]
 
 
 class Likelihood(NamedTuple):
@@ -108,7 +115,7 @@ class Specification(Parametrised):
         return Covariance(self.kernel, sites.points, noise, sites.grid, self.complex_valued)
 
     def cast(self, dtype: DTypeLike) -> "Specification":
-        """The model in the precision of `dtype`, real or complex."""
+        """The specification in the precision of `dtype`, real or complex."""
         spec = with_dtype(self, jnp.finfo(dtype).dtype)
         if jnp.iscomplexobj(self.mean):
             mean = jnp.asarray(self.mean, jnp.result_type(dtype, 1j))
@@ -124,11 +131,11 @@ class Specification(Parametrised):
         shape = (len(self.sites.points), self.kernel.outputs or 1)
         return jnp.broadcast_to(self.mean, shape).reshape(-1, 1)
 
-    def data(self, values: Inexact[Array, "r n"], masked: bool) -> tuple[Data, Array]:
+    def data(self, values: Inexact[Array, "r n"], masked: bool) -> Detrended:
         """Replicates that share their gaps, made ready for a solver.
 
         The ordinary least-squares trend is taken out first, so that a large one does not cancel
-        in the quadratic form. Its weights are the second result.
+        in the quadratic form.
         """
         design = per_output(self.trend.basis, self.kernel.outputs or 1).astype(values.dtype)
         residuals, observed = values.T - self.flat_mean(), None
@@ -139,7 +146,7 @@ class Specification(Parametrised):
         if design.size:
             weights = lax.stop_gradient(jnp.linalg.solve(matmul(design.T, design), weights))
             residuals = residuals - matmul(design, weights)
-        return Data(design, residuals, observed), weights
+        return Detrended(Data(design, residuals, observed), weights)
 
     def likelihood(self, values: Inexact[Array, "r n"], gaps: str, restricted: bool) -> Likelihood:
         """The likelihood of each replicate, with `-inf` for any numerical failure.
@@ -155,7 +162,7 @@ class Specification(Parametrised):
             gaps = "none"
 
         def shared(values: Array) -> Likelihood:
-            return spec._likelihood(spec.data(values, gaps != "none")[0], restricted)
+            return spec._likelihood(spec.data(values, gaps != "none").data, restricted)
 
         def separate(values: Array) -> Likelihood:
             return jax.tree.map(jnp.ravel, lax.map(jax.checkpoint(shared), values[:, None]))

@@ -39,7 +39,8 @@ class Trend(eqx.Module):
 
     def basis_at(self, points: AnyArray, shape: tuple[int, ...], trend: Any) -> AnyArray:
         """The basis at new points, which are relative to the sites' origin."""
-        if (trend is None) == (self.kind == "matrix") and not _names(trend, self.kind):
+        repeats_name = isinstance(trend, str) and trend == self.kind
+        if (trend is None) == (self.kind == "matrix") and not repeats_name:
             raise ValueError(
                 f"The process has covariates, so pass trend= with {len(self.mixing)} columns and "
                 "a row for each new site."
@@ -67,7 +68,3 @@ def per_output(basis: Float[Array, "sites p"], outputs: int) -> Inexact[Array, "
     """The design that gives each output coefficients of its own, ordered as `(p, outputs)`."""
     blocks = basis[:, None, :, None] * jnp.eye(outputs, dtype=basis.dtype)[:, None]
     return blocks.reshape(len(basis) * outputs, basis.shape[1] * outputs)
-
-
-def _names(trend: Any, kind: str) -> bool:
-    return isinstance(trend, str) and trend == kind

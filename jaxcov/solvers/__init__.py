@@ -1,8 +1,22 @@
-"""Linear algebra by structure."""
+"""Linear algebra by structure, and the types with which to write a solver."""
 
+from jaxcov.solvers.base import Solver
 from jaxcov.solvers.dense import Dense
+from jaxcov.solvers.factorised import Factorisation
 from jaxcov.solvers.toeplitz import Toeplitz
-from jaxcov.solvers.vecchia import Vecchia
+from jaxcov.solvers.types import Covariance, Data, Predictor, Terms
+from jaxcov.solvers.vecchia.solver import Vecchia
 from jaxcov.solvers.whittle.solver import Whittle
 
-__all__ = ["Dense", "Toeplitz", "Vecchia", "Whittle"]
+__all__ = [
+    "Covariance",
+    "Data",
+    "Dense",
+    "Factorisation",
+    "Predictor",
+    "Solver",
+    "Terms",
+    "Toeplitz",
+    "Vecchia",
+    "Whittle",
+]

@@ -1,6 +1,5 @@
-"""The interface between processes and the linear algebra that serves them."""
+"""The base class of solvers, which do all the linear algebra of a process."""
 
-import abc
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -8,43 +7,69 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray
+from jaxcov.solvers.factorised import ExactPredictor, Factorisation, dense_draws
 from jaxcov.solvers.types import Covariance, Data, Predictor, Terms, block_averages, white_noise
 
 __all__ = ["Covariance", "Data", "Predictor", "Solver", "Terms", "block_averages", "white_noise"]
 
 
 class Solver(eqx.Module):
-    """A way to do linear algebra with a `Covariance`. Numerical failure is NaN."""
+    """A way to do linear algebra with a `Covariance`. Numerical failure is NaN.
+
+    A subclass defines `factorise`, from which `terms` and `predictor` follow, or else those two.
+    """
 
     exact: ClassVar[bool] = True
+    """Whether `terms` are those of `K` itself, up to rounding."""
     needs_grid: ClassVar[bool] = False
+    """Whether the sites must be a `Grid`. Evenly spaced numbers are converted to one."""
     handles_missing: ClassVar[bool] = True
+    """Whether the solver honours a mask of observed rows. If not, it is never given one."""
+    prefers_embedding: ClassVar[bool] = False
+    """Whether a process on a large grid should draw by circulant embedding rather than `sample`."""
 
-    def prepared(self, covariance: Covariance) -> "Solver":
-        """The solver, set up for a new process; an error if it cannot serve that process.
+    @property
+    def normalised(self) -> bool:
+        """Whether `terms` are those of some Gaussian density, as an elliptical process requires."""
+        return self.exact
 
-        Concrete points and parameters arrive as NumPy arrays.
-        """
-        return self
+    # Linear algebra, which runs under `jit`.
 
-    @abc.abstractmethod
+    def factorise(
+        self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
+    ) -> Factorisation:
+        """Factorise `covariance.matrix(observed)`, differentiably in the covariance."""
+        raise NotImplementedError(
+            f"The {type(self).__name__} solver has no factorisation; use Dense().factorise. A new "
+            "solver must define factorise, or else both terms and predictor."
+        )
+
     def terms(self, covariance: Covariance, data: Data) -> Terms:
         """The terms of the likelihood, differentiable in the covariance and the data."""
+        return self.predictor(covariance, data).terms
 
-    @abc.abstractmethod
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
         """Factorise once for any number of predictions."""
+        return ExactPredictor(covariance, self.factorise(covariance, data.observed), data)
 
-    @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
-        """Centred Gaussian draws with covariance `K`, of shape `(n, draws)`."""
+        """Centred Gaussian draws with covariance `K`, `(n, draws)`. The default takes O(N^3)."""
+        return dense_draws(key, covariance, draws)
+
+    # Set-up, which runs outside `jit`. Concrete points and parameters arrive as NumPy arrays.
+
+    def prepared(self, covariance: Covariance) -> "Solver":
+        """The solver, set up for a new process; an error if it cannot serve that process."""
+        return self
 
     def for_observed(self, observed: Bool[AnyArray, " sites"]) -> "Solver":
         """The solver, set up for concrete data that have a value at these sites only."""
         return self
 
+    # What fitting asks of an approximation. An exact solver keeps these defaults.
+
     def pilot(self) -> "tuple[Solver, float] | None":
-        """A solver of the same shapes that weighs only a share of the data, and that share.
+        """A solver of the same shapes that uses only a fraction of the data, and that fraction.
 
         `fit` finds that likelihood's optimum and curvature first, with the same compiled code.
         """

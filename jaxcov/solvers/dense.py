@@ -6,14 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from jaxcov.core.memory import as_bytes, require_memory
 from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
-from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms, white_noise
-from jaxcov.solvers.factorised import DRAW_COPIES, ExactPredictor
+from jaxcov.solvers.base import Solver
+from jaxcov.solvers.factorised import ExactPredictor, Factorisation, as_columns, dense_draws
+from jaxcov.solvers.types import Covariance, Data, Predictor, Terms, masked, with_noise
 
 # The peak of XLA's buffers, in matrices, is 2.0 for a likelihood and 2.2 with its gradient.
 _FACTOR_COPIES = 2.5
@@ -37,42 +39,40 @@ class Dense(Solver):
             as_bytes("memory_limit", self.memory_limit)
 
     def prepared(self, covariance: Covariance) -> Solver:
-        advice = "use solver=Vecchia(X)" + (
-            ", or Whittle() on this grid" if covariance.grid else ""
-        )
-        self._require("The Dense solver", covariance, _FACTOR_COPIES, advice)
+        advice = f"use solver=Vecchia(X){', or Whittle() on this grid' if covariance.grid else ''}"
+        shape, dtype = (covariance.size, covariance.size), covariance.dtype
+        require_memory("The Dense solver", shape, dtype, _FACTOR_COPIES, advice, self.memory_limit)
         return self
+
+    def factorise(
+        self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
+    ) -> Factorisation:
+        return _Cholesky(linalg.cholesky(covariance.matrix(observed)))
 
     def terms(self, covariance: Covariance, data: Data) -> Terms:
         parts = covariance.kernel(covariance.points), covariance.noise_by_row, data.observed
         return _terms(data.design.shape[1], *parts, data.columns)._replace(count=data.count)
 
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
-        factor = linalg.cholesky(_matrix(covariance, data.observed))
-        return ExactPredictor(covariance, _Cholesky(factor), data, self.memory_limit)
+        factorisation = self.factorise(covariance, data.observed)
+        return ExactPredictor(covariance, factorisation, data, self.memory_limit)
 
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
-        advice = "draw with jaxcov.simulate, or use solver=Vecchia(X)"
-        self._require("An exact draw", covariance, DRAW_COPIES, advice)
-        matrix = _matrix(covariance, None)
-        root = linalg.square_root(matrix, jnp.diagonal(matrix).real.max())
-        return matmul(root, white_noise(key, (covariance.size, draws), covariance))
-
-    def _require(self, task: str, covariance: Covariance, copies: float, advice: str) -> None:
-        shape = (covariance.size, covariance.size)
-        require_memory(task, shape, covariance.dtype, copies, advice, self.memory_limit)
+        return dense_draws(key, covariance, draws, self.memory_limit)
 
 
-class _Cholesky(eqx.Module):
+class _Cholesky(Factorisation):
     factor: Inexact[Array, "n n"]
 
     def log_determinant(self) -> Float[Array, ""]:
         return linalg.log_determinant(self.factor)
 
     def solve(self, columns: Array) -> Array:
-        return linalg.solve(self.factor, columns)
+        return linalg.solve(self.factor, as_columns(columns, len(self.factor))).reshape(
+            np.shape(columns)
+        )
 
-    def halves(self, columns: Array) -> tuple[Array, Array]:
+    def quadratic_factors(self, columns: Array) -> tuple[Array, Array]:
         whitened = linalg.whiten(self.factor, columns)
         return whitened, whitened
 
@@ -80,25 +80,10 @@ class _Cholesky(eqx.Module):
         return jnp.diagonal(linalg.folded_inverse(self.factor)).real
 
 
-def _matrix(covariance: Covariance, observed: Bool[Array, " n"] | None) -> Inexact[Array, "n n"]:
-    return _combined(covariance.kernel(covariance.points), covariance.noise_by_row, observed)
-
-
-def _combined(gram: Array, noise: Array, observed: Array | None) -> Inexact[Array, "n n"]:
-    """`K`, with rows of the identity where nothing was observed, which leave every term alone."""
-    gram, noise = _masked(gram, observed), _masked(noise, observed, 1)
-    return jnp.where(jnp.eye(len(gram), dtype=bool), gram + noise, gram)
-
-
-def _masked(array: Array, observed: Array | None, fill: int = 0) -> Array:
-    if observed is None:
-        return array
-    return jnp.where(observed if array.ndim == 1 else observed[:, None] & observed, array, fill)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _terms(p: int, gram: Array, noise: Array, observed: Array | None, columns: Array) -> Terms:
-    return _terms_from_factor(p, linalg.cholesky(_combined(gram, noise, observed)), columns)
+    """The terms, with an analytic derivative. The caller fills in their `count`."""
+    return _terms_from_factor(p, linalg.cholesky(with_noise(gram, noise, observed)), columns)
 
 
 def _terms_from_factor(p: int, factor: Array, columns: Array) -> Terms:
@@ -111,7 +96,7 @@ def _terms_jvp(p: int, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> tupl
     # With A = inv(K) B: d log det K = tr(inv(K) dK), and d(B' A) = A' S + S' A for
     # S = dB - dK A / 2. That takes a third of the work of differentiating the factorisation.
     (gram, noise, observed, columns), (gram_step, noise_step, _, columns_step) = primals, steps
-    factor = linalg.cholesky(_combined(gram, noise, observed))
+    factor = linalg.cholesky(with_noise(gram, noise, observed))
     terms, weights = _terms_from_factor(p, factor, columns), linalg.solve(factor, columns)
     inverse = linalg.folded_inverse(factor, after=weights)
     zero = trace = jnp.zeros_like(terms.count)
@@ -119,11 +104,11 @@ def _terms_jvp(p: int, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> tupl
     if not isinstance(columns_step, SymbolicZero):
         shift = shift + columns_step
     if not isinstance(gram_step, SymbolicZero):
-        gram_step = _masked(gram_step, observed)
+        gram_step = masked(gram_step, observed)
         trace = trace + jnp.sum((inverse.T * gram_step).real)
         shift = shift - matmul(gram_step, weights) / 2
     if not isinstance(noise_step, SymbolicZero):
-        noise_step = _masked(noise_step, observed)
+        noise_step = masked(noise_step, observed)
         trace = trace + jnp.sum(jnp.diagonal(inverse.T).real * noise_step)
         shift = shift - noise_step[:, None] * weights / 2
     one, other = Terms.of(zero, trace, weights, shift, p), Terms.of(zero, zero, shift, weights, p)

@@ -1,7 +1,8 @@
-"""Kriging from any exact factorisation."""
+"""Factorisations, and the kriging and draws that follow from any of them."""
 
+import abc
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,30 +11,38 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
+from jaxcov.core.inputs import as_numbers
 from jaxcov.core.memory import require_memory
 from jaxcov.numerics.linalg import matmul, square_root
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.tiles import cross_matrix
 from jaxcov.numerics.xla.blocked import map_blocks
-from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, white_noise
+from jaxcov.solvers.types import Covariance, Data, Predictor, Terms, white_noise
 
 # Entries in the cross-covariance of the new sites taken at once: 32 MB in float64.
 _PART_ENTRIES = 2**22
 # A joint draw holds three matrices, and two more as workspace if it needs eigenvectors.
-DRAW_COPIES = 5
+_DRAW_COPIES = 5
 
 
-class Factorisation(Protocol):
-    """A factorised positive definite matrix `K`."""
+class Factorisation(eqx.Module):
+    """A factorised positive definite matrix `K`. A subclass defines the first two methods."""
 
-    def log_determinant(self) -> Float[Array, ""]: ...
+    @abc.abstractmethod
+    def solve(self, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
+        """`inv(K) @ columns`. The columns may be complex although `K` is real."""
 
-    def solve(self, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]: ...
+    @abc.abstractmethod
+    def log_determinant(self) -> Float[Array, ""]:
+        """`log det K`, or NaN if `K` is not positive definite."""
 
-    def halves(self, columns: Inexact[Array, "n k"]) -> tuple[Array, Array]:
-        """Two matrices with `left' right = columns' inv(K) columns`."""
+    def quadratic_factors(self, columns: Inexact[Array, "n k"]) -> tuple[Array, Array]:
+        """Two matrices with `left' right = columns' inv(K) columns`, for kriging variances."""
+        return columns, self.solve(columns)
 
-    def inverse_diagonal(self) -> Float[Array, " n"]: ...
+    def inverse_diagonal(self) -> Float[Array, " n"] | None:
+        """The diagonal of `inv(K)`. Given None, leave-one-out finds it by a solve for each row."""
+        return None
 
 
 class ExactPredictor(Predictor):
@@ -53,6 +62,11 @@ class ExactPredictor(Predictor):
         data: Data,
         memory_limit: float | None = None,
     ) -> None:
+        if not isinstance(factorisation, Factorisation):
+            raise TypeError(
+                f"factorise must return a Factorisation, got {type(factorisation).__name__}; "
+                "subclass jaxcov.solvers.Factorisation."
+            )
         self.covariance, self.factorisation = covariance, factorisation
         self.observed, self.memory_limit = data.observed, memory_limit
         self.weights = factorisation.solve(data.columns)
@@ -75,19 +89,27 @@ class ExactPredictor(Predictor):
             "A joint conditional draw",
             (max(rows, self.covariance.size), rows),
             self.covariance.dtype,
-            DRAW_COPIES,
+            _DRAW_COPIES,
             "draw at fewer sites, or use solver=Vecchia(X)",
             self.memory_limit,
         )
         cross, prior = self._observed_rows(kernel(self.covariance.points, points)), kernel(points)
-        left, right = self.factorisation.halves(cross)
+        left, right = self.factorisation.quadratic_factors(cross)
         explained = matmul(left.conj().T, right)
         root = square_root(prior - (explained + explained.conj().T) / 2, jnp.abs(prior).max())
         errors = matmul(root, white_noise(key, (len(root), draws), self.covariance))
         return matmul(cross.conj().T, self.weights), errors
 
     def precision(self) -> tuple[Inexact[Array, "n p+r"], Float[Array, " n"]]:
-        return self.weights, self.factorisation.inverse_diagonal()
+        rows, diagonal = jnp.arange(self.covariance.size), self.factorisation.inverse_diagonal()
+
+        def by_solving(part: Array) -> Array:
+            units = (rows[:, None] == part).astype(self.covariance.dtype)
+            return self._quadratic_forms(units)
+
+        return self.weights, _in_parts(
+            by_solving, rows, len(rows)
+        ) if diagonal is None else diagonal
 
     def _at_points(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
         kernel, sites = self.covariance.kernel, self.covariance.points
@@ -109,10 +131,12 @@ class ExactPredictor(Predictor):
             return _average(with_sites, *blocks).swapaxes(0, 1).reshape(self.covariance.size, -1)
 
         def variance(blocks: tuple[Array, Array]) -> Array:
+            members, shares = blocks
+
             def with_block(point: Array) -> Float[Array, "m outputs"]:
-                values = pairs(blocks[0], point[:, None]).real
+                values = pairs(members, point[:, None]).real
                 own = values[..., None] if values.ndim == 2 else values.diagonal(0, 2, 3)
-                return jnp.sum(own * blocks[1][..., None], axis=1)
+                return jnp.sum(own * shares[..., None], axis=1)
 
             return _average(with_block, *blocks)
 
@@ -125,15 +149,36 @@ class ExactPredictor(Predictor):
 
         def part(targets: PyTree) -> tuple[Array, Array]:
             cross = self._observed_rows(cross_at(targets))
-            left, right = self.factorisation.halves(cross)
-            means = matmul(cross.conj().T, self.weights)
-            explained = jnp.sum((left.conj() * right).real, axis=0)
+            means, explained = matmul(cross.conj().T, self.weights), self._quadratic_forms(cross)
             return means.reshape(-1, outputs * means.shape[1]), explained.reshape(-1, outputs)
 
         return _in_parts(part, targets, self.covariance.size * outputs)
 
+    def _quadratic_forms(self, columns: Inexact[Array, "n k"]) -> Float[Array, " k"]:
+        left, right = self.factorisation.quadratic_factors(columns)
+        return jnp.sum((left.conj() * right).real, axis=0)
+
     def _observed_rows(self, cross: Array) -> Array:
         return cross if self.observed is None else jnp.where(self.observed[:, None], cross, 0)
+
+
+def dense_draws(
+    key: PRNGKeyArray, covariance: Covariance, draws: int, memory_limit: float | None = None
+) -> Inexact[Array, "n draws"]:
+    """Draws from a square root of the whole matrix, which may be singular."""
+    advice, shape = "draw with jaxcov.simulate, or use solver=Vecchia(X)", (covariance.size,) * 2
+    require_memory("An exact draw", shape, covariance.dtype, _DRAW_COPIES, advice, memory_limit)
+    matrix = covariance.matrix()
+    root = square_root(matrix, jnp.diagonal(matrix).real.max())
+    return matmul(root, white_noise(key, (covariance.size, draws), covariance))
+
+
+def as_columns(columns: Any, size: int) -> Inexact[Array, "n k"]:
+    """A user's right-hand side of `solve`, which may be one vector."""
+    columns = jnp.asarray(as_numbers("columns", columns, allow_complex=True))
+    if columns.ndim not in (1, 2) or len(columns) != size:
+        raise ValueError(f"columns must have shape ({size},) or ({size}, k), got {columns.shape}.")
+    return columns if columns.ndim == 2 else columns[:, None]
 
 
 def _by_row(means: Array, variances: Float[Array, "m outputs"]) -> tuple[Array, Array]:

@@ -4,12 +4,12 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool
 
 from jaxcov.numerics.levinson import ToeplitzMatrix
-from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
-from jaxcov.solvers.dense import Dense
-from jaxcov.solvers.factorised import ExactPredictor
+from jaxcov.solvers.base import Covariance, Solver
+from jaxcov.solvers.factorised import Factorisation, as_columns
 
 
 class Toeplitz(Solver):
@@ -25,6 +25,7 @@ class Toeplitz(Solver):
 
     needs_grid: ClassVar[bool] = True
     handles_missing: ClassVar[bool] = False
+    prefers_embedding: ClassVar[bool] = True
 
     @staticmethod
     def obstacle(covariance: Covariance) -> str | None:
@@ -42,10 +43,12 @@ class Toeplitz(Solver):
             raise ValueError(f"The Toeplitz solver needs {obstacle}; use solver=Dense().")
         return self
 
-    def terms(self, covariance: Covariance, data: Data) -> Terms:
-        return self.predictor(covariance, data).terms
-
-    def predictor(self, covariance: Covariance, data: Data) -> Predictor:
+    def factorise(
+        self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
+    ) -> Factorisation:
+        Toeplitz.prepared(self, covariance)  # A user may call this method without a process.
+        if observed is not None:
+            raise ValueError("The Toeplitz solver needs observed=None; use Dense() for gaps.")
         assert covariance.grid is not None
         if covariance.size > self.max_size:
             raise ValueError(
@@ -56,20 +59,12 @@ class Toeplitz(Solver):
         dtype = covariance.points.dtype
         lags = covariance.grid.spacing[0] * jnp.arange(covariance.size, dtype=dtype)
         column = covariance.kernel.covariance(lags).at[0].add(covariance.noise[0, 0])
-        return ExactPredictor(covariance, _Factorisation(column), data)
-
-    def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
-        return Dense().sample(key, covariance, draws)
+        return _Factorisation(column)
 
 
-class _Factorisation(ToeplitzMatrix):
+class _Factorisation(ToeplitzMatrix, Factorisation):
     def __init__(self, column: Array) -> None:
         super().__init__(column)
 
-    def halves(self, columns: Array) -> tuple[Array, Array]:
-        return columns, self.solve(columns)
-
-
-def fastest_exact(covariance: Covariance, has_missing: bool = False) -> Solver:
-    """`Toeplitz` where it applies, else `Dense`."""
-    return Dense() if has_missing or Toeplitz.obstacle(covariance) else Toeplitz()
+    def solve(self, columns: Array) -> Array:
+        return super().solve(as_columns(columns, len(self.column))).reshape(np.shape(columns))

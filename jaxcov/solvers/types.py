@@ -1,4 +1,4 @@
-"""The interface between processes and the linear algebra that serves them."""
+"""What a process passes to its solver, and what it gets back."""
 
 import abc
 from typing import Any, NamedTuple
@@ -45,9 +45,16 @@ class Covariance(eqx.Module):
         """The noise variance of each row."""
         return jnp.broadcast_to(self.noise, (len(self.points), self.kernel.outputs or 1)).ravel()
 
+    def matrix(self, observed: Bool[Array, " n"] | None = None) -> Inexact[Array, "n n"]:
+        """`K`, with the rows and columns of the identity where nothing was `observed`.
+
+        Those add nothing to the log-determinant, and leave the other rows of a solution alone.
+        """
+        return with_noise(self.kernel(self.points), self.noise_by_row, observed)
+
 
 class Data(NamedTuple):
-    """Columns to be weighed by `inv(K)`: a trend's design `F`, and replicates `Y` of the data.
+    """Right-hand sides for `K`: a trend's design matrix `F`, and replicates `Y` of the data.
 
     Rows that are not `observed` hold zeros, and must be left out of `K`. None means all are.
     """
@@ -121,6 +128,19 @@ class Predictor(eqx.Module):
     @abc.abstractmethod
     def precision(self) -> tuple[Inexact[Array, "n p+r"], Float[Array, " n"]]:
         """`inv(K) [F Y]` and the diagonal of `inv(K)`, for leave-one-out."""
+
+
+def with_noise(gram: Array, noise: Array, observed: Array | None) -> Inexact[Array, "n n"]:
+    """`Covariance.matrix`, from the kernel's Gram matrix and the noise of each row."""
+    gram, noise = masked(gram, observed), masked(noise, observed, 1)
+    return jnp.where(jnp.eye(len(gram), dtype=bool), gram + noise, gram)
+
+
+def masked(array: Array, observed: Array | None, fill: int = 0) -> Array:
+    """A vector or a square matrix, with `fill` in the rows and columns that were not observed."""
+    if observed is None:
+        return array
+    return jnp.where(observed if array.ndim == 1 else observed[:, None] & observed, array, fill)
 
 
 def block_averages(weights: Float[Array, "m k"], columns: Array) -> Array:

@@ -148,6 +148,15 @@ def test_leave_one_out_and_draws_belong_to_the_approximate_density():
     assert_allclose(np.cov(root @ draws.T), np.eye(300), atol=0.11)
 
 
+def test_a_student_t_process_takes_the_approximate_covariance():
+    X = scattered(40)
+    matrix, solver = exponential(X), Vecchia(X, 3)
+    root, y = precision_root(matrix, X, np.asarray(solver._layout.order), 3), draw(matrix)
+    field = jc.StudentTProcess(Exponential(lengthscale=0.3), X, 5.0, 0.1, solver=solver)
+    expected = stats.multivariate_t(shape=0.6 * np.linalg.inv(root.T @ root), df=5).logpdf(y)
+    assert_allclose(field.log_prob(y), expected, rtol=1e-10)
+
+
 def test_error_falls_as_neighbours_grow():
     X = scattered(400)
     matrix = ReferenceMatern(0.2, nu=1.5)(X) + 0.01 * np.eye(400)

@@ -20,7 +20,7 @@ from jaxcov.special.matern import from_logit, matern_logit
 
 
 class EllipticalSpecification(Specification):
-    """A model whose random factor has mean 1, so that the kernel stays its covariance."""
+    """A specification whose random factor has mean 1, so that the kernel stays its covariance."""
 
     def laplace_transform(self, argument: Array) -> Array:
         """The mean of `exp(-argument * factor)`."""
@@ -31,10 +31,10 @@ class EllipticalProcess(Process):
     """What the elliptically contoured processes add to the interface of `GaussianProcess`."""
 
     def __init__(self, spec: Specification) -> None:
-        if not spec.solver.exact:
+        if not spec.solver.normalised:
             raise ValueError(
-                f"{type(self).__name__} needs an exact solver, got {type(spec.solver).__name__}; "
-                "use Dense, Toeplitz or solver=None."
+                f"{type(self).__name__} needs a normalised density, as from Vecchia or an exact "
+                f"solver, got {type(spec.solver).__name__}; use solver=None."
             )
         super().__init__(spec)
 

@@ -1,5 +1,1 @@
 """Vecchia's nearest-neighbour approximation."""
-
-from jaxcov.solvers.vecchia.solver import Vecchia
-
-__all__ = ["Vecchia"]

@@ -1,4 +1,4 @@
-"""Gridded data and their model, as the Whittle likelihood sees them."""
+"""The Fourier coefficients of gridded data, and their covariance under the model."""
 
 import math
 from typing import Any
@@ -30,15 +30,16 @@ _EDGE_SLACK = 1e-12
 class FourierView:
     """The differencing, gaps, taper and band between data and the coefficients that are used.
 
-    Arrays have an axis of outputs, then the grid's axes. If `half`, the data are real, and each
-    frequency also stands for its negative.
+    Arrays have an axis of outputs, then the grid's axes. If `half`, the data are real, and only
+    the non-negative frequencies of the last axis are kept.
     """
 
     def __init__(
         self,
         covariance: Covariance,
         observed: Bool[Array, " n"] | None,
-        taper: tuple[Any, Any],
+        window: Any,
+        weights: Array | None,
         band: Band,
         orders: tuple[int, ...],
         debias: bool,
@@ -48,37 +49,38 @@ class FourierView:
         self.grid, self.outputs = covariance.grid, covariance.kernel.outputs or 1
         self.orders, self.debias, self.half = orders, debias, half
         self.shape = tuple(np.subtract(self.grid.shape, orders).tolist())
-        self.dtype, self._window = covariance.points.dtype, taper[0]
+        self.dtype, self._window = covariance.points.dtype, window
         self.band = jnp.asarray(
             in_band(band, self.shape, self.grid.spacing, covariance.complex_valued, half)
         )
-        weights = taper_weights(*taper, self.shape, self.dtype)
+        # A named window without gaps has a precomputed autocorrelation.
+        self._is_named: Any = weights is None
+        weights = taper_weights(window, weights, self.shape, self.dtype)
         self.taper = jnp.broadcast_to(weights, (self.outputs, *self.shape))
-        self.share: Any = 1.0
-        """The part of the values that is observed, which keeps the exact likelihood's scale."""
-        self._is_named: Any = taper[1] is None
+        self.observed_fraction: Any = 1.0
+        """The fraction of values observed. It scales the likelihood to match the exact one."""
         if observed is not None:
             seen = self._on_grid(observed[:, None])[0]
             for axis, order in enumerate(orders, 1):
                 for _ in range(order):
-                    seen = jax.lax.slice_in_dim(seen, 1, None, axis=axis) & jax.lax.slice_in_dim(
-                        seen, 0, -1, axis=axis
-                    )
+                    # A difference is observed only if both of its values are.
+                    later = jax.lax.slice_in_dim(seen, 1, None, axis=axis)
+                    seen = later & jax.lax.slice_in_dim(seen, 0, -1, axis=axis)
             weights = jnp.where(seen, weights, 0)
             energy = jnp.sum(weights * weights, tuple(range(1, seen.ndim)), keepdims=True)
             self.taper = weights / jnp.sqrt(jnp.where(energy > 0, energy, 1))
-            self.share = jnp.mean(seen, dtype=self.dtype)
+            self.observed_fraction = jnp.mean(seen, dtype=self.dtype)
             self._is_named = self._is_named and seen.all()
 
     def terms(self, covariance: Covariance, data: Data, hidden: float = 1.0) -> Terms:
-        """The likelihood's terms. A trend that no frequency sees gets the information `hidden`."""
+        """The likelihood's terms. A trend that the filters remove gets the information `hidden`."""
         spectrum, used = self.spectrum(covariance)
         whitener, log_determinant = whitening(spectrum)
-        weight = self.share * jnp.where(used, self._multiplicity(), 0)
-        p, waves = data.design.shape[1], self._coefficients(data.columns)
+        weight = self.observed_fraction * jnp.where(used, self._multiplicity(), 0)
+        p, coefficients = data.design.shape[1], self._coefficients(data.columns)
         if p:
-            waves, unseen = self._without_hidden_trend(waves, p, weight)
-        left = apply_blocks(whitener, waves)
+            coefficients, unseen = self._without_hidden_trend(coefficients, p, weight)
+        left = apply_blocks(whitener, coefficients)
         terms = Terms.of(
             self.outputs * jnp.sum(jnp.broadcast_to(weight, log_determinant.shape)),
             jnp.sum(weight * log_determinant),
@@ -111,7 +113,10 @@ class FourierView:
         return differenced_covariance(covariance.kernel, self.grid, self.orders, nugget)
 
     def _plain_spectrum(self, covariance: Covariance) -> tuple[Array, Array]:
-        """The density, and where differencing, a pole or a zero at zero does not rule it out."""
+        """The spectral density, and a mask of the frequencies at which it is usable.
+
+        Differencing removes some. Frequency zero is dropped if the density there is 0 or infinite.
+        """
         spacing = self.grid.spacing
         axes = frequency_axes(self.shape, spacing, self.half)
         density = unaliased_spectrum(covariance.kernel, axes, math.prod(spacing), self.dtype)
@@ -125,12 +130,14 @@ class FourierView:
         return gain * (density.real if self.outputs == 1 else density) + gain * noise, regular
 
     def _nugget(self, covariance: Covariance) -> Float[Array, " #m"]:
-        """The noise in every coefficient: of one variance per site, their tapered mean."""
+        """The noise variance of a coefficient. Variances per site give their tapered mean."""
         if len(covariance.noise) == 1:
             return covariance.noise[0]
         return jnp.sum(covariance.noise.T * self.taper.reshape(self.outputs, -1) ** 2, axis=1)
 
     def _overlap(self) -> Array:
+        """The taper's autocorrelation at each lag."""
+
         def named() -> Array:
             table = window_overlap(self._window, self.shape, self.dtype)
             return jnp.broadcast_to(table, (self.outputs, self.outputs, *table.shape))
@@ -148,19 +155,21 @@ class FourierView:
             values = jnp.diff(values, order, axis)
         return fourier(self.taper * values, self.shape, self.half)
 
-    def _without_hidden_trend(self, waves: Array, p: int, weight: Array) -> tuple[Array, Array]:
-        """Zero the directions of the design that are only rounding error; also their projector."""
-        design = waves[:p].reshape(p, -1)
-        gram = matmul(design.conj(), (weight * waves[:p]).reshape(p, -1).T) / math.prod(self.shape)
+    def _without_hidden_trend(self, columns: Array, p: int, weight: Array) -> tuple[Array, Array]:
+        """Project out the design's directions that the filters remove; also give that projector."""
+        design = columns[:p].reshape(p, -1)
+        weighted = (weight * columns[:p]).reshape(p, -1)
+        gram = matmul(design.conj(), weighted.T) / math.prod(self.shape)
         values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram.real if self.half else gram))
         # The design's columns have unit mean square, and so would `gram` if nothing were removed.
         rounding = 16 * jnp.finfo(self.dtype).eps
         hidden = values <= rounding * jnp.maximum(values[-1], rounding)
         projector = matmul(jnp.where(hidden, vectors, 0), vectors.conj().T)
         visible = design - matmul(projector.T, design)
-        return waves.at[:p].set(visible.reshape(waves[:p].shape)), projector
+        return columns.at[:p].set(visible.reshape(columns[:p].shape)), projector
 
     def _multiplicity(self) -> Array:
+        """How often each frequency counts: twice if its negative was left out."""
         if not self.half:
             return jnp.ones((), self.dtype)
         index = jnp.arange(self.shape[-1] // 2 + 1)

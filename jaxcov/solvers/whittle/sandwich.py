@@ -1,9 +1,10 @@
 """The covariance of the Whittle score, given that Fourier coefficients are not independent.
 
 For complex data it is `tr(G_i R G_j R)`, and for real data half of that. `R` is the true covariance
-of the whitened coefficients, which two convolutions apply, and `G_i` the slope of their model in
-parameter `i`. The trace comes from probes, each on every few frequencies with random phases. `R`
-is large only near its diagonal, where a probe's entries do not meet, so few are enough.
+of the whitened coefficients, which two convolutions apply, and `G_i` the derivative of their
+model in parameter `i`. The trace is Hutchinson's estimate with probing: each probe vector has
+random phases on every few frequencies and zeros between. `R` is large only near its diagonal, so
+the entries of one probe barely interact, and a few probes are enough.
 """
 
 import math
@@ -28,8 +29,8 @@ from jaxcov.solvers.whittle.fourier import FourierView, whitening
 
 # Up to this many frequencies each has its own probe, and the trace is exact.
 _MOST_EXACT = 128
-# Beyond, the probes number this budget over the frequencies, within limits: the more frequencies
-# there are, the better the random phases average out.
+# Beyond that, the number of probes is this budget divided by the number of frequencies, within
+# limits: the more frequencies there are, the better the random phases average out.
 _BUDGET = 2**21
 _FEWEST, _MOST = 4, 16
 
@@ -45,22 +46,21 @@ def score_covariance(
         spectrum, used = view.spectrum(covariance, lags)
         return spectrum, (spectrum, used, lags)
 
-    slopes, (spectrum, used, lags) = jax.jacfwd(model, has_aux=True)(position)
-    slopes = view.share * jnp.moveaxis(slopes, -1, 0)
-    whitener, shape, period = whitening(spectrum)[0], view.shape, convolution_shape(view.shape)
+    derivatives, (spectrum, used, lags) = jax.jacfwd(model, has_aux=True)(position)
+    derivatives = view.observed_fraction * jnp.moveaxis(derivatives, -1, 0)
+    (whitener, _), shape, period = whitening(spectrum), view.shape, convolution_shape(view.shape)
     adjoint, gains = whitener.conj().swapaxes(0, 1), fourier(wrapped(lags, period), period)
 
-    def correlate(waves: Array) -> Array:
-        values = view.taper * inverse_fourier(
-            jnp.where(used, apply_blocks(adjoint, waves), 0), shape
-        )
+    def times_r(vectors: Array) -> Array:
+        raw = jnp.where(used, apply_blocks(adjoint, vectors), 0)
+        values = view.taper * inverse_fourier(raw, shape)
         values = inverse_fourier(apply_blocks(gains, fourier(values, period)), period)
-        waves = fourier(view.taper * cropped(values, shape), shape) * math.prod(shape)
-        return jnp.where(used, apply_blocks(whitener, waves), 0)
+        vectors = fourier(view.taper * cropped(values, shape), shape) * math.prod(shape)
+        return jnp.where(used, apply_blocks(whitener, vectors), 0)
 
-    def tilt(waves: Array) -> Array:
-        raw = apply_blocks(adjoint, waves)
-        return jax.vmap(lambda slope: apply_blocks(whitener, apply_blocks(slope, raw)))(slopes)
+    def times_g(vectors: Array) -> Array:
+        raw = apply_blocks(adjoint, vectors)
+        return jax.vmap(lambda d: apply_blocks(whitener, apply_blocks(d, raw)))(derivatives)
 
     labels, count = _probe_labels(shape, view.outputs)
     # A fixed key: the result is a function of the model alone.
@@ -68,9 +68,9 @@ def score_covariance(
     phases = jax.lax.complex(*cos_sin(angles))
 
     def probe(label: Array) -> Array:
-        waves = jnp.where(labels == label, phases, 0)
-        images = correlate(jnp.concatenate([waves[None], tilt(waves)]))
-        left, right = (part.reshape(len(position), -1) for part in (images[1:], tilt(images[0])))
+        vectors = jnp.where(labels == label, phases, 0)
+        images = times_r(jnp.concatenate([vectors[None], times_g(vectors)]))
+        left, right = (part.reshape(len(position), -1) for part in (images[1:], times_g(images[0])))
         return matmul(left.conj(), right.T).real
 
     trace = jax.lax.map(probe, jnp.arange(count)).sum(axis=0)

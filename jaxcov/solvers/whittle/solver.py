@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count, as_numbers
 from jaxcov.numerics.tapers import WindowName, as_taper, check_taper
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
-from jaxcov.solvers.dense import Dense
-from jaxcov.solvers.toeplitz import Toeplitz, fastest_exact
+from jaxcov.solvers.default import default_solver
+from jaxcov.solvers.toeplitz import Toeplitz
 from jaxcov.solvers.whittle.fourier import FourierView, in_band
 from jaxcov.solvers.whittle.sandwich import score_covariance
 
@@ -53,6 +53,7 @@ class Whittle(Solver):
 
     exact: ClassVar[bool] = False
     needs_grid: ClassVar[bool] = True
+    prefers_embedding: ClassVar[bool] = True
 
     def __init__(
         self, taper: Any = None, band: Any = None, debias: bool = True, difference: Any = 0
@@ -97,16 +98,14 @@ class Whittle(Solver):
         return self._view(covariance, data, not covariance.complex_valued).terms(covariance, data)
 
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
-        solver = fastest_exact(covariance, data.observed is not None)
+        solver = default_solver(covariance, data.observed is not None)
         most = _MOST_FOR_TOEPLITZ if isinstance(solver, Toeplitz) else _MOST_FOR_DENSE
         if covariance.size <= most:
             return solver.predictor(covariance, data)
         view = self._view(covariance, data, not covariance.complex_valued)
-        # A coefficient that the band or the differences hide has next to no information.
+        # A coefficient that the band or differencing removes gets a tiny information, which keeps
+        # the matrix invertible and makes its standard error huge.
         return _TrendOnly(view.terms(covariance, data, hidden=1e-30), covariance.size, most)
-
-    def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
-        return Dense().sample(key, covariance, draws)
 
     def score_covariance(
         self, covariance_at: Callable[[Array], Covariance], position: Array, data: Data
@@ -124,8 +123,8 @@ class Whittle(Solver):
 
     def _view(self, covariance: Covariance, data: Data, half: bool) -> FourierView:
         orders = self._orders(covariance.points.shape[1])
-        taper = (self.window, self.weights)
-        return FourierView(covariance, data.observed, taper, self.band, orders, self.debias, half)
+        options = self.window, self.weights, self.band, orders, self.debias, half
+        return FourierView(covariance, data.observed, *options)
 
 
 class _TrendOnly(Predictor):
