@@ -22,6 +22,7 @@ MOVED = {
     "inference.restricted": "inference.bayes.priors",
     "inference.result": "inference.mle.result",
     "inference.uncertainty": "inference.mle.result",
+    "kernels.algebra": "kernels.base",
     "kernels.bessel_lommel": "kernels.families.spartan.bessel_lommel",
     "kernels.classical": "kernels.families.classical",
     "kernels.compact": "kernels.families.compact",

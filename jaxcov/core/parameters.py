@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
-from jaxcov.core.inputs import as_count, as_numbers, is_traced
+from jaxcov.core.inputs import as_count, as_numbers, is_traced, working_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,6 +179,12 @@ def named_parameters(model: PyTree) -> dict[str, Parameter]:
 def with_parameters(model: Tree, values: Mapping[str, Any]) -> Tree:
     """A copy of `model` with the leaves at the given full names replaced, unchecked."""
     return jax.tree.map_with_path(lambda path, leaf: values.get(_dotted(path), leaf), model)
+
+
+def dtype_of(model: PyTree) -> np.dtype:
+    """The precision of a model's parameters."""
+    leaves = [as_numbers("kernel", leaf, allow_complex=True) for leaf in jax.tree.leaves(model)]
+    return working_dtype(*(leaves or [np.zeros(())]))
 
 
 def with_dtype(model: Tree, dtype: DTypeLike) -> Tree:

@@ -2,8 +2,7 @@
 
 from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels import multivariate
-from jaxcov.kernels.algebra import Product, Scaled, Sum
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, Product, Scaled, Sum, guarded
 from jaxcov.kernels.families.classical import (
     Exponential,
     GeneralizedCauchy,
@@ -28,7 +27,7 @@ from jaxcov.kernels.families.spartan.bessel_lommel import BesselLommel
 from jaxcov.kernels.families.spartan.spartan import Spartan
 from jaxcov.kernels.families.whittle_matern import GeneralizedWhittleMatern
 from jaxcov.kernels.geometry import OnAxes, OnSphere, Rotated, Warped
-from jaxcov.kernels.radial import Radial
+from jaxcov.kernels.radial import Radial, Stationary
 from jaxcov.kernels.spectral import Spectral
 
 __all__ = [
@@ -63,12 +62,14 @@ __all__ = [
     "Spectral",
     "Spherical",
     "SquaredExponential",
+    "Stationary",
     "SubdiffusiveMatern",
     "Sum",
     "SuperdiffusiveMatern",
     "Warped",
     "Wendland",
     "White",
+    "guarded",
     "multivariate",
     "parameter",
 ]

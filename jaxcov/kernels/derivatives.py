@@ -1,25 +1,24 @@
 """The joint covariance of a field and its mean-square derivatives."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxcov import kernels
 from jaxcov.core.inputs import AnyArray, as_count
-from jaxcov.kernels.algebra import Combination
-from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.geometry import Transformed
-from jaxcov.kernels.radial import squared_distance
+from jaxcov.kernels.base import Kernel, check_kernel, guarded
+from jaxcov.kernels.distance import squared_distance
+from jaxcov.kernels.radial import Radial
+from jaxcov.kernels.structure import as_radial
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.tiles import PairFunction
-from jaxcov.properties.common import prepared
-from jaxcov.properties.exponents import smoothness
 
 Orders = tuple[tuple[int, ...], ...]
 
@@ -54,13 +53,16 @@ class Derivatives(Kernel):
     kernel is refused, or gives NaN if it is traced. In a process, mark with NaN the outputs that
     were not observed at a site.
 
-    >>> slope = Derivatives.value_and_gradient(kernels.Matern(nu=2.5), dim=1)
+    >>> from jaxcov.kernels import Matern
+    >>> slope = Derivatives.value_and_gradient(Matern(nu=2.5), dim=1)
     >>> (slope.covariance(0.0).round(6) + 0).tolist()
     [[1.0, 0.0], [0.0, 1.666667]]
     """
 
     kernel: Kernel
     orders: Orders = eqx.field(static=True, converter=_as_orders)
+
+    _proportional_to_children: ClassVar[bool | None] = True
 
     @classmethod
     def value_and_gradient(cls, kernel: Kernel, dim: int) -> Self:
@@ -99,19 +101,20 @@ class Derivatives(Kernel):
         return self.kernel.metric_coordinates(points)
 
     def _conditions(self) -> Iterable[tuple[Any, str]]:
-        kernel, n = prepared(self.kernel, "Derivatives"), self._order
+        kernel, n = check_kernel(self.kernel, scalar=True), self._order
         smooth = n == 0 or _roughest(kernel) > n
         yield (
             smooth,
             f"The field is too rough: derivatives of order {n} need a smoothness above {n}",
         )
 
-    def _pairwise(self, size: int) -> PairFunction:
-        n, dtype = self._order, jax.tree.leaves(self.kernel)[0].dtype
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        n = self._order
         kernel = _regularised(self.kernel, n) if n else self.kernel
         # The pieces of a table are polynomials of too low a degree for a fourth derivative.
-        covariance = kernel._pairwise(size if n < 2 else 1)
-        # Each output is n steps, each along one axis or else, with a zero vector, no step.
+        covariance = kernel.pairwise(size if n < 2 else 1, dtype)
+        # Each output is n directional derivatives, along an axis or else a zero vector for none.
         steps = np.zeros((self.outputs, n, self.default_dim), dtype)
         for output, row in enumerate(self.orders):
             steps[output, np.arange(sum(row)), np.repeat(np.arange(len(row)), row)] = 1
@@ -127,7 +130,7 @@ class Derivatives(Kernel):
 
         return blocks
 
-    def _spectrum(self, omega: Array) -> Array:
+    def vector_spectrum(self, omega: Array) -> Array:
         transfer = jnp.stack(
             [
                 math.prod((1j * w) ** n for w, n in zip(omega.T, row, strict=True))
@@ -135,7 +138,7 @@ class Derivatives(Kernel):
             ],  # type: ignore[misc]
             axis=1,
         )
-        density = self.kernel._spectrum(omega)[:, None, None]
+        density = self.kernel.spectral_density(omega)[:, None, None]
         return density * transfer[:, :, None] * transfer[:, None].conj()
 
 
@@ -152,18 +155,18 @@ def _stepped(function: Callable[[Array], Array], steps: Array) -> Callable[[Arra
     return derivative
 
 
-def _roughest(kernel: Any) -> Array:
+def _roughest(kernel: Kernel) -> Any:
     """The smoothness, taking any warp of the points to be smooth."""
-    if isinstance(kernel, Combination):
-        return jnp.min(jnp.stack([_roughest(member) for member in kernel._members]))
-    return _roughest(kernel.kernel) if isinstance(kernel, Transformed) else smoothness(kernel)
+    if not kernel._proportional_to_children:
+        return kernel.smoothness_index
+    return functools.reduce(jnp.minimum, map(_roughest, kernel.children))
 
 
 def _regularised(kernel: Kernel, order: int) -> Kernel:
     """`kernel` with each radial part wrapped in `_NearZero`."""
-    if type(kernel)._pairwise is kernels.Radial._pairwise:
-        return _NearZero(kernel, order)  # type: ignore[arg-type]
-    if not isinstance(kernel, Combination | Transformed):
+    if radial := as_radial(kernel):
+        return _NearZero(radial, order)
+    if not kernel._proportional_to_children:
         return kernel
     return jax.tree.map(
         lambda node: _regularised(node, order) if isinstance(node, Kernel) else node,
@@ -180,35 +183,38 @@ class _NearZero(Kernel):
     `s^(n + 1)` that makes the `n`-th derivative continuous.
     """
 
-    kernel: kernels.Radial
+    kernel: Radial
     order: int = eqx.field(static=True)
 
-    def _pairwise(self, size: int) -> PairFunction:
-        kernel, n, dtype = self.kernel, self.order, self.kernel.variance.dtype
-        # A family's own table holds 1 - correlation to relative accuracy, which saves one power.
-        own_table = type(kernel)._from_smooth_form is not kernels.Radial._from_smooth_form
-        lost = n - own_table
-        profile, series = kernel._profile(size), [1.0, *kernel._taylor()[:n]]
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        kernel, n = self.kernel, self.order
+        # Each derivative loses a power of s, unless the complement has full relative accuracy.
+        lost = n - kernel._tabulates_complement
+        profile, series = kernel.prepare_correlation(size), [1.0, *kernel.series_at_zero()[:n]]
         if len(series) <= n:
             raise ValueError(
                 f"Second derivatives need the r^4 term of the correlation at zero, which "
                 f"{type(kernel).__name__} does not state; use first derivatives."
             )
-        # Rounding, amplified a hundredfold by a table's slope, balances the series' error there.
-        meet = (100 * jnp.finfo(dtype).eps) ** (1 / (lost + 1)) / jnp.abs(series[1])
-        power = jnp.minimum(smoothness(kernel), n + 1)
-        computed = _stepped(lambda s: profile(s)[0], np.ones((n, 1), dtype))(meet[None])[0]  # type: ignore[arg-type]
+        # The series gives way to the computed correlation where their errors are equal. The slope
+        # of a table is about a hundred times less accurate than its values.
+        crossover = (100 * jnp.finfo(dtype).eps) ** (1 / (lost + 1)) / jnp.abs(series[1])
+        power = jnp.minimum(kernel.smoothness_index, n + 1)
+        computed = _stepped(lambda s: profile(s)[0], np.ones((n, 1), dtype))(crossover[None])[0]  # type: ignore[arg-type]
         falling = math.prod(power - k for k in range(n))
-        last = (computed - math.factorial(n) * series[n]) * meet**n / falling
+        last = (computed - math.factorial(n) * series[n]) * crossover**n / falling
 
         def covariance(x1: Array, x2: Array) -> Array:
             s = squared_distance(x1, x2, kernel.lengthscale)
             # Points closer than this count as one, or the last power's derivatives would overflow.
-            near, apart = s < meet, s > jnp.finfo(dtype).tiny ** (0.5 / (n + 1))
+            near, apart = s < crossover, s > jnp.finfo(dtype).tiny ** (0.5 / (n + 1))
             small = jnp.where(near, s, 0)
-            ratio = jnp.where(near & apart, s, meet) / meet
+            ratio = jnp.where(near & apart, s, crossover) / crossover
             cusp = jnp.where(apart, jnp.exp(power * fast_log(ratio)), 0)
             local = sum(c * small**k for k, c in enumerate(series)) + last * cusp
-            return kernel.variance * jnp.where(near, local, profile(jnp.where(near, meet, s))[0])
+            return kernel.variance * jnp.where(
+                near, local, profile(jnp.where(near, crossover, s))[0]
+            )
 
         return covariance

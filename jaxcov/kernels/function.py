@@ -1,5 +1,6 @@
 """Users' functions of position as parts of a kernel."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -18,17 +19,22 @@ class PointFunction(eqx.Module):
 
     weights: PyTree
     _rest: tuple[Any, ...] = eqx.field(static=True, repr=False)
-    _structure: Any = eqx.field(static=True, repr=False)
 
     def __init__(self, function: Any) -> None:
         self.weights, rest = eqx.partition(function, eqx.is_array)
-        leaves, self._structure = jax.tree.flatten(rest)
-        self._rest = tuple(leaves)
+        self._rest = tuple(jax.tree.leaves(rest, _is_none))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        rest = state["_rest"]
+        if "_structure" in state:  # Release c4a2f40 kept the places of the weights in a treedef.
+            rest = tuple(_with_gaps(state["_structure"], iter(rest)))
+        vars(self).update(weights=state["weights"], _rest=rest)
 
     @property
     def function(self) -> Any:
         """The user's callable, with the current weights."""
-        return eqx.combine(self.weights, self._structure.unflatten(self._rest))
+        structure: Any = jax.tree.structure(self.weights, _is_none)
+        return eqx.combine(self.weights, structure.unflatten(self._rest))
 
     def __call__(self, points: Float[Array, "*shape d"]) -> Float[Array, "*shape e"]:
         """The function at each point, as a vector."""
@@ -36,7 +42,7 @@ class PointFunction(eqx.Module):
         values = jax.vmap(lambda point: jnp.ravel(jnp.asarray(function(point), points.dtype)))(
             points.reshape(-1, points.shape[-1])
         )
-        # Storing keeps the function at once per point, out of a kernel's loop over pairs.
+        # Without `stored`, XLA would call the function for every pair rather than every point.
         return stored(values.reshape(*points.shape[:-1], -1))
 
 
@@ -49,3 +55,15 @@ def point_function(name: str) -> Any:
         return function if isinstance(function, PointFunction) else PointFunction(function)
 
     return eqx.field(converter=convert)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _with_gaps(structure: Any, leaves: Iterator[Any]) -> Iterator[Any]:
+    """The leaves of a treedef in order, with None wherever it holds None."""
+    if (node := structure.node_data()) is None or node[0] is type(None):
+        yield next(leaves) if node is None else None
+    for child in structure.children():
+        yield from _with_gaps(child, leaves)

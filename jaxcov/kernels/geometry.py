@@ -1,17 +1,18 @@
 """Kernels on transformed points: rotations, the sphere, chosen axes and learned warps."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxcov.core.inputs import AnyArray, as_count, as_numbers, refuse_entries
+from jaxcov.core.inputs import AnyArray, as_count, as_numbers, is_traced, refuse_entries
 from jaxcov.core.parameters import POSITIVE, REAL, Declaration, check_value, known, parameter
-from jaxcov.kernels.base import Kernel, check_kernel
+from jaxcov.kernels.base import Kernel, around, check_kernel, guarded, tail_exponent
 from jaxcov.kernels.function import PointFunction, point_function
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.numerics.xla.fusion import stored
@@ -21,6 +22,8 @@ class Transformed(Kernel):
     """`kernel(transform(x1), transform(x2))`."""
 
     kernel: Kernel
+
+    _proportional_to_children: ClassVar[bool | None] = True
 
     def __check_init__(self) -> None:
         check_kernel(self.kernel)
@@ -37,28 +40,42 @@ class Transformed(Kernel):
         return self.kernel.outputs
 
     def check_points(self, points: AnyArray) -> None:
-        shape = jax.ShapeDtypeStruct(points.shape, jnp.result_type(float))
-        self.kernel.check_points(jax.eval_shape(lambda x: self._transform(x), shape))
+        # An intrinsic kernel is defined everywhere, so only the shape of its points matters.
+        if is_traced((self, points)) or self.kernel.intrinsic:
+            shape = jax.ShapeDtypeStruct(points.shape, jnp.result_type(float))
+            jax.eval_shape(lambda x: self.kernel.check_points(self._transform(x)), shape)
+            return
+        with jax.core.eval_context():
+            self.kernel.check_points(np.asarray(self._transform(jnp.asarray(points))))
 
     def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
         return self.kernel.metric_coordinates(self._transform(points))
 
+    def additive_terms(self) -> list[tuple[Any, Kernel]]:
+        return [(weight, around(self, term)) for weight, term in self.kernel.additive_terms()]
+
+    @property
+    def smoothness_index(self) -> Any:
+        return self.kernel.smoothness_index
+
     def unwrap(self, points: Any) -> tuple[Kernel, Any]:
-        return self.kernel, self._transform(points)
+        return self.kernel, None if points is None else self._transform(points)
 
-    def _pairwise(self, size: int) -> PairFunction:
-        return self._on_transformed(self.kernel._pairwise(size))
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return self._on_transformed(self.kernel.pairwise(size, dtype))
 
-    def _pairwise_variogram(self, size: int) -> PairFunction:
-        return self._on_transformed(self.kernel._pairwise_variogram(size))
+    @guarded
+    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return self._on_transformed(self.kernel.pairwise_variogram(size, dtype))
 
     def _on_transformed(self, function: PairFunction) -> PairFunction:
-        # Storing keeps a costly transform at once per point, out of the loop over pairs.
+        # Without `stored`, XLA would repeat the transform for every pair rather than every point.
         return lambda x1, x2: function(stored(self._transform(x1)), stored(self._transform(x2)))
 
 
 class _LinearlyTransformed(Transformed):
-    """A linear map of the points keeps a kernel stationary."""
+    """An orthogonal map, which keeps a kernel stationary and maps frequencies as it does points."""
 
     @property
     def stationary(self) -> bool:
@@ -67,6 +84,15 @@ class _LinearlyTransformed(Transformed):
     @property
     def intrinsic(self) -> bool:
         return self.kernel.intrinsic
+
+    def vector_spectrum(self, omega: Array) -> Array:
+        return self.kernel.spectral_density(self._frequencies(omega))
+
+    def log_vector_spectrum(self, omega: Array) -> Array:
+        return self.kernel.log_spectral_density(self._frequencies(omega))
+
+    def _frequencies(self, omega: Array) -> Array:
+        return self._transform(omega)
 
 
 class Rotated(_LinearlyTransformed):
@@ -86,6 +112,13 @@ class Rotated(_LinearlyTransformed):
     def default_dim(self) -> int:
         return self.kernel.default_dim or 2
 
+    @property
+    def support_radius(self) -> Any:
+        return self.kernel.support_radius
+
+    def _tail_exponent(self, dim: int) -> Any:
+        return tail_exponent(self.kernel, dim)
+
     def check_points(self, points: AnyArray) -> None:
         if points.shape[1] < 2:
             raise ValueError(f"Rotated needs two or more coordinates, got shape {points.shape}.")
@@ -93,12 +126,6 @@ class Rotated(_LinearlyTransformed):
 
     def _transform(self, points: Array) -> Array:
         return rotate(points, self.angle)
-
-    def _spectrum(self, omega: Array) -> Array:
-        return self.kernel._spectrum(self._transform(omega))
-
-    def _log_spectrum(self, omega: Array) -> Array:
-        return self.kernel._log_spectrum(self._transform(omega))
 
 
 def rotate(points: Float[Array, "*shape d"], angle: Array) -> Float[Array, "*shape d"]:
@@ -132,13 +159,25 @@ class OnAxes(_LinearlyTransformed):
     def _transform(self, points: Array) -> Array:
         return jnp.stack([points[..., axis] for axis in self.axes], axis=-1)
 
-    def _spectrum(self, omega: Array) -> Array:
+    def _frequencies(self, omega: Array) -> Array:
         if omega.shape[1] > len(self.axes):
             raise ValueError(
                 f"OnAxes on axes {self.axes} is constant along the others, so it has no spectral "
                 f"density in {omega.shape[1]} dimensions; multiply it by a kernel on those."
             )
-        return self.kernel._spectrum(self._transform(omega))
+        return self._transform(omega)
+
+    @property
+    def _chosen_axes(self) -> tuple[int, ...]:
+        return self.axes
+
+    def _tail_exponent(self, dim: int) -> Any:
+        if dim > len(self.axes):
+            raise ValueError(
+                "The memory of a kernel built with OnAxes differs from axis to axis; "
+                "ask about the kernel inside each OnAxes."
+            )
+        return tail_exponent(self.kernel, dim)
 
 
 class OnSphere(Transformed):
@@ -155,6 +194,10 @@ class OnSphere(Transformed):
 
     def _conditions(self) -> Iterable[tuple[Any, str]]:
         yield POSITIVE.contains(self.radius), "radius must be positive"
+
+    @property
+    def default_dim(self) -> int:
+        return 2
 
     def check_points(self, points: AnyArray) -> None:
         if points.shape[1] != 2:
@@ -185,3 +228,7 @@ class Warped(Transformed):
 
     def _transform(self, points: Array) -> Array:
         return self.function(points)
+
+    @property
+    def smoothness_index(self) -> Any:
+        return super(Transformed, self).smoothness_index  # The warp may be rougher than the kernel.

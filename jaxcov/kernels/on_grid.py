@@ -6,6 +6,7 @@ one for a scalar kernel.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,9 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.parameters import with_parameters
-from jaxcov.kernels.algebra import Product, Scaled, Sum
-from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.families.elementary import White
+from jaxcov.kernels.base import Kernel, is_white_noise, total
 from jaxcov.kernels.families.fractional import FractionalBrownian, FractionalGaussianNoise
-from jaxcov.kernels.radial import Radial
+from jaxcov.kernels.structure import as_brownian, is_even_in_each_axis, variance_of
 from jaxcov.numerics.fourier import with_nugget
 from jaxcov.numerics.tiles import PairFunction
 
@@ -35,7 +34,7 @@ def lag_table(
 
     Symmetry fills in half of the lags, or all but one orthant if the kernel is even in each axis.
     """
-    even, ndim = _is_even_in_each_axis(kernel), len(reach)
+    even, ndim = is_even_in_each_axis(kernel), len(reach)
     axes = [
         step * jnp.arange(0 if even or axis == 0 else -count, count + 1, dtype=dtype)
         for axis, (count, step) in enumerate(zip(reach, spacing, strict=True))
@@ -71,20 +70,15 @@ def unaliased_spectrum(
     return density.reshape(outputs, outputs, *mesh.shape[:-1]) / cell
 
 
-def split_nugget(kernel: Kernel) -> tuple[list[tuple[Array | float, Kernel]], Array | float]:
-    """The weighted terms of a sum other than `White`, and the total variance of those."""
-    terms = weighted_terms(kernel)
-    nuggets = [weight * term.variance for weight, term in terms if isinstance(term, White)]
-    return [pair for pair in terms if not isinstance(pair[1], White)], sum(nuggets, 0.0)
-
-
-def weighted_terms(kernel: Kernel) -> list[tuple[Array | float, Kernel]]:
-    """`kernel` as a weighted sum of kernels that are not sums or multiples."""
-    if isinstance(kernel, Sum):
-        return [pair for term in kernel.terms for pair in weighted_terms(term)]
-    if isinstance(kernel, Scaled):
-        return [(kernel.factor * weight, term) for weight, term in weighted_terms(kernel.kernel)]
-    return [(1.0, kernel)]
+def split_nugget(kernel: Kernel, dim: int = 1) -> tuple[list[tuple[Any, Kernel]], Any]:
+    """The weighted terms of a scalar kernel other than white noise, and the variance of that."""
+    terms, nugget = [], 0.0
+    for weight, term in kernel.additive_terms():
+        if term.outputs is None and is_white_noise(term):
+            nugget += weight * variance_of(term, dim)
+        else:
+            terms.append((weight, term))
+    return terms, nugget
 
 
 def increments(motion: FractionalBrownian, step: float) -> FractionalGaussianNoise:
@@ -95,17 +89,9 @@ def increments(motion: FractionalBrownian, step: float) -> FractionalGaussianNoi
 
 def _density(kernel: Kernel, omega: Array, cell: float) -> Array:
     """The spectral density, in which a nugget is spread evenly over the grid's frequencies."""
-    terms, nugget = split_nugget(kernel)
+    terms, nugget = split_nugget(kernel, omega.shape[1])
     densities = [weight * term.spectral_density(omega) for weight, term in terms]
     return total(densities or [jnp.zeros_like(omega[:, 0])]) + nugget * cell
-
-
-def _is_even_in_each_axis(kernel: Kernel) -> bool:
-    if kernel.complex_valued or kernel.outputs is not None:
-        return False
-    if isinstance(kernel, Sum | Product | Scaled):
-        return all(_is_even_in_each_axis(member) for member in kernel._members)
-    return kernel.isotropic or isinstance(kernel, Radial)
 
 
 def differenced_covariance(
@@ -127,9 +113,9 @@ def differenced_covariance(
         )
 
     def differenced(term: Kernel) -> Array:
-        # Differences of a growing variogram cancel, so a motion's have their own formula.
-        if type(term) is FractionalBrownian and grid.ndim == 1:
-            steps = table(increments(term, grid.spacing[0]), [reach[0] - 1])
+        # Differencing a growing variogram would cancel, so Brownian increments use their formula.
+        if (motion := as_brownian(term)) and grid.ndim == 1:
+            steps = table(increments(motion, grid.spacing[0]), [reach[0] - 1])
             return _differenced(steps, [orders[0] - 1])
         return _differenced(table(term, reach), orders)
 
@@ -137,7 +123,7 @@ def differenced_covariance(
         return _differenced(with_nugget(table(kernel, reach), nugget), orders)
     empty = jnp.zeros((kernel.outputs or 1,) * 2 + tuple(2 * count + 1 for count in reach), dtype)
     noise = _differenced(with_nugget(empty, nugget), orders)
-    return noise + total(weight * differenced(term) for weight, term in weighted_terms(kernel))
+    return noise + total(weight * differenced(term) for weight, term in kernel.additive_terms())
 
 
 def _differenced(table: Array, orders: Sequence[int]) -> Array:

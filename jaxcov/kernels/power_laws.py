@@ -76,3 +76,18 @@ def transform_decay_exponent(
         noise,
         samples=1 if support is None else 64,
     )
+
+
+def smoothness_of_covariance(covariance: Callable[[Array], Array], dtype: np.dtype) -> Array:
+    """The `nu` for which the spectrum of a covariance on a line falls like `w^-(2 nu + 1)`."""
+
+    def attempt(stretch: Array) -> Array:
+        def tapered(r: Array) -> Array:
+            return covariance(r / stretch).real * jnp.exp(-jnp.where(stretch > 1, r * r, 0))
+
+        return (transform_decay_exponent(tapered, 1, dtype) - 1) / 2
+
+    # A Gaussian taper hides kinks and ringing beyond the origin and keeps the smoothness, but it
+    # costs digits, so it is the second choice.
+    plain, local = jax.vmap(attempt)(jnp.array([1, 8], dtype))
+    return jnp.where(jnp.isnan(plain), local, plain)

@@ -1,27 +1,33 @@
 """Radial kernels that are defined by their spectrum."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov.core.inputs import is_traced
-from jaxcov.core.parameters import dimension, with_dtype
-from jaxcov.kernels.radial import Profile, Radial
+from jaxcov.core.parameters import dimension, dtype_of, with_dtype
+from jaxcov.kernels.base import check_once
+from jaxcov.kernels.overrides import reset_superseded
+from jaxcov.kernels.power_laws import transform_decay_exponent
+from jaxcov.kernels.radial import TABLE_TOLERANCE, Profile, Radial, shape_of
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.table import evaluator, tabulate
 from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.hankel import is_resolved, radial_fourier_transform, radial_moment
 from jaxcov.special.radial_wave import sphere_area
 
-# By bits of precision: the range of u = log r^2 that the transform resolves, and the absolute
-# error above which a table is refused.
+# By bits of precision: the range of u = log r^2 that the transform resolves.
 _LIMITS = {32: (-28.0, 28.0), 64: (-60.0, 60.0)}
-_TOLERANCE = {32: 1e-4, 64: 1e-8}
-_checked_classes: set[type] = set()
+_FACTS = (
+    "radial_spectrum",
+    "log_radial_spectrum",
+    "series_at_zero",
+    "smoothness_index",
+    "tail_exponent",
+)
 
 
 class Spectral(Radial):
@@ -50,11 +56,6 @@ class Spectral(Radial):
     def spectrum(self, w: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """A non-negative, integrable function of `w`, the wavenumber times `lengthscale`."""
         raise NotImplementedError(f"{type(self).__name__} must define spectrum(w).")
-
-    @property
-    def max_wavenumber(self) -> Array | float | None:
-        """The `w` beyond which the spectrum is zero, if there is one."""
-        return None
 
     def radial_spectrum(self, w: Array, dim: int) -> Array:
         edge = self.max_wavenumber
@@ -88,20 +89,18 @@ class Spectral(Radial):
         mass = sphere_area(self.dim) * self._moment(self.dim, r.dtype)
         return value / jnp.where(jnp.isfinite(mass), mass, jnp.nan)
 
-    def _smooth_form(self, u: Array) -> Array:
-        return self._transform(jnp.exp(u / 2))
-
     @property
     def _uses_table(self) -> bool:
         return self.tabulated and self.max_wavenumber is None
 
-    def _profile(self, size: int) -> Profile:
+    def prepare_correlation(self, size: int) -> Profile:
         dtype = self.variance.dtype
-        bits, shape = jnp.finfo(dtype).bits, self._shape_only()
+        bits, shape = jnp.finfo(dtype).bits, shape_of(self)
         table = None
         if self._uses_table:
-            form = type(self)._smooth_form
-            table = evaluator(form, shape, size, dtype, _LIMITS[bits], _TOLERANCE[bits])
+            table = evaluator(
+                _at_log_square, shape, size, dtype, _LIMITS[bits], TABLE_TOLERANCE[bits]
+            )
 
         def profile(square: Array) -> tuple[Array, Array]:
             value = self._transform(jnp.sqrt(square)) if table is None else table(fast_log(square))
@@ -109,7 +108,7 @@ class Spectral(Radial):
 
         return profile
 
-    def _taylor(self) -> tuple[Array, Array]:
+    def series_at_zero(self) -> tuple[Array, Array]:
         d = self.dim
         zeroth, *higher = (self._moment(d + k, self.variance.dtype) for k in (0, 2, 4))
         second, fourth = (
@@ -118,12 +117,26 @@ class Spectral(Radial):
         )
         return -second / (2 * d), fourth / (8 * d * (d + 2))
 
+    @property
+    def tail_exponent(self) -> Any:
+        return _measured_tail(with_dtype(self, dtype_of(self)))
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        reset_superseded(cls, Spectral, ["spectrum"], _FACTS)
+
     def __check_init__(self) -> None:
-        # The check compiles a table, so only a class's first concrete instance pays for it.
-        if type(self) not in _checked_classes and not is_traced(self):
-            with jax.core.eval_context(), jax.debug_nans(False):
-                _check_spectrum(with_dtype(self, jnp.result_type(float)))
-            _checked_classes.add(type(self))
+        check_once(self, _check_spectrum)
+
+
+def _at_log_square(kernel: Spectral, u: Array) -> Array:
+    return kernel._transform(jnp.exp(u / 2))
+
+
+@jax.jit
+def _measured_tail(kernel: Spectral) -> Array:
+    edge, dtype = kernel.max_wavenumber, kernel.variance.dtype
+    return transform_decay_exponent(kernel.spectrum, kernel.dim, dtype, edge, kernel.refinement)
 
 
 def _check_spectrum(kernel: Spectral) -> None:
@@ -155,7 +168,7 @@ def _diagnose(kernel: Spectral) -> tuple[Array, Array, Array, Array | bool]:
     positive = jnp.all(kernel.spectrum(w if edge is None else edge * w / (1 + w)) >= 0)
     smooth: Array | bool = True
     if kernel._uses_table:
-        table = tabulate(type(kernel)._smooth_form, kernel, dtype, _LIMITS[bits], _TOLERANCE[bits])
+        table = tabulate(_at_log_square, kernel, dtype, _LIMITS[bits], TABLE_TOLERANCE[bits])
         smooth = jnp.isfinite(table.coefficients).all()
     resolved = is_resolved(kernel.spectrum, kernel.dim, dtype, edge, kernel.refinement)
     return positive, kernel._moment(kernel.dim, dtype), resolved, smooth

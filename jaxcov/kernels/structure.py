@@ -1,18 +1,199 @@
-"""Which parameters of a kernel set its size, and which coordinates each part of it sees."""
+"""Questions about a whole tree of kernels, for the packages that must not know the families."""
 
 import dataclasses
-from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxcov.core.inputs import is_traced
-from jaxcov.core.parameters import Declaration, parts
-from jaxcov.kernels.algebra import Sum
-from jaxcov.kernels.base import Kernel
+from jaxcov.core.inputs import as_count, is_traced
+from jaxcov.core.parameters import Declaration, dtype_of, named_parameters, with_parameters
+from jaxcov.kernels import base, radial
+from jaxcov.kernels.base import Combination, Kernel, Sum, named_children
+from jaxcov.kernels.families.elementary import Periodic
 from jaxcov.kernels.families.fractional import FractionalBrownian
 from jaxcov.kernels.families.matern import Matern
-from jaxcov.kernels.geometry import OnSphere, Rotated, Transformed, Warped
+from jaxcov.kernels.families.whittle_matern import GeneralizedWhittleMatern
+from jaxcov.kernels.geometry import OnSphere, Rotated, Warped
+from jaxcov.kernels.overrides import overrides
+from jaxcov.kernels.product_spectrum import monomials
+from jaxcov.kernels.radial import Radial, has_radial_formula
+from jaxcov.kernels.spectral import Spectral
+
+Family = TypeVar("Family", bound=Kernel)
+
+# Sites enough to tell whether one Gram matrix is a multiple of another.
+_PROBED_SITES = 6
+
+
+def walk(kernel: Kernel, path: str = "kernel") -> Iterator[tuple[str, Kernel]]:
+    """Every kernel in a tree, outermost first, with the path that starts its parameters' names."""
+    yield path, kernel
+    for name, child in named_children(kernel).items():
+        yield from walk(child, f"{path}.{name}")
+
+
+def as_family(kernel: Kernel, family: type[Family]) -> Family | None:
+    """`kernel`, if it belongs to `family` and has not redefined that family's covariance."""
+    same = not overrides(kernel, family, *base.DEFINITIONS, *radial.DEFINITIONS)
+    return kernel if isinstance(kernel, family) and same else None
+
+
+def as_radial(kernel: Kernel) -> Radial | None:
+    """`kernel`, if its covariance is its variance times its `correlation`."""
+    same = not overrides(kernel, Radial, *base.DEFINITIONS)
+    return kernel if isinstance(kernel, Radial) and same else None
+
+
+def as_brownian(kernel: Kernel) -> FractionalBrownian | None:
+    """`kernel`, if it is fractional Brownian motion."""
+    return as_family(kernel, FractionalBrownian)
+
+
+def matern_paths(kernel: Kernel) -> list[str]:
+    """The paths of the Matérn kernels in a tree."""
+    return [path for path, part in walk(kernel) if as_family(part, Matern)]
+
+
+class WhittleMaternShape(NamedTuple):
+    """The parameters of the spectrum `(1 + w^(2 alpha) / (2 nu))^-((nu + dim / 2) / alpha)`."""
+
+    nu: Array
+    alpha: Array
+    dim: int
+
+
+def whittle_matern_shape(kernel: Kernel) -> WhittleMaternShape | None:
+    """The shape of a Matérn or generalized Whittle-Matérn kernel; None for any other."""
+    if general := as_family(kernel, GeneralizedWhittleMatern):
+        return WhittleMaternShape(general.nu, general.alpha, general.dim)
+    matern = as_family(kernel, Matern)
+    return None if matern is None else WhittleMaternShape(matern.nu, jnp.ones_like(matern.nu), 1)
+
+
+def factors(kernel: Kernel) -> tuple[Kernel, ...]:
+    """The factors of a product, or else the kernel alone."""
+    return kernel._factors
+
+
+def frequency_shift(kernel: Kernel) -> tuple[Kernel, Any] | None:
+    """The envelope and the frequency, if the kernel is `envelope * exp(i frequency . h)`."""
+    return kernel._frequency_shift
+
+
+def spins(kernel: Kernel) -> list[Any]:
+    """The frequencies other than zero round which the terms of a kernel have their spectra."""
+    return [term.frequency for term in monomials(kernel) if not isinstance(term.frequency, int)]
+
+
+def is_constant(kernel: Kernel) -> bool:
+    """Whether the covariance is the same for all pairs of points."""
+    return kernel._is_constant
+
+
+def is_periodic(kernel: Kernel) -> bool:
+    """Whether the covariance is positive and repeats along every axis."""
+    return as_family(kernel, Periodic) is not None
+
+
+def is_separable(kernel: Kernel, dim: int) -> bool:
+    """Whether in each term of a kernel each of `dim` axes belongs to a single factor."""
+    return all(term.is_separable(dim) for term in monomials(kernel))
+
+
+def has_spectrum(kernel: Kernel) -> bool:
+    """Whether the kernel's class offers a spectral density."""
+    return overrides(kernel, Kernel, *base.SPECTRA)
+
+
+def has_spectrum_formula(kernel: Kernel, dim: int) -> bool:
+    """Whether the spectral density in `dim` dimensions needs no numerical transform."""
+    if own := as_radial(kernel):
+        return has_radial_formula(own, dim)
+    inner = [k for k in named_children(kernel).values() if not base.is_white_noise(k)]
+    formula = has_spectrum(kernel) and kernel.outputs is None and len(factors(kernel)) == 1
+    return formula and all(has_spectrum_formula(k, dim) for k in inner)
+
+
+def has_accurate_variogram(kernel: Kernel) -> bool:
+    """Whether every part has a formula for its variogram, which keeps its digits at small lags."""
+
+    def has_formula(part: Kernel) -> bool:
+        if isinstance(part, Spectral):
+            return False
+        if as_radial(part):
+            return overrides(part, Radial, "correlation_complement", "prepare_correlation")
+        return is_constant(part) or overrides(part, Kernel, "pairwise_variogram")
+
+    return all(base.is_white_noise(part) or has_formula(part) for _, part in walk(kernel))
+
+
+def is_even_in_each_axis(kernel: Kernel) -> bool:
+    """Whether the variogram is real and unchanged when one component of the lag changes sign."""
+    if kernel.complex_valued or kernel.outputs is not None:
+        return False
+    if _is_combination(kernel):
+        return all(map(is_even_in_each_axis, kernel.children))
+    return kernel.isotropic or as_radial(kernel) is not None
+
+
+def checked_dim(kernel: Kernel, dim: int | None) -> int:
+    """`dim`, by default the kernel's own or else 1, if the kernel is valid there."""
+    if dim is None:
+        axes = [axis + 1 for _, part in walk(kernel) for axis in part._chosen_axes]
+        dim = max([kernel.default_dim or 1, *axes])
+    dim = as_count("dim", dim)
+    kernel.check_points(np.ones((1, dim)))
+    return dim
+
+
+def variance_of(kernel: Kernel, dim: int) -> Array:
+    """The covariance of a scalar kernel at lag zero."""
+    return kernel.diag(np.zeros((1, dim), dtype_of(kernel)))[0]
+
+
+def unwrapped(
+    kernel: Kernel, points: Any, until: Callable[[Kernel], bool] = lambda kernel: False
+) -> tuple[Kernel, Any]:
+    """The kernel inside all transforms, or the first that satisfies `until`, and its points."""
+    inner, points = (kernel, points) if until(kernel) else kernel.unwrap(points)
+    return (kernel, points) if inner is kernel else unwrapped(inner, points, until)
+
+
+def unrotated(kernel: Kernel) -> Kernel:
+    """The kernel without the rotations round it, for properties that a rotation keeps."""
+    rotated = as_family(kernel, Rotated)
+    return kernel if rotated is None else unrotated(rotated.kernel)
+
+
+def principal_angle(kernel: Kernel) -> Any:
+    """The angle by which the kernel's axes of anisotropy are turned; None if they are not.
+
+    It is zero for a sum or product whose anisotropic parts are turned by different angles.
+    """
+    if rotated := as_family(kernel, Rotated):
+        inner = principal_angle(rotated.kernel)
+        return rotated.angle if inner is None else rotated.angle + inner
+    parts = kernel.children if _is_combination(kernel) else ()
+    angles = [principal_angle(part) for part in parts if not part.isotropic]
+    if not angles or any(angle is None for angle in angles):
+        return None
+    return jnp.where(jnp.all(jnp.stack(angles) == angles[0]), angles[0], 0)
+
+
+def sphere_radius(kernel: Kernel) -> Any:
+    """The radius of the sphere that `kernel.unwrap` puts the points on, or None."""
+    if _is_combination(kernel) and len(kernel.children) == 1:
+        return sphere_radius(kernel.children[0])
+    sphere = as_family(kernel, OnSphere)
+    return None if sphere is None else sphere.radius
+
+
+def has_traced_warp(kernel: Kernel) -> bool:
+    """Whether the kernel's geometry depends on a function whose weights are traced."""
+    return any(isinstance(part, Warped) and is_traced(part.function) for _, part in walk(kernel))
 
 
 class Scaling(NamedTuple):
@@ -26,34 +207,13 @@ class Scaling(NamedTuple):
     """Parameters that only repeat another's effect, as a second variance in a product does."""
 
 
-def scaling(kernel: Kernel, free: Collection[str], points: Any, path: str = "kernel") -> Scaling:
-    """The `Scaling` of a kernel whose parameters' names start with `path`.
+def scaling(kernel: Kernel, free: Collection[str], points: Any) -> Scaling:
+    """The `Scaling` of a kernel whose parameters' names start with "kernel".
 
-    A kernel is taken to be proportional to those in its fields `kernel` and `factors`.
+    How a user's kernel depends on the kernels inside it is found by trial at some of `points`.
     """
-    children = [
-        (name.split(".")[0], scaling(child, free, points, f"{path}.{name}"))
-        for name, child in child_kernels(kernel)
-    ]
-    if isinstance(kernel, Sum):
-        return Scaling(
-            [term for _, child in children for term in child.terms],
-            all(child.complete for _, child in children),
-            [name for _, child in children for name in child.redundant],
-        )
-    own = [f"{path}.{name}" for name, unit in _units(kernel) if unit in ("variance", "amplitude")]
-    own_free = [name for name in own if name in free]
-    factors = [Scaling([(kernel, own_free)], own_free == own, [])] if own_free else []
-    factors += [child for field, child in children if field in ("kernel", "factors")]
-    redundant = [name for _, child in children for name in child.redundant]
-    complete = [factor for factor in factors if factor.complete]
-    # A vector factor has a scale for each output, which no scalar one could stand in for.
-    complete.sort(key=lambda factor: factor.terms[0][0].outputs is None)
-    for factor in complete[1:]:
-        part, names = factor.terms[0]
-        redundant += names[:1] if part.outputs is None else []
-    terms = complete[0].terms if complete else [t for factor in factors for t in factor.terms]
-    return Scaling([(kernel, terms[0][1])] if len(terms) == 1 else terms, bool(complete), redundant)
+    sample = np.asarray(points)[:: len(points) // _PROBED_SITES + 1]
+    return _scaling(kernel, free, "kernel", lambda: sample)
 
 
 class Geometry(NamedTuple):
@@ -68,68 +228,86 @@ def geometries(
     kernel: Kernel, points: np.ndarray, path: str = "kernel", term: int = 0
 ) -> Iterator[tuple[str, Geometry]]:
     """The `Geometry` of each parameter that scales with the coordinates."""
-    for name, unit in _units(kernel):
-        if unit in ("length", "frequency"):
-            yield f"{path}.{name}", Geometry(points, term)
-    if isinstance(kernel, Transformed):
-        points = np.asarray(kernel._transform(points), float)  # type: ignore[arg-type]
-    for index, (name, child) in enumerate(child_kernels(kernel)):
-        yield from geometries(
-            child, points, f"{path}.{name}", index if isinstance(kernel, Sum) else term
-        )
+    for name in _with_units(kernel, path, "length", "frequency"):
+        yield name, Geometry(points, term)
+    for index, (name, child) in enumerate(named_children(kernel).items()):
+        position = index if isinstance(kernel, Sum) else term
+        yield from geometries(child, _seen_by(child, kernel, points), f"{path}.{name}", position)
 
 
-def _units(kernel: Kernel) -> Iterator[tuple[str, str | None]]:
-    for field in dataclasses.fields(kernel):
-        if getattr(kernel, field.name) is not None:
-            yield field.name, field.metadata.get("parameter", Declaration()).unit
+def _is_combination(kernel: Kernel) -> bool:
+    return isinstance(kernel, Combination) and not kernel._redefines_covariance
 
 
-def child_kernels(kernel: Kernel) -> Iterator[tuple[str, Kernel]]:
-    for field in dataclasses.fields(kernel):
-        value = getattr(kernel, field.name)
-        if isinstance(value, Kernel):
-            yield field.name, value
-        elif isinstance(value, tuple | list):
-            yield from (
-                (f"{field.name}.{i}", k) for i, k in enumerate(value) if isinstance(k, Kernel)
-            )
+def _seen_by(child: Kernel, parent: Kernel, points: np.ndarray) -> np.ndarray:
+    """The points that a kernel passes to one of its children."""
+    if isinstance(parent, Combination):
+        return points
+    inner, transformed = parent.unwrap(points)
+    return np.asarray(transformed, float) if inner is child else points
 
 
-def unwrapped(kernel: Kernel, points: Any) -> tuple[Kernel, Any]:
-    """The kernel inside all transforms, and its points, so that each is transformed only once."""
-    inner, points = kernel.unwrap(points)
-    return (kernel, points) if inner is kernel else unwrapped(inner, points)
+def _with_units(kernel: Kernel, path: str, *units: str) -> list[str]:
+    """The full names of a kernel's own parameters that have one of these units."""
+    return [
+        f"{path}.{field.name}"
+        for field in dataclasses.fields(kernel)
+        if field.metadata.get("parameter", Declaration()).unit in units
+        and getattr(kernel, field.name) is not None
+    ]
 
 
-def spins(kernel: Kernel) -> list[Any]:
-    """The frequencies to which parts of the kernel are shifted."""
-    return [part.spin for part in parts(kernel) if hasattr(part, "spin")]
+def _scaling(
+    kernel: Kernel, free: Collection[str], path: str, points: Callable[[], np.ndarray]
+) -> Scaling:
+    # The points come as a function, since only a user's wrapper needs them transformed.
+    def of_children(free: Collection[str]) -> list[Scaling]:
+        return [
+            _scaling(k, free, f"{path}.{name}", lambda k=k: _seen_by(k, kernel, points()))  # type: ignore[misc]
+            for name, k in named_children(kernel).items()
+        ]
+
+    children, own = of_children(free), _with_units(kernel, path, "variance", "amplitude")
+    redundant = [name for child in children for name in child.redundant]
+    additive = as_family(kernel, Sum) is not None
+    proportional = [bool(kernel._proportional_to_children)] * len(children)
+    if kernel._proportional_to_children is None and children:
+        whole = of_children(named_parameters({path: kernel}))
+        proportional = [_scales_with(kernel, path, [child], points()) for child in whole]
+        if len(children) > 1 and not own and not any(proportional):
+            additive = _scales_with(kernel, path, whole, points())
+    if additive:
+        terms = [term for child in children for term in child.terms]
+        return Scaling(terms, all(child.complete for child in children), redundant)
+    own_free = [name for name in own if name in free]
+    parts = [Scaling([(kernel, own_free)], own_free == own, [])] if own_free else []
+    parts += [child for child, is_factor in zip(children, proportional, strict=True) if is_factor]
+    complete = [part for part in parts if part.complete]
+    # A vector factor has a scale for each output, which a scalar factor's cannot replace.
+    complete.sort(key=lambda part: part.terms[0][0].outputs is None)
+    for part in complete[1:]:
+        term, names = part.terms[0]
+        redundant += names[:1] if term.outputs is None else []
+    terms = complete[0].terms if complete else [term for part in parts for term in part.terms]
+    return Scaling([(kernel, terms[0][1])] if len(terms) == 1 else terms, bool(complete), redundant)
 
 
-def matern_paths(kernel: Kernel, path: str = "kernel") -> Iterator[str]:
-    """The names of the Matérn kernels in a tree."""
-    if isinstance(kernel, Matern):
-        yield path
-    for name, child in child_kernels(kernel):
-        yield from matern_paths(child, f"{path}.{name}")
+def _scales_with(kernel: Kernel, path: str, children: list[Scaling], points: np.ndarray) -> bool:
+    """Whether multiplying these children by 4 multiplies the kernel by 4."""
+    if not all(child.complete for child in children):
+        return False
+    parameters = named_parameters({path: kernel})
+    names = [name for child in children for _, names in child.terms for name in names]
 
+    def gram(factor: float) -> np.ndarray:
+        # The children are taken at unit size, since most functions are linear near zero.
+        values = {}
+        for name in names:
+            value, declaration = parameters[name]
+            power = 0.5 if declaration.unit == "amplitude" else 1.0
+            values[name] = value / (np.abs(value).max() or 1) * factor**power
+        return np.asarray(with_parameters({path: kernel}, values)[path](points))
 
-def sphere_radius(kernel: Kernel) -> Any:
-    """The radius of the sphere on which the kernel takes its points, or None."""
-    return kernel.radius if isinstance(kernel, OnSphere) else None
-
-
-def principal_angle(kernel: Kernel) -> Any:
-    """The angle by which the kernel's axes of anisotropy are turned, or None."""
-    return kernel.angle if isinstance(kernel, Rotated) else None
-
-
-def has_traced_warp(kernel: Kernel) -> bool:
-    """Whether the kernel's geometry depends on a function whose weights are traced."""
-    return any(isinstance(part, Warped) and is_traced(part.function) for part in parts(kernel))
-
-
-def as_brownian(kernel: Kernel) -> FractionalBrownian | None:
-    """The kernel as fractional Brownian motion, if it is that."""
-    return kernel if type(kernel) is FractionalBrownian else None
+    once, fourfold = gram(1.0), gram(4.0)
+    # The tolerance is far above rounding in float32, and far below any real non-linearity.
+    return bool(np.abs(fourfold - 4 * once).max() < 1e-4 * np.abs(fourfold).max())

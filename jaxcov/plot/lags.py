@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcov import empirical
@@ -11,10 +10,9 @@ from jaxcov.core.inputs import as_finite
 from jaxcov.empirical.autocovariances import Autocovariance, autocovariance
 from jaxcov.inference.mle.variogram import VariogramFit
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.geometry import Transformed
+from jaxcov.kernels.structure import checked_dim, unwrapped
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, dots, finish
 from jaxcov.plot.subject import Subject, longest_length, site_points
-from jaxcov.properties.common import checked_dim
 
 # Points on a curve: several to a period of the ringing of a band-limited kernel.
 _SAMPLES = 400
@@ -183,10 +181,8 @@ def _entry(values: Any, pair: tuple[int, int]) -> np.ndarray:
 
 def _unwrapped(kernel: Kernel, points: Any) -> tuple[Kernel, Any]:
     """The stationary kernel inside a sphere or a warp, and the points as it sees them."""
-    while isinstance(kernel, Transformed) and not kernel.intrinsic:
-        points = None if points is None else np.asarray(kernel._transform(jnp.asarray(points)))
-        kernel = kernel.kernel
-    return kernel, points
+    inner, seen = unwrapped(kernel, points, until=lambda k: k.intrinsic)
+    return inner, None if points is None else np.asarray(seen)
 
 
 def _unit(direction: Any, kernel: Kernel, points: np.ndarray | None) -> np.ndarray:

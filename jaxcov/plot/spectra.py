@@ -4,19 +4,18 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxcov import kernels
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, as_finite
-from jaxcov.core.parameters import parts
 from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram
 from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.structure import checked_dim, has_spectrum_formula, spins
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, finish
 from jaxcov.plot.subject import Subject, longest_length, site_points, thinning
-from jaxcov.properties.common import checked_dim, has_spectrum_formula
 
 _SAMPLES = 300
 # Each frequency of an aliased spectrum costs thousands of terms, and a posterior has many draws.
@@ -81,7 +80,8 @@ def spectrum(
         kernel = kernel if kernel.outputs is None else _Output(kernel, column)
         if grid is None:
             return kernel.spectral_density(omega[:, None] * np.eye(dim)[0])
-        if grid.ndim == 1 and _has_formula(kernel):
+        # Only a formula is cheap enough to be summed over thousands of aliases.
+        if grid.ndim == 1 and (not kernel.stationary or has_spectrum_formula(kernel, 1)):
             return aliased_spectrum(kernel, omega, grid, noise[column])
         blurred = expected_periodogram(kernel, grid, _TAPER, noise[column], omega.min() < 0)
         known, density = _profile(blurred)
@@ -116,21 +116,12 @@ class _Output(Kernel):
     def complex_valued(self) -> bool:
         return self.kernel.complex_valued
 
-    def _pairwise(self, size: int) -> PairFunction:
-        blocks = self.kernel._pairwise(size)
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        blocks = self.kernel.pairwise(size, dtype)
         return lambda x1, x2: blocks(x1, x2)[..., self.index, self.index]
 
-    def _spectrum(self, omega: Array) -> Array:
-        return self.kernel._spectrum(omega)[:, self.index, self.index].real
-
-
-def _has_formula(kernel: Kernel) -> bool:
-    """Whether the spectrum is cheap enough to be summed over thousands of aliases."""
-    return not kernel.stationary or not any(
-        isinstance(part, _Output | kernels.Product | kernels.Periodic | kernels.Constant)
-        or (isinstance(part, kernels.Radial) and not has_spectrum_formula(part, 1))
-        for part in parts(kernel)
-    )
+    def vector_spectrum(self, omega: Array) -> Array:
+        return self.kernel.spectral_density(omega)[:, self.index, self.index].real
 
 
 def _estimate(subject: Subject, data: Any, column: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -186,13 +177,13 @@ def _frequencies(omega: Any, subject: Subject, estimate: Any) -> np.ndarray:
     else:
         unit = 1 / longest_length(subject.kernel)
         low, high = unit / 30, unit * (10 if signed else 100)
-    spins = [float(np.ravel(p.spin)[0]) for p in parts(subject.kernel) if hasattr(p, "spin")]
+    peaks = [float(np.ravel(spin)[0]) for spin in spins(subject.kernel)]
     if not signed or (grid is not None and grid.ndim > 1):
         return np.geomspace(low, high, count)
-    high += max(map(abs, spins), default=0) * (grid is None and estimate is None)
+    high += max(map(abs, peaks), default=0) * (grid is None and estimate is None)
     # Finely round zero and round each spin, where the peaks are.
     offsets = np.geomspace(low, 2 * high, count // 2)
-    dense = np.unique([centre + sign * offsets for centre in (0, *spins) for sign in (-1, 1)])
+    dense = np.unique([centre + sign * offsets for centre in (0, *peaks) for sign in (-1, 1)])
     return np.concatenate([[-high], dense[np.abs(dense) < high], [high]])
 
 

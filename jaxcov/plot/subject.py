@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import is_traced
-from jaxcov.core.parameters import named_parameters, with_parameters
+from jaxcov.core.parameters import with_parameters
 from jaxcov.core.sites import as_regular_grid
 from jaxcov.inference.bayes.posterior import Posterior
 from jaxcov.inference.mle.result import Fit
 from jaxcov.inference.mle.variogram import VariogramFit
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, length_scales
 from jaxcov.plot.canvas import normal_band, tails
 from jaxcov.processes.conditioned import Conditioned, spec_and_data
 from jaxcov.processes.inputs import observe
@@ -31,7 +31,7 @@ _STEP = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class Subject:
-    """What a figure shows. A bare kernel has no `model`, and only a result has its own data."""
+    """What a figure shows. A bare kernel has no `spec`, and only a result has its own data."""
 
     kernel: Kernel
     spec: Specification | None = None
@@ -172,6 +172,4 @@ def site_points(spec: Specification) -> np.ndarray:
 
 def longest_length(kernel: Kernel) -> float:
     """The largest of the kernel's lengths, to size a figure by."""
-    parameters = named_parameters(kernel).values()
-    lengths = [np.max(p.value) for p in parameters if p.declaration.unit == "length"]
-    return float(max(lengths, default=getattr(kernel, "step", 1.0)))
+    return float(max(map(np.max, length_scales(kernel)), default=1.0))

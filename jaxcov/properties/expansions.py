@@ -10,19 +10,18 @@ import scipy.special
 from jax.scipy.special import digamma
 from jaxtyping import Array, Float
 
-from jaxcov import kernels
 from jaxcov.core.inputs import as_count, as_points
-from jaxcov.kernels.radial import squared_distance
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.distance import safe_sqrt, squared_distance
+from jaxcov.kernels.structure import WhittleMaternShape, whittle_matern_shape
 from jaxcov.properties.common import finished, prepared
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
-
-Family = kernels.Matern | kernels.GeneralizedWhittleMatern
 
 # The terms grow factorially, so long before this many the sum has stopped improving.
 _MAX_TERMS = 100
 
 
-def large_lag_expansion(kernel: Family, lag: Any, terms: int = 1) -> Float[Array, "*m"]:
+def large_lag_expansion(kernel: Kernel, lag: Any, terms: int = 1) -> Float[Array, "*m"]:
     """The first `terms` terms of the covariance's asymptotic series at large lags.
 
     For `alpha < 1` these are the powers `|h|^-(2 alpha j + dim)`, `j >= 1` (Lim & Teo's eqs. 16
@@ -30,45 +29,43 @@ def large_lag_expansion(kernel: Family, lag: Any, terms: int = 1) -> Float[Array
     powers times an exponential (eqs. 18 and 19). The series diverges at every lag, and just below
     `alpha = 1` it misses an exponential part that can be the larger one.
 
+    >>> from jaxcov import kernels
     >>> kernel = kernels.GeneralizedWhittleMatern.from_spde(0.7, 2.5, 1.5, dim=2)
     >>> f"{large_lag_expansion(kernel, 50.0, terms=15):.9e}"
     '4.455094811e-08'
     """
     if as_count("terms", terms) > _MAX_TERMS:
         raise ValueError(f"terms must be at most {_MAX_TERMS}, got {terms}.")
-    kernel, shape, x = _arguments(kernel, lag, "large_lag_expansion")
-    value = kernel.variance * _large_lag(*shape, x, terms)
+    family, shape, x = _arguments(kernel, lag, "large_lag_expansion")
+    value = family.variance * _large_lag(*shape, x, terms)
     return finished(kernel, value, "The series has no finite value at so small a lag")
 
 
-def small_lag_expansion(kernel: Family, lag: Any) -> Float[Array, "*m"]:
+def small_lag_expansion(kernel: Kernel, lag: Any) -> Float[Array, "*m"]:
     """The leading behaviour of the semivariogram at small lags, which is half Lim & Teo's.
 
     It is a multiple of `|h|^(2 nu)` for `nu < 1` (their eq. 27) and of `|h|^2` for `nu > 1`
     (eq. 29). At `nu = 1` it is `|h|^2 log(1 / |h|)` (eq. 32), here with the `|h|^2` term too.
 
+    >>> from jaxcov import kernels
     >>> round(float(small_lag_expansion(kernels.Matern(nu=0.5), 0.01)), 12)
     0.01
     """
-    kernel, shape, x = _arguments(kernel, lag, "small_lag_expansion")
-    return finished(kernel, kernel.variance * _small_lag(*shape, x), "The expansion overflows")
+    family, shape, x = _arguments(kernel, lag, "small_lag_expansion")
+    return finished(kernel, family.variance * _small_lag(*shape, x), "The expansion overflows")
 
 
-def _arguments(kernel: Any, lag: Any, what: str) -> tuple[Any, tuple[Array, Array, int], Array]:
-    """The kernel, its `(nu, alpha, dim)`, and the distance in the units in which `lam` is 1."""
+def _arguments(kernel: Any, lag: Any, what: str) -> tuple[Any, WhittleMaternShape, Array]:
+    """The kernel, its shape, and the distance in the units in which `lam` is 1."""
     kernel = prepared(kernel, what)
-    if not isinstance(kernel, Family):
+    if (shape := whittle_matern_shape(kernel)) is None:
         raise TypeError(f"{what} needs a Matern or a GeneralizedWhittleMatern, got {kernel!r}.")
     vectors = as_points("lag", lag)
     kernel.check_points(vectors)
-    alpha, dim = jnp.ones_like(kernel.nu), 1
-    if isinstance(kernel, kernels.GeneralizedWhittleMatern):
-        alpha, dim = kernel.alpha, kernel.dim
-    points = jnp.asarray(vectors, kernel.nu.dtype)
+    points = jnp.asarray(vectors, shape.nu.dtype)
     square = squared_distance(points, jnp.zeros_like(points), kernel.lengthscale)
-    r = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-    x = r * (2 * kernel.nu) ** (0.5 / alpha)
-    return kernel, (kernel.nu, alpha, dim), x[0] if jnp.ndim(jnp.asarray(lag)) == 0 else x
+    x = safe_sqrt(square) * (2 * shape.nu) ** (0.5 / shape.alpha)
+    return kernel, shape, x[0] if jnp.ndim(jnp.asarray(lag)) == 0 else x
 
 
 def _log_variance(nu: Array, alpha: Array, dim: int) -> Array:

@@ -1,32 +1,19 @@
 """How rough a field is and how long it remembers: its covariance at small and large lags."""
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxcov import kernels
-from jaxcov.kernels.algebra import Combination
-from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.power_laws import decay_exponent, transform_decay_exponent
-from jaxcov.kernels.spectral import Spectral
-from jaxcov.properties import families
-from jaxcov.properties.common import (
-    MANY,
-    along,
-    checked_dim,
-    dtype_of,
-    finished,
-    has_spectrum_formula,
-    prepared,
-    typical_length,
+from jaxcov.core.parameters import dtype_of
+from jaxcov.kernels.base import (
+    Kernel,
+    tail_exponent,
 )
+from jaxcov.kernels.structure import checked_dim
+from jaxcov.properties.common import finished, prepared
 
-UNCLEAR_SMOOTHNESS = (
+_UNCLEAR = (
     "The smoothness cannot be measured, because the spectrum does not settle to a power law; "
     "give the kernel's class a `smoothness_index` property"
 )
@@ -38,11 +25,12 @@ def smoothness_index(kernel: Kernel) -> Float[Array, ""]:
     The spectrum falls like `w^-(2 nu + dim)`. A sum or a product is as rough as its roughest
     part. A user's kernel is measured, unless it has a `smoothness_index` property.
 
+    >>> from jaxcov import kernels
     >>> float(smoothness_index(kernels.Matern(nu=2.5) + kernels.Exponential()))
     0.5
     """
     kernel = prepared(kernel, "The smoothness")
-    return finished(kernel, smoothness(kernel), UNCLEAR_SMOOTHNESS)
+    return finished(kernel, jnp.asarray(kernel.smoothness_index, dtype_of(kernel)), _UNCLEAR)
 
 
 def holder_exponent(kernel: Kernel) -> Float[Array, ""]:
@@ -55,6 +43,7 @@ def differentiability(kernel: Kernel) -> Float[Array, ""]:
 
     It is -1 for a field that is not even continuous.
 
+    >>> from jaxcov import kernels
     >>> [float(differentiability(kernels.Matern(nu=nu))) for nu in (0.5, 1.0, 2.5)]
     [0.0, 0.0, 2.0]
     """
@@ -66,59 +55,12 @@ def fractal_dimension(kernel: Kernel, dim: int | None = None) -> Float[Array, ""
 
     `dim` is by default the kernel's own, or else 1.
 
+    >>> from jaxcov import kernels
     >>> float(fractal_dimension(kernels.Exponential(), dim=2))
     2.5
     """
     exponent = holder_exponent(kernel)
-    if dim is None and isinstance(kernel, kernels.OnSphere):
-        dim = 2
     return checked_dim(kernel, dim) + 1 - exponent
-
-
-def smoothness(kernel: Any) -> Array:
-    """`smoothness_index` of a prepared kernel, NaN if it is unclear."""
-    if (declared := families.smoothness(kernel)) is not None:
-        return jnp.asarray(declared, dtype_of(kernel))
-    if isinstance(kernel, Combination):
-        return jnp.min(jnp.stack([smoothness(member) for member in kernel._members]))
-    if isinstance(kernel, kernels.Rotated | kernels.OnAxes | kernels.OnSphere):
-        return smoothness(kernel.kernel)
-    if not kernel.stationary:
-        raise ValueError(
-            f"The smoothness of {type(kernel).__name__} may vary from place to place; ask about "
-            "the stationary kernel it is built from, or define a `smoothness_index` property."
-        )
-    return _measured(kernel)
-
-
-@jax.jit
-def _measured(kernel: Any) -> Array:
-    dtype, dim = dtype_of(kernel), checked_dim(kernel, None)
-    if isinstance(kernel, Spectral) and kernel.max_wavenumber is not None:
-        return jnp.asarray(math.inf, dtype)
-    if has_spectrum_formula(kernel, dim):
-        slope = decay_exponent(
-            lambda w: kernel.radial_spectrum(w.ravel(), dim).reshape(w.shape), dtype
-        )
-        return (slope - dim) / 2
-    if isinstance(kernel, kernels.Radial):
-        profile = kernel._whole_profile(MANY)
-        return _from_covariance(lambda r: profile(r * r)[0], dtype)
-    axes = typical_length(kernel) * np.eye(dim, dtype=dtype)
-    return jax.vmap(lambda axis: _from_covariance(along(kernel, axis), dtype))(axes).min()
-
-
-def _from_covariance(covariance: Callable[[Array], Array], dtype: np.dtype) -> Array:
-    def attempt(stretch: Array) -> Array:
-        def tapered(r: Array) -> Array:
-            return covariance(r / stretch).real * jnp.exp(-jnp.where(stretch > 1, r * r, 0))
-
-        return (transform_decay_exponent(tapered, 1, dtype) - 1) / 2
-
-    # A Gaussian taper hides kinks and ringing beyond the origin and keeps the smoothness, but it
-    # costs digits, so it is the second choice.
-    plain, local = jax.vmap(attempt)(jnp.array([1, 8], dtype))
-    return jnp.where(jnp.isnan(plain), local, plain)
 
 
 class Memory(NamedTuple):
@@ -140,6 +82,7 @@ def memory(kernel: Kernel, dim: int | None = None) -> Memory:
     is by default the kernel's own, or else 1. A user's kernel is measured, unless it has a
     `tail_exponent` property.
 
+    >>> from jaxcov import kernels
     >>> result = memory(kernels.FractionalGaussianNoise(hurst=0.75))
     >>> bool(result.long), float(result.exponent)
     (True, 0.5)
@@ -150,34 +93,5 @@ def memory(kernel: Kernel, dim: int | None = None) -> Memory:
         "The covariance does not settle to a power law, so its memory cannot be measured; "
         "give the kernel's class a `tail_exponent` property"
     )
-    exponent = finished(kernel, _tail_exponent(kernel, dim), failure)
+    exponent = finished(kernel, jnp.asarray(tail_exponent(kernel, dim), dtype_of(kernel)), failure)
     return Memory(exponent <= dim, exponent)
-
-
-def _tail_exponent(kernel: Any, dim: int) -> Array:
-    if (declared := families.tail_exponent(kernel)) is not None:
-        return jnp.asarray(declared, dtype_of(kernel))
-    if isinstance(kernel, kernels.Sum):
-        return jnp.min(jnp.stack([_tail_exponent(term, dim) for term in kernel.terms]))
-    if isinstance(kernel, kernels.Product):
-        return total(_tail_exponent(factor, dim) for factor in kernel.factors)
-    if isinstance(kernel, kernels.Scaled | kernels.Rotated | kernels.FrequencyShifted):
-        return _tail_exponent(kernel.kernel, dim)
-    if isinstance(kernel, kernels.OnAxes):
-        raise ValueError(
-            "The memory of a kernel built with OnAxes differs from axis to axis; "
-            "ask about the kernel inside each OnAxes."
-        )
-    return _measured_tail(kernel, dim)
-
-
-@jax.jit(static_argnums=1)
-def _measured_tail(kernel: Any, dim: int) -> Array:
-    dtype = dtype_of(kernel)
-    if isinstance(kernel, Spectral):
-        edge, refinement = kernel.max_wavenumber, kernel.refinement
-        return transform_decay_exponent(kernel.spectrum, kernel.dim, dtype, edge, refinement)
-    if isinstance(kernel, kernels.Radial):
-        return decay_exponent(kernel.correlation, dtype)
-    axes = typical_length(kernel) * np.eye(dim, dtype=dtype)
-    return jnp.min(jnp.stack([decay_exponent(along(kernel, axis), dtype) for axis in axes]))

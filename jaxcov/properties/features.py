@@ -16,25 +16,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from jaxcov import kernels
 from jaxcov.core.inputs import as_count, as_points, is_traced, working_dtype
-from jaxcov.core.parameters import is_valid, with_dtype
-from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.families.oscillatory import Spinning
-from jaxcov.kernels.geometry import Transformed
+from jaxcov.core.parameters import dtype_of, is_valid, with_dtype
+from jaxcov.kernels.base import Kernel, declared_dim, length_scales
+from jaxcov.kernels.structure import (
+    as_radial,
+    factors,
+    frequency_shift,
+    has_spectrum,
+    is_constant,
+    variance_of,
+)
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.linalg import matmul
-from jaxcov.properties.common import band_edge, prepared, typical_length, variance_of
+from jaxcov.properties.common import prepared
 from jaxcov.special.radial_wave import log_sphere_area
 
 # By bits of precision: the range of t in which a spectrum is evaluated, so that w^8 cannot
 # overflow. Beyond it the spectrum continues as a power law.
 _REACH = {32: 10.0, 64: 36.0}
-# The step in t of the survey that finds the bulk. A narrower peak costs variance, but no bias.
+# The step in t of the grid on which the bulk of the spectrum is located. A narrower peak costs
+# variance, but no bias.
 _STEP = 0.05
 # This ratio of the proposal's scale to the standard deviation suits a normal or Laplace shape.
 _SCALE = 0.7
-# A surveyed spectrum whose integral misses the variance by more than this share is refused.
+# A spectrum whose integral on that grid misses the variance by more than this share is refused.
 _MISSING = 0.02
 
 
@@ -62,6 +68,7 @@ def fourier_features(
         num_features: The number of columns. For a real kernel it must be even: the cosines are
             followed by the sines.
 
+    >>> from jaxcov import kernels
     >>> kernel = kernels.Matern(nu=0.8)
     >>> F = fourier_features(jax.random.key(0), kernel, [0.0, 0.5, 2.0], 2000)
     >>> bool(abs(F @ F.T - kernel([0.0, 0.5, 2.0])).max() < 0.01)
@@ -91,25 +98,21 @@ def _features(key: PRNGKeyArray, kernel: Kernel, points: Array, count: int) -> A
 
 
 def _waves(key: PRNGKeyArray, kernel: Any, points: Array, count: int) -> _Waves:
-    if isinstance(kernel, kernels.Sum):
-        return _of_sum(key, kernel.terms, points, count)
-    if isinstance(kernel, kernels.Product):
-        return _of_product(key, kernel.factors, points, count)
-    if isinstance(kernel, kernels.Scaled):
-        phases, amplitudes = _waves(key, kernel.kernel, points, count)
-        return _Waves(phases, jnp.sqrt(kernel.factor) * amplitudes)
-    if isinstance(kernel, Transformed):
-        return _waves(key, kernel.kernel, kernel._transform(points), count)
-    if isinstance(kernel, Spinning):
-        phases, amplitudes = _waves(key, kernel.envelope, points, count)
-        return _Waves(phases + matmul(points, kernel.spin.reshape(-1, 1)), amplitudes)
-    if type(kernel) is kernels.Periodic:  # It is a squared exponential on a torus.
-        smooth = with_dtype(kernels.SquaredExponential(variance=kernel.variance), points.dtype)
-        return _waves(key, smooth, kernel.metric_coordinates(points), count)
-    if type(kernel) is kernels.Constant:
-        amplitudes = jnp.full(count, jnp.sqrt(kernel.variance / count))
+    if (parts := factors(kernel))[0] is not kernel:
+        return _of_product(key, parts, points, count)
+    terms = kernel.additive_terms()
+    if len(terms) > 1 or terms[0][1] is not kernel:
+        return _of_sum(key, terms, points, count)
+    if (shift := frequency_shift(kernel)) is not None:
+        phases, amplitudes = _waves(key, shift[0], points, count)
+        return _Waves(phases + matmul(points, shift[1].reshape(-1, 1)), amplitudes)
+    inner, transformed = kernel.unwrap(points)
+    if inner is not kernel:
+        return _waves(key, inner, transformed, count)
+    if is_constant(kernel):
+        amplitudes = jnp.full(count, jnp.sqrt(variance_of(kernel, points.shape[1]) / count))
         return _Waves(jnp.zeros((len(points), count), points.dtype), amplitudes)
-    if not kernel.stationary or type(kernel)._spectrum is Kernel._spectrum:
+    if not (kernel.stationary and has_spectrum(kernel)):
         raise ValueError(
             f"fourier_features needs a stationary kernel with a spectrum, got {kernel!r}; leave "
             "this part out, and add its columns, or a nugget's noise, yourself."
@@ -117,23 +120,26 @@ def _waves(key: PRNGKeyArray, kernel: Any, points: Array, count: int) -> _Waves:
     return _of_spectrum(key, kernel, points, count)
 
 
-def _of_sum(key: PRNGKeyArray, terms: tuple[Kernel, ...], points: Array, count: int) -> _Waves:
+def _of_sum(
+    key: PRNGKeyArray, terms: list[tuple[Any, Kernel]], points: Array, count: int
+) -> _Waves:
     if count < len(terms):
         raise ValueError(
             f"num_features leaves {count} wave(s) for a sum of {len(terms)} terms; raise it."
         )
     shares = [len(share) for share in np.array_split(range(count), len(terms))]
-    keys = jax.random.split(key, len(terms))
-    waves = [_waves(k, term, points, n) for k, term, n in zip(keys, terms, shares, strict=True)]
+    keys = jax.random.split(key, len(terms)) if len(terms) > 1 else [key]
+    waves = []
+    for own_key, (weight, term), share in zip(keys, terms, shares, strict=True):
+        phases, amplitudes = _waves(own_key, term, points, share)
+        waves.append(_Waves(phases, weight**0.5 * amplitudes))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *waves)
 
 
-def _of_product(
-    key: PRNGKeyArray, factors: tuple[Kernel, ...], points: Array, count: int
-) -> _Waves:
+def _of_product(key: PRNGKeyArray, parts: tuple[Kernel, ...], points: Array, count: int) -> _Waves:
     """Frequencies add. Each factor's are shuffled, or its strata would pair with the others'."""
-    phases, amplitudes = _waves(jax.random.fold_in(key, 0), factors[0], points, count)
-    for index, factor in enumerate(factors[1:], 1):
+    phases, amplitudes = _waves(jax.random.fold_in(key, 0), parts[0], points, count)
+    for index, factor in enumerate(parts[1:], 1):
         own_key, order_key = jax.random.split(jax.random.fold_in(key, index))
         own, order = (
             _waves(own_key, factor, points, count),
@@ -145,12 +151,12 @@ def _of_product(
 
 
 def _of_spectrum(key: PRNGKeyArray, kernel: Any, points: Array, count: int) -> _Waves:
-    dtype, radial = points.dtype, type(kernel)._spectrum is kernels.Radial._spectrum
+    dtype, radial = points.dtype, as_radial(kernel) is not None
     # In the kernel's own dimension its spectrum has a formula; the points are a slice of that.
-    dim = getattr(kernel, "dim", points.shape[1]) if radial else points.shape[1]
-    length = kernel.lengthscale if radial else _length(kernel)
+    dim = (declared_dim(kernel) if radial else None) or points.shape[1]
+    length = kernel.lengthscale if radial else _shortest_length(kernel)
     variance = kernel.variance if radial else variance_of(kernel, dim)
-    edge = band_edge(kernel) if radial else None
+    edge = kernel.max_wavenumber if radial else None
     stratum_key, direction_key, far_key = jax.random.split(key, 3)
     directions = jax.random.normal(direction_key, (count, dim), dtype)
     directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
@@ -168,7 +174,9 @@ def _of_spectrum(key: PRNGKeyArray, kernel: Any, points: Array, count: int) -> _
         if radial:
             density = kernel.radial_spectrum(w, dim)
         else:
-            density = kernel._spectrum(w[:, None] * directions / length) / (variance * length**dim)
+            density = kernel.spectral_density(w[:, None] * directions / length) / (
+                variance * length**dim
+            )
         # Two square roots, since the volume alone could overflow where the density is zero.
         log_volume = log_sphere_area(dim) + dim * jnp.log(w / (2 * math.pi))
         root = jnp.exp(jnp.minimum(log_volume / 2, 0.45 * math.log(jnp.finfo(dtype).max)))
@@ -182,10 +190,11 @@ def _of_spectrum(key: PRNGKeyArray, kernel: Any, points: Array, count: int) -> _
     return _Waves(matmul(points, frequencies.T), jnp.sqrt(variance) * amplitudes)
 
 
-def _length(kernel: Any) -> Array:
+def _shortest_length(kernel: Kernel) -> Array:
     """A scale that, unlike `typical_length`, moves with the lengthscale under differentiation."""
-    own = getattr(kernel, "lengthscale", None)
-    return jnp.min(own) if isinstance(own, jax.Array) else typical_length(kernel)
+    return jnp.min(
+        jnp.array([jnp.min(x) for x in length_scales(kernel)] or [1.0], dtype_of(kernel))
+    )
 
 
 def _sample(
@@ -197,10 +206,10 @@ def _sample(
     grid = jnp.linspace(-reach, reach, round(2 * reach / _STEP) + 1, dtype=dtype)
     raw = mass(grid, directions[np.arange(len(grid)) % count])
     # Rounding leaves a numerical spectrum slightly negative where it has decayed.
-    survey = jnp.maximum(raw, 0)
-    centre = jnp.average(grid, weights=survey)
-    scale = _SCALE * jnp.sqrt(jnp.average(jnp.square(grid - centre), weights=survey) + _STEP**2)
-    ends, rates = _tails(survey)
+    on_grid = jnp.maximum(raw, 0)
+    centre = jnp.average(grid, weights=on_grid)
+    scale = _SCALE * jnp.sqrt(jnp.average(jnp.square(grid - centre), weights=on_grid) + _STEP**2)
+    ends, rates = _tails(on_grid)
 
     # The distance to each end of the unit interval is formed apart, so that neither rounds to zero.
     offset = jax.random.uniform(key, (count,), dtype, minval=jnp.finfo(dtype).eps)
@@ -215,18 +224,18 @@ def _sample(
     amplitudes = jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, weights)))
 
     even, odd = (
-        2 * _STEP * part.sum() + jnp.sum(ends / rates) for part in (survey[::2], survey[1::2])
+        2 * _STEP * part.sum() + jnp.sum(ends / rates) for part in (on_grid[::2], on_grid[1::2])
     )
     unresolved = jnp.abs(even - odd) > _MISSING / 2
     sound = (not checked) | unresolved | (jnp.abs((even + odd) / 2 - 1) < _MISSING)
     return t, amplitudes * jnp.exp(-decay / 2) * jnp.where(sound, 1.0, math.nan)
 
 
-def _tails(survey: Array) -> tuple[Array, Array]:
-    """The mass at each end of the survey, and the rate at which it falls from there in `t`."""
+def _tails(on_grid: Array) -> tuple[Array, Array]:
+    """The mass at each end of the on_grid, and the rate at which it falls from there in `t`."""
     steps = round(2 / _STEP)
-    ends, inner = survey[np.array([0, -1])], survey[np.array([steps, -1 - steps])]
+    ends, inner = on_grid[np.array([0, -1])], on_grid[np.array([steps, -1 - steps])]
     # What does not fall, or is this small, is the rounding error of a numerical transform.
-    falls = (ends < inner) & (ends > jnp.finfo(survey.dtype).eps ** 0.6)
+    falls = (ends < inner) & (ends > jnp.finfo(on_grid.dtype).eps ** 0.6)
     ratio = jnp.where(falls, inner, math.e**2) / jnp.where(falls, ends, 1)
     return ends, jnp.log(ratio) / 2

@@ -1,6 +1,7 @@
 """Distances over which a field stays correlated."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,26 +10,44 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from jaxcov import kernels
 from jaxcov.core.inputs import as_finite, is_traced
-from jaxcov.core.parameters import Declaration, Interval, check_value
-from jaxcov.kernels.base import Kernel, total
-from jaxcov.properties.common import (
+from jaxcov.core.parameters import Declaration, Interval, check_value, dtype_of
+from jaxcov.kernels.base import (
+    MANY,
+    Kernel,
     along,
-    checked_dim,
-    dtype_of,
-    finished,
-    has_spectrum_formula,
-    prepared,
+    declared_dim,
+    is_white_noise,
+    total,
     typical_length,
+)
+from jaxcov.kernels.geometry import rotate
+from jaxcov.kernels.structure import (
+    as_radial,
+    checked_dim,
+    factors,
+    has_spectrum,
+    has_spectrum_formula,
+    is_constant,
+    is_periodic,
+    is_separable,
+    principal_angle,
+    unrotated,
     variance_of,
 )
+from jaxcov.numerics.linalg import matmul
+from jaxcov.properties.common import finished, prepared
 from jaxcov.special.hankel import radial_moment
 from jaxcov.special.radial_wave import sphere_area
 
 UNRESOLVED = "The covariance is too rough or oscillates for too long to be integrated numerically"
 # Enough for a hundred oscillations within one decay length.
 _REFINEMENT = 256
+# Each of many rays gets fewer nodes, which are enough for a few oscillations.
+_RAY_REFINEMENT = 8
+# By dimension: the longitudes of two rules that must agree. With axes in a ratio q, the trapezoid
+# rule's error falls like exp(-2 count / q), so these serve ratios up to about 40 and 5.
+_DIRECTIONS = {2: (256, 384), 3: (32, 48)}
 # Where each of four estimates of an integral is cut off, in lengthscales; -1 for nowhere.
 _WINDOWS = (-1.0, -1.0, 200.0, 300.0)
 
@@ -40,6 +59,7 @@ def integral_range(kernel: Kernel, dim: int | None = None) -> Float[Array, ""]:
     both signs of the lag. It is inf if the integral diverges. `dim` is by default the kernel's
     own, or else 1.
 
+    >>> from jaxcov import kernels
     >>> round(float(integral_range(kernels.Exponential(lengthscale=3.0))), 12)
     6.0
     """
@@ -53,57 +73,114 @@ def practical_range(kernel: Kernel, level: Any = 0.05, direction: Any = None) ->
     """The distance at which the correlation first falls to `level`; inf if it never does.
 
     At the default level the variogram has reached 95% of its sill, nugget included. For a complex
-    kernel the modulus is used. An anisotropic kernel has one range per axis (its own axes if it
-    is `Rotated`), unless the vector `direction` is given.
+    kernel the modulus is used. An anisotropic kernel has one range per axis (the turned axes, if
+    all its anisotropic parts are `Rotated` alike), unless the vector `direction` is given.
 
+    >>> from jaxcov import kernels
     >>> round(float(practical_range(kernels.Exponential())), 6)
     2.995732
     """
     kernel = prepared(kernel, "The practical range", stationary=True)
     check_value("level", level, Declaration(Interval(0.0, 1.0), ndim=(0,)))
     if direction is None:
-        own = kernel.kernel if isinstance(kernel, kernels.Rotated) else kernel
-        dim = checked_dim(own, None)
-        directions = np.eye(dim)[0] if own.isotropic or dim == 1 else np.eye(dim)
+        dim, angle = checked_dim(kernel, None), principal_angle(kernel)
+        directions: Any = np.eye(dim, dtype=dtype_of(kernel))
+        if angle is not None:
+            directions = rotate(directions, -angle)
+        if unrotated(kernel).isotropic or dim == 1:
+            directions = directions[0]
     else:
-        own, direction = kernel, as_finite("direction", direction)
+        direction = as_finite("direction", direction)
         if direction.ndim != 1 or not (is_traced(direction) or direction.any()):
             raise ValueError(f"direction must be one non-zero vector, got {direction!r}.")
         checked_dim(kernel, len(direction))
         directions = direction / jnp.linalg.norm(direction)
-    value = _crossings(own, jnp.asarray(level, dtype_of(kernel)), jnp.atleast_2d(directions))
+    value = _crossings(kernel, jnp.asarray(level, dtype_of(kernel)), jnp.atleast_2d(directions))
     return finished(kernel, value.reshape(directions.shape[:-1]), "The covariance is not finite")
 
 
 @jax.jit(static_argnums=1)
-def covariance_integral(kernel: Any, dim: int) -> Array:
+def covariance_integral(kernel: Kernel, dim: int) -> Array:
     """The spectrum at zero, also for kernels that have no spectral density."""
-    dtype = dtype_of(kernel)
-    if isinstance(kernel, kernels.White | kernels.Constant | kernels.Periodic):
-        return jnp.asarray(0.0 if isinstance(kernel, kernels.White) else math.inf, dtype)
-    if isinstance(kernel, kernels.Sum):
-        return total(covariance_integral(term, dim) for term in kernel.terms)
-    if isinstance(kernel, kernels.Scaled):
-        return kernel.factor * covariance_integral(kernel.kernel, dim)
-    if isinstance(kernel, kernels.Rotated):
-        return covariance_integral(kernel.kernel, dim)
-    inherited = type(kernel)._spectrum is Kernel._spectrum
-    if isinstance(kernel, kernels.Radial):
-        transformed = not has_spectrum_formula(kernel, getattr(kernel, "dim", dim))
+    return total(
+        weight * _integral(unrotated(term), dim) for weight, term in kernel.additive_terms()
+    )
+
+
+def _integral(kernel: Kernel, dim: int) -> Array:
+    """`covariance_integral` of a single term."""
+    dtype, radial = dtype_of(kernel), as_radial(kernel)
+    if is_white_noise(kernel):
+        return jnp.zeros((), dtype)
+    if all(is_constant(k) or is_periodic(k) for k in factors(kernel)):
+        return jnp.asarray(math.inf, dtype)
+    if radial is not None:
+        exact = has_spectrum_formula(radial, declared_dim(radial) or dim)
     else:
-        transformed = inherited or isinstance(kernel, kernels.Product)
-    if not transformed or not (dim == 1 or kernel.isotropic or isinstance(kernel, kernels.Radial)):
+        exact = has_spectrum(kernel) and (len(factors(kernel)) == 1 or is_separable(kernel, dim))
+    if exact:
         return kernel.spectral_density(np.zeros((1, dim), dtype))[0].real
-    return _numerical_integral(kernel, dim)
+    if radial is not None:
+        lengths, support = jnp.broadcast_to(radial.lengthscale, (dim,)), radial.correlation_support
+        covariance = along(kernel, lengths * np.eye(dim, dtype=dtype)[0])
+        return jnp.prod(lengths) * _radial_integral(kernel, covariance, dim, support)
+    if dim > 1 and not kernel.isotropic:
+        return _anisotropic_integral(kernel, dim)
+    length, radius = typical_length(kernel), kernel.support_radius
+    covariance = along(kernel, length * np.eye(dim, dtype=dtype)[0])
+    support = None if radius is None else radius / length
+    return length**dim * _radial_integral(kernel, covariance, dim, support)
 
 
-def _numerical_integral(kernel: Any, dim: int) -> Array:
-    dtype, axis = dtype_of(kernel), np.eye(dim)[0]
-    if isinstance(kernel, kernels.Radial):
-        lengths, support = jnp.broadcast_to(kernel.lengthscale, (dim,)), kernel._support
-    else:
-        lengths, support = jnp.full(dim, typical_length(kernel)), None
-    covariance = along(kernel, lengths[0] * axis.astype(dtype))
+def _anisotropic_integral(kernel: Kernel, dim: int) -> Array:
+    """The mean of the radial integrals over directions, after making the kernel about round."""
+    if dim > 3:
+        raise ValueError(
+            f"The covariance of the anisotropic {kernel!r} can be integrated in at most three "
+            f"dimensions, got dim = {dim}; write it as a product of OnAxes factors."
+        )
+    dtype = dtype_of(kernel)
+    # Any linear change of variables is exact, so this one needs no derivatives.
+    jacobian = jax.jacfwd(lambda x: kernel.metric_coordinates(x[None])[0])(jnp.zeros(dim, dtype))
+    metric = jax.lax.stop_gradient(matmul(jacobian.T, jacobian))
+    stretch = jnp.linalg.inv(jnp.linalg.cholesky(metric))
+    pairs = kernel.pairwise(MANY, dtype)
+
+    def along_ray(direction: Array) -> Array:
+        ray = matmul(direction[None], stretch)[0]
+        return _radial_integral(
+            kernel, lambda r: pairs(r[..., None] * ray, 0 * ray), dim, None, _RAY_REFINEMENT
+        )
+
+    def mean_over_directions(count: int) -> Array:
+        directions, weights = (x.astype(dtype) for x in _half_sphere_rule(dim, count))
+        return jnp.sum(weights * jax.lax.map(jax.checkpoint(along_ray), directions))
+
+    coarse, fine = (mean_over_directions(count) for count in _DIRECTIONS[dim])
+    agree = jnp.isclose(coarse, fine, rtol=float(jnp.finfo(dtype).eps) ** 0.35, atol=0)
+    return jnp.where(agree, fine * jnp.prod(jnp.diagonal(stretch)), jnp.nan)
+
+
+def _half_sphere_rule(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Directions and weights that average an even function: trapezoid times Gauss-Legendre."""
+    longitude = math.pi * (np.arange(count) + 0.5) / count
+    height, weights = np.polynomial.legendre.leggauss(count if dim == 3 else 1)
+    ring = np.sqrt(1 - height**2)[:, None]
+    columns = np.broadcast_arrays(
+        ring * np.cos(longitude), ring * np.sin(longitude), height[:, None]
+    )
+    return np.stack(columns[:dim], -1).reshape(-1, dim), np.repeat(weights / (2 * count), count)
+
+
+def _radial_integral(
+    kernel: Kernel,
+    covariance: Callable[[Array], Array],
+    dim: int,
+    support: Any,
+    refinement: int = _REFINEMENT,
+) -> Array:
+    """The integral over `dim` dimensions of a function of the distance, on a scale near 1."""
+    dtype = dtype_of(kernel)
     variance, eps = variance_of(kernel, dim), float(jnp.finfo(dtype).eps)
 
     def integrate(stretch: Array, reach: Array) -> Array:
@@ -112,7 +189,7 @@ def _numerical_integral(kernel: Any, dim: int) -> Array:
             return covariance(r * stretch).real * window
 
         edge = None if support is None else support / stretch
-        return stretch**dim * radial_moment(windowed, dim, dtype, edge, _REFINEMENT)
+        return stretch**dim * radial_moment(windowed, dim, dtype, edge, refinement)
 
     # Each estimate is made twice, on different nodes, and believed if the two agree. A tail that
     # oscillates for ever defeats the first pair, but a smooth window cuts it off harmlessly.
@@ -123,7 +200,7 @@ def _numerical_integral(kernel: Any, dim: int) -> Array:
     integral = jnp.where(agree[0], first[0], jnp.where(agree[1], first[1], jnp.nan))
     # Lobes that cancel exactly leave rounding error, of either sign.
     cancels = jnp.abs(integral) < eps**0.7 * variance
-    return jnp.prod(lengths) * jnp.where(cancels, 0, integral)
+    return jnp.where(cancels, 0, integral)
 
 
 @jax.jit

@@ -9,24 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov import kernels
-from jaxcov.core.parameters import Interval, checked, parts
-from jaxcov.kernels.base import Kernel, total
-from jaxcov.kernels.families.spartan.bessel_lommel import band_moment
-from jaxcov.kernels.families.spartan.closed_forms import fractional_mass
-from jaxcov.numerics.quadrature import integrate
-from jaxcov.properties.common import (
-    along,
-    band_edge,
+from jaxcov.core.parameters import Interval, checked, dtype_of
+from jaxcov.kernels.base import Kernel, along, is_white_noise, total, typical_length
+from jaxcov.kernels.radial import known_spectral_moment, known_spectral_peaks
+from jaxcov.kernels.structure import (
+    as_radial,
     checked_dim,
-    dtype_of,
-    finished,
+    has_accurate_variogram,
     has_spectrum_formula,
-    prepared,
-    typical_length,
+    unrotated,
     variance_of,
+    walk,
 )
-from jaxcov.properties.exponents import UNCLEAR_SMOOTHNESS, smoothness
+from jaxcov.numerics.quadrature import integrate
+from jaxcov.properties.common import finished, prepared
+from jaxcov.properties.exponents import smoothness_index
 from jaxcov.properties.ranges import covariance_integral
 from jaxcov.special.gamma import log_gamma
 from jaxcov.special.hankel import radial_moment
@@ -43,13 +40,14 @@ def correlation_spectrum(kernel: Kernel, alpha: Any, dim: int | None = None) -> 
     and inf if the weighted spectrum has a pole. At `alpha = 0`, for a spectrum that peaks at zero,
     it is the integral range over `2 pi`. `dim` is by default the kernel's own, or else 1.
 
+    >>> from jaxcov import kernels
     >>> round(float(correlation_spectrum(kernels.Spartan(rigidity=5.0, dim=2), 0.3)), 10)
     0.3583386194
     """
     kernel = prepared(kernel, "The correlation spectrum", stationary=True)
     dim = checked_dim(kernel, dim)
     alpha = jnp.asarray(checked("alpha", alpha, _ALPHA_RANGE), dtype_of(kernel))
-    nu = finished(kernel, smoothness(kernel), UNCLEAR_SMOOTHNESS)
+    nu = smoothness_index(kernel)
     failure = "The spectrum is too rough or oscillates too much to be integrated numerically"
     return finished(kernel, _scales(kernel, alpha, nu, dim), failure)
 
@@ -62,10 +60,10 @@ def smoothness_microscale(kernel: Kernel, dim: int | None = None) -> Float[Array
 @jax.jit(static_argnums=3)
 def _scales(kernel: Any, alphas: Array, nu: Array, dim: int) -> Array:
     # Neither a factor nor a rotation changes the ratio.
-    while isinstance(kernel, kernels.Scaled | kernels.Rotated):
-        kernel = kernel.kernel
+    if len(terms := kernel.additive_terms()) == 1:
+        kernel = unrotated(terms[0][1])
     lengths = None
-    if isinstance(kernel, kernels.Radial) and not kernel.isotropic:
+    if as_radial(kernel) and not kernel.isotropic:
         lengths = kernel.lengthscale
         kernel = eqx.tree_at(lambda k: k.lengthscale, kernel, jnp.ones((), lengths.dtype))
     if dim > 1 and not kernel.isotropic:
@@ -75,8 +73,8 @@ def _scales(kernel: Any, alphas: Array, nu: Array, dim: int) -> Array:
         )
     exists = (alphas.ravel() < nu) | (alphas.ravel() == 0)
     safe = jnp.where(exists, alphas.ravel(), 0)
-    moments = jax.lax.map(jax.checkpoint(lambda alpha: spectral_moment(kernel, alpha, dim)), safe)
-    volumes = weighted_peak(kernel, safe, dim) / jnp.where(exists, moments, 1)
+    moments = jax.lax.map(jax.checkpoint(lambda alpha: _spectral_moment(kernel, alpha, dim)), safe)
+    volumes = _weighted_peak(kernel, safe, dim) / jnp.where(exists, moments, 1)
     if lengths is not None:
         volumes *= jax.vmap(lambda alpha: _anisotropy(lengths, alpha))(safe)
     scales = jnp.where(exists, jnp.where(exists, volumes, 1) ** (1 / dim) / (2 * math.pi), 0)
@@ -109,28 +107,27 @@ def _anisotropy(lengths: Array, alpha: Array) -> Array:
 _REFINEMENT = 64
 
 
-def spectral_moment(kernel: Any, alpha: Array, dim: int) -> Array:
+def _spectral_moment(kernel: Kernel, alpha: Array, dim: int) -> Array:
     """The integral of `|w|^(2 alpha) S(w) / (2 pi)^dim`, if isotropic with `nu > alpha`."""
-    if isinstance(kernel, kernels.Sum):
-        return total(spectral_moment(term, alpha, dim) for term in kernel.terms)
-    if isinstance(kernel, kernels.Scaled):
-        return kernel.factor * spectral_moment(kernel.kernel, alpha, dim)
-    if isinstance(kernel, kernels.White):
-        return kernel.variance
-    if not has_spectrum_formula(kernel, dim):
+    return total(weight * _moment_of_term(k, alpha, dim) for weight, k in kernel.additive_terms())
+
+
+def _moment_of_term(kernel: Kernel, alpha: Array, dim: int) -> Array:
+    if is_white_noise(kernel):
+        return variance_of(kernel, dim)
+    if (radial := as_radial(kernel)) is None or not has_spectrum_formula(radial, dim):
         return _from_variogram(kernel, alpha, dim)
-    scale = kernel.variance / kernel.lengthscale.reshape(()) ** (2 * alpha)
-    power = dim + 2 * alpha
-    if type(kernel) is kernels.BesselLommel:
-        moment, mass = (band_moment(kernel.rigidity, kernel.cutoff, p) for p in (power, dim))
-        return scale * kernel.cutoff ** (2 * alpha) * moment / mass
-    if type(kernel) is kernels.Spartan and kernel.cutoff is None:
-        moment, mass = fractional_mass(kernel.rigidity, jnp.stack([power, dim + 0 * power]))
-        return scale * moment / mass
-    moment = radial_moment(
-        lambda w: kernel.radial_spectrum(w, dim), power, alpha.dtype, band_edge(kernel), _REFINEMENT
-    )
-    return scale * math.exp(log_sphere_area(dim) - dim * math.log(2 * math.pi)) * moment
+    if (moment := known_spectral_moment(radial, alpha)) is None:
+        edge = radial.max_wavenumber
+        moment = radial_moment(
+            lambda w: radial.radial_spectrum(w, dim),
+            dim + 2 * alpha,
+            alpha.dtype,
+            edge,
+            _REFINEMENT,
+        )
+        moment *= math.exp(log_sphere_area(dim) - dim * math.log(2 * math.pi))
+    return radial.variance / radial.lengthscale.reshape(()) ** (2 * alpha) * moment
 
 
 def _from_variogram(kernel: Any, alpha: Array, dim: int) -> Array:
@@ -145,9 +142,8 @@ def _from_variogram(kernel: Any, alpha: Array, dim: int) -> Array:
     def integrand(v: Array) -> Array:
         return variogram(jnp.exp(v)) * jnp.exp(-2 * alpha * v)
 
-    # A user's variogram is a difference, so it is followed only while it has digits left.
-    built_in = all(type(part).__module__.startswith("jaxcov.") for part in parts(kernel))
-    floor = variance * float(info.eps) ** (1.5 if built_in else 0.55)
+    # A variogram that is computed as a difference is followed only while it has digits left.
+    floor = variance * float(info.eps) ** (1.5 if has_accurate_variogram(kernel) else 0.55)
     reach = 0.15 * math.log(info.max)
     grid = jnp.linspace(-reach, reach, 512, dtype=dtype)
     low = grid[jnp.argmax(jax.lax.stop_gradient(variogram(jnp.exp(grid)) > floor))]
@@ -156,7 +152,7 @@ def _from_variogram(kernel: Any, alpha: Array, dim: int) -> Array:
     # Beyond the ends the variogram is a power and a constant. The factor 1 / Gamma(-alpha) is
     # shared out so that its zeros at 0 and 1 cancel the poles of these two parts.
     first, last = integrand(jnp.stack([low, jnp.asarray(reach, dtype)]))
-    nu = smoothness(kernel)
+    nu = kernel.smoothness_index
     share = jnp.where(nu < 1, (1 - alpha) / (jnp.where((nu < 1) & (nu > 0), nu, 2) - alpha), 1)
     parts_sum = alpha * share * first + (1 - alpha) * (2 * alpha * body + last)
     log_factor = alpha * math.log(4) + log_gamma(dim / 2 + alpha) - log_gamma(2 - alpha)
@@ -167,10 +163,10 @@ def _from_variogram(kernel: Any, alpha: Array, dim: int) -> Array:
 _GRID, _ZOOM_POINTS, _ZOOMS = 2048, 33, 7
 
 
-def weighted_peak(kernel: Any, alphas: Float[Array, " m"], dim: int) -> Float[Array, " m"]:
+def _weighted_peak(kernel: Any, alphas: Float[Array, " m"], dim: int) -> Float[Array, " m"]:
     """The supremum of `|w|^(2 alpha) S(w)` for each `alpha`, for an isotropic kernel."""
-    if type(kernel) in (kernels.Spartan, kernels.BesselLommel) and kernel.dim == dim:
-        w = _turning_points(kernel, alphas)
+    own = as_radial(kernel) and has_spectrum_formula(kernel, dim)
+    if own and (w := known_spectral_peaks(kernel, alphas)) is not None:
         density = kernel.radial_spectrum(w.ravel(), dim).reshape(w.shape)
         power = jnp.where(w == 0, 1, w / kernel.lengthscale) ** (2 * alphas)
         heights = jnp.where((w == 0) & (alphas > 0), 0, power * density)
@@ -181,36 +177,12 @@ def weighted_peak(kernel: Any, alphas: Float[Array, " m"], dim: int) -> Float[Ar
     return jnp.where(at_zero >= searched, at_zero, searched)
 
 
-def _turning_points(kernel: Any, alpha: Array) -> Array:
-    """Where the supremum can lie, in wavenumber times lengthscale (eqs. 22 and 24c)."""
-    eta, edge = kernel.rigidity, kernel.cutoff
-    if isinstance(kernel, kernels.Spartan):
-        # The positive root of (2 - alpha) s^2 + eta (1 - alpha) s - alpha, without cancellation.
-        linear = eta * (1 - alpha)
-        root = _root(linear**2 + 4 * alpha * (2 - alpha))
-        by_product = 2 * alpha / jnp.where(linear > 0, root + linear, 1)
-        w = _root(jnp.where(linear > 0, by_product, (root - linear) / (2 * (2 - alpha))))
-        return (w if edge is None else jnp.minimum(w, edge))[None]
-    linear = eta * (1 + alpha)
-    root = _root(linear**2 - 4 * alpha * (alpha + 2))
-    w = _root(2 * alpha / jnp.where(linear < 0, root - linear, jnp.inf))
-    return jnp.stack([jnp.minimum(w, edge), jnp.broadcast_to(edge, w.shape)])
-
-
-def _root(x: Array) -> Array:
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
-
-
 def _density(kernel: Kernel, w: Array, dim: int) -> Array:
     """The spectrum along the first axis, to which a nugget adds nothing at any one wavenumber."""
-    if isinstance(kernel, kernels.White):
-        return jnp.zeros_like(w)
-    if isinstance(kernel, kernels.Scaled):
-        return kernel.factor * _density(kernel.kernel, w, dim)
-    if isinstance(kernel, kernels.Sum):
-        return sum((_density(term, w, dim) for term in kernel.terms), jnp.zeros_like(w))
     omega = w.reshape(-1, 1) * np.eye(1, dim, dtype=w.dtype)
-    return kernel.spectral_density(omega).real.reshape(w.shape)
+    terms = [(weight, k) for weight, k in kernel.additive_terms() if not is_white_noise(k)]
+    densities = (weight * k.spectral_density(omega).real.reshape(w.shape) for weight, k in terms)
+    return sum(densities, jnp.zeros_like(w))
 
 
 def _search(kernel: Kernel, alphas: Array, dim: int, sign: int) -> Array:
@@ -238,9 +210,9 @@ def _search(kernel: Kernel, alphas: Array, dim: int, sign: int) -> Array:
     # The vertex of a parabola moves with the parameters, as second derivatives require. The end
     # of a band, where the spectrum may be highest, moves with them too.
     edges = [
-        jnp.log(edge * length / jnp.min(part.lengthscale)) - 64 * eps
-        for part in parts(kernel)
-        if isinstance(part, kernels.Radial) and (edge := band_edge(part)) is not None
+        jnp.log(edge * length / jnp.min(radial.lengthscale)) - 64 * eps
+        for _, part in walk(kernel)
+        if (radial := as_radial(part)) and (edge := radial.max_wavenumber) is not None
     ]
     columns = [v - eps**0.25, v, v + eps**0.25, *(jnp.broadcast_to(e, v.shape) for e in edges)]
     left, middle, right, *at_edges = height(kernel, alphas, jnp.stack(columns, axis=1)).T

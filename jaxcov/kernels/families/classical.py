@@ -1,4 +1,7 @@
-"""The familiar radial families with elementary formulas and unbounded support."""
+"""The familiar radial families with elementary formulas and unbounded support.
+
+They use public names only, so any of them can be copied as the start of a new family.
+"""
 
 import math
 
@@ -7,11 +10,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import Interval, parameter
-from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.numerics.elementary import fast_log, fast_log1p
-from jaxcov.special.bessel_k import log_kv
-
-POWER_RANGE = Interval(0.0, 2.0, "(]")
+from jaxcov.kernels.radial import Radial, mark_tested
+from jaxcov.special import fast_log1p, fast_power, log_kv
 
 
 class Exponential(Radial):
@@ -21,10 +21,16 @@ class Exponential(Radial):
     0.367879
     """
 
-    def _profile(self, size: int) -> Profile:
-        return lambda square: _decay(jnp.sqrt(square))
+    smoothness_index = 0.5
+    tail_exponent = math.inf
 
-    def _taylor(self) -> tuple[float]:
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(-abs(jnp.asarray(r)))
+
+    def correlation_complement(self, r: Array) -> Array:
+        return -jnp.expm1(-r)
+
+    def series_at_zero(self) -> tuple[float]:
         return (-math.inf,)
 
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
@@ -36,10 +42,16 @@ class Exponential(Radial):
 class SquaredExponential(Radial):
     """`exp(-r^2 / 2)`: the Matérn kernel as `nu` grows. Valid in any dimension."""
 
-    def _profile(self, size: int) -> Profile:
-        return lambda square: _decay(square / 2)
+    smoothness_index = math.inf
+    tail_exponent = math.inf
 
-    def _taylor(self) -> tuple[float, float]:
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(-(jnp.asarray(r) ** 2) / 2)
+
+    def correlation_complement(self, r: Array) -> Array:
+        return -jnp.expm1(-(r**2) / 2)
+
+    def series_at_zero(self) -> tuple[float, float]:
         return -1 / 2, 1 / 8
 
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
@@ -49,13 +61,23 @@ class SquaredExponential(Radial):
 class PoweredExponential(Radial):
     """`exp(-r^power)`, `0 < power <= 2`. Valid in any dimension."""
 
-    power: Float[Array, ""] = parameter(POWER_RANGE, 1.0)
+    power: Float[Array, ""] = parameter(Interval(0.0, 2.0, "(]"), 1.0)
 
-    def _profile(self, size: int) -> Profile:
-        return lambda square: _decay(_powered(square, self.power))
+    tail_exponent = math.inf
 
-    def _taylor(self) -> tuple[Array, Array]:
-        return _if_smooth(self.power, -1.0, 1 / 2)
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(-fast_power(jnp.asarray(r) ** 2, self.power / 2))
+
+    def correlation_complement(self, r: Array) -> Array:
+        return -jnp.expm1(-fast_power(r**2, self.power / 2))
+
+    def series_at_zero(self) -> tuple[Array, Array]:
+        smooth = self.power == 2
+        return jnp.where(smooth, -1.0, -jnp.inf), jnp.where(smooth, 1 / 2, jnp.inf)
+
+    @property
+    def smoothness_index(self) -> Array:
+        return jnp.where(self.power == 2, jnp.inf, self.power / 2)
 
 
 class RationalQuadratic(Radial):
@@ -63,10 +85,18 @@ class RationalQuadratic(Radial):
 
     alpha: Float[Array, ""] = parameter(default=1.0)
 
-    def _profile(self, size: int) -> Profile:
-        return lambda square: _decay(self.alpha * fast_log1p(square / (2 * self.alpha)))
+    smoothness_index = math.inf
 
-    def _taylor(self) -> tuple[float, Array]:
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(self._log_correlation(r))
+
+    def correlation_complement(self, r: Array) -> Array:
+        return -jnp.expm1(self._log_correlation(r))
+
+    def _log_correlation(self, r: Array) -> Array:
+        return -self.alpha * fast_log1p(jnp.asarray(r) ** 2 / (2 * self.alpha))
+
+    def series_at_zero(self) -> tuple[float, Array]:
         return -1 / 2, (1 + 1 / self.alpha) / 8
 
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
@@ -77,6 +107,10 @@ class RationalQuadratic(Radial):
         constant = dim / 2 * jnp.log(2 * math.pi * self.alpha) - gammaln(self.alpha)
         return constant + jnp.where(w == 0, at_zero, away)
 
+    @property
+    def tail_exponent(self) -> Array:
+        return 2 * self.alpha
+
 
 class GeneralizedCauchy(Radial):
     """`(1 + r^power)^(-decay / power)`, `0 < power <= 2`, `decay > 0`. Valid in any dimension.
@@ -85,24 +119,32 @@ class GeneralizedCauchy(Radial):
     (Gneiting & Schlather 2004).
     """
 
-    power: Float[Array, ""] = parameter(POWER_RANGE, 1.0)
+    power: Float[Array, ""] = parameter(Interval(0.0, 2.0, "(]"), 1.0)
     decay: Float[Array, ""] = parameter(default=2.0)
 
-    def _profile(self, size: int) -> Profile:
-        exponent = self.decay / self.power
-        return lambda square: _decay(exponent * fast_log1p(_powered(square, self.power)))
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(self._log_correlation(r))
 
-    def _taylor(self) -> tuple[Array, Array]:
-        return _if_smooth(self.power, -self.decay / 2, self.decay * (self.decay + 2) / 8)
+    def correlation_complement(self, r: Array) -> Array:
+        return -jnp.expm1(self._log_correlation(r))
+
+    def _log_correlation(self, r: Array) -> Array:
+        powered = fast_power(jnp.asarray(r) ** 2, self.power / 2)
+        return -self.decay / self.power * fast_log1p(powered)
+
+    def series_at_zero(self) -> tuple[Array, Array]:
+        smooth, fourth = self.power == 2, self.decay * (self.decay + 2) / 8
+        return jnp.where(smooth, -self.decay / 2, -jnp.inf), jnp.where(smooth, fourth, jnp.inf)
+
+    @property
+    def smoothness_index(self) -> Array:
+        return jnp.where(self.power == 2, jnp.inf, self.power / 2)
+
+    @property
+    def tail_exponent(self) -> Array:
+        return self.decay
 
 
-def _decay(exponent: Array) -> tuple[Array, Array]:
-    return jnp.exp(-exponent), -jnp.expm1(-exponent)
-
-
-def _powered(square: Array, power: Array) -> Array:
-    return jnp.exp(power / 2 * fast_log(square))
-
-
-def _if_smooth(power: Array, second: Array | float, fourth: Array | float) -> tuple[Array, Array]:
-    return jnp.where(power == 2, second, -jnp.inf), jnp.where(power == 2, fourth, jnp.inf)
+mark_tested(
+    Exponential, SquaredExponential, PoweredExponential, RationalQuadratic, GeneralizedCauchy
+)

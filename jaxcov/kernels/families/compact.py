@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import dimension
-from jaxcov.kernels.radial import Profile, Radial
+from jaxcov.kernels.radial import Radial, mark_tested
 
 
 class Spherical(Radial):
@@ -18,22 +18,20 @@ class Spherical(Radial):
     [0.3125, 0.0]
     """
 
-    @property
-    def max_dim(self) -> int:
-        return 3
+    max_dim = 3
+    correlation_support = 1.0
+    smoothness_index = 0.5
+    tail_exponent = math.inf
 
-    @property
-    def _support(self) -> float:
-        return 1.0
+    def correlation(self, r: Array) -> Array:
+        r = jnp.minimum(abs(jnp.asarray(r)), 1)
+        return (1 - r) ** 2 * (1 + r / 2)
 
-    def _profile(self, size: int) -> Profile:
-        def profile(square: Array) -> tuple[Array, Array]:
-            r = jnp.sqrt(jnp.minimum(square, 1))
-            return (1 - r) ** 2 * (1 + r / 2), r * (3 - r * r) / 2
+    def correlation_complement(self, r: Array) -> Array:
+        r = jnp.minimum(r, 1)
+        return r * (3 - r * r) / 2
 
-        return profile
-
-    def _taylor(self) -> tuple[float]:
+    def series_at_zero(self) -> tuple[float]:
         return (-math.inf,)
 
 
@@ -52,15 +50,18 @@ class Wendland(Radial):
     )
     dim: int = dimension(default=3)
 
+    correlation_support = 1.0
+    tail_exponent = math.inf
+
     def __check_init__(self) -> None:
         if self.order > 3:
             raise ValueError(f"Wendland: order must be 0, 1, 2 or 3, got {self.order}.")
 
     @property
-    def _support(self) -> float:
-        return 1.0
+    def smoothness_index(self) -> float:
+        return self.order + 0.5
 
-    def _factors(self) -> tuple[int, list[float]]:
+    def _polynomials(self) -> tuple[int, list[float]]:
         """The exponent of `1 - r`, and the coefficients of `p` from the constant up."""
         n = self.dim // 2 + self.order + 1
         polynomials = (
@@ -73,27 +74,25 @@ class Wendland(Radial):
 
     def _expanded(self) -> list[float]:
         """The power series of the whole correlation."""
-        exponent, polynomial = self._factors()
+        exponent, polynomial = self._polynomials()
         series = [0.0] * (exponent + len(polynomial))
         for i in range(exponent + 1):
             for j, coefficient in enumerate(polynomial):
                 series[i + j] += (-1) ** i * math.comb(exponent, i) * coefficient
         return series
 
-    def _profile(self, size: int) -> Profile:
-        exponent, polynomial = self._factors()
-        series = self._expanded()
+    def correlation(self, r: Array) -> Array:
+        (exponent, polynomial), r = self._polynomials(), abs(jnp.asarray(r) * 1.0)
+        r = jnp.where(r < 1, r, 1)
+        return (1 - r) ** exponent * _polynomial(polynomial, r)
 
-        def profile(square: Array) -> tuple[Array, Array]:
-            r = jnp.sqrt(jnp.where(square < 1, square, 1))
-            correlation = (1 - r) ** exponent * _polynomial(polynomial, r)
-            # The expanded series keeps small values exact, but cancels once its terms grow.
-            near = -r * _polynomial(series[1:], r)
-            return correlation, jnp.where(r * exponent < 1, near, 1 - correlation)
+    def correlation_complement(self, r: Array) -> Array:
+        # The expanded series keeps small values exact, but cancels once its terms grow.
+        near = r * self._polynomials()[0] < 1
+        series = -r * _polynomial(self._expanded()[1:], jnp.where(near, r, 0))
+        return jnp.where(near, series, 1 - self.correlation(r))
 
-        return profile
-
-    def _taylor(self) -> tuple[float, ...]:
+    def series_at_zero(self) -> tuple[float, ...]:
         if self.order == 0:
             return (-math.inf,)
         series = self._expanded()
@@ -102,3 +101,6 @@ class Wendland(Radial):
 
 def _polynomial(coefficients: list[float], r: Array) -> Array:
     return jnp.polyval(jnp.array(coefficients[::-1], r.dtype), r)
+
+
+mark_tested(Spherical, Wendland)

@@ -10,10 +10,12 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import REAL, Interval, checked, parameter, with_parameters
-from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern, matern_taylor
+from jaxcov.kernels.base import guarded
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, matern_profile, matern_taylor
 from jaxcov.kernels.families.oscillatory import Spinning
 from jaxcov.kernels.radial import Profile, Radial, Stationary
 from jaxcov.kernels.spectral import Spectral
@@ -76,13 +78,10 @@ class SubdiffusiveMatern(_Damped, Radial):
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
         return _log_density(w, -1.0, self.nu, 2 * self.nu)
 
-    def _profile(self, size: int) -> Profile:
+    def prepare_correlation(self, size: int) -> Profile:
         # Partial fractions give (2 nu + 1) M(nu) - 2 nu M(nu + 1), at the same damping.
-        nu, unit = self.nu, jnp.ones_like(self.nu)
-        rough, smooth = (
-            with_parameters(Matern(), {"variance": unit, "nu": order})._profile(size)
-            for order in (nu, nu + 1)
-        )
+        nu = self.nu
+        rough, smooth = matern_profile(nu, size), matern_profile(nu + 1, size)
 
         def profile(square: Array) -> tuple[Array, Array]:
             (a, a_drop), (b, b_drop) = rough(square), smooth(square * (nu / (nu + 1)))
@@ -90,7 +89,7 @@ class SubdiffusiveMatern(_Damped, Radial):
 
         return profile
 
-    def _taylor(self) -> tuple[Array, Array]:
+    def series_at_zero(self) -> tuple[Array, Array]:
         second, fourth = matern_taylor(self.nu)
         return 3 * second, 5 * fourth
 
@@ -128,10 +127,10 @@ class SuperdiffusiveMatern(_Damped, Radial):
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
         return _log_density(w, self.beta, self.nu, 2 * self.nu)
 
-    def _profile(self, size: int) -> Profile:
-        return _power_matern(self.beta, self.alpha, 2 * self.nu, dim=1)._profile(size)
+    def prepare_correlation(self, size: int) -> Profile:
+        return _power_matern(self.beta, self.alpha, 2 * self.nu, dim=1).prepare_correlation(size)
 
-    def _taylor(self) -> tuple[Array, Array]:
+    def series_at_zero(self) -> tuple[Array, Array]:
         return _taylor(self.beta, self.nu, 2 * self.nu, dim=1)
 
 
@@ -187,12 +186,13 @@ class _Envelope(_Damped):
         """The scaled spin `s`, and the mean of `v^2` over `S`."""
         return self.spin * self.lengthscale.reshape(()), 1 - 2 * self.beta
 
-    def _pairwise(self, size: int) -> PairFunction:
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
         # The even terms s^2 S and v^2 S are spectra themselves. The sine transform of the odd
         # term 2 s v S is r times the radial transform of S in three dimensions.
         (s, spread), alpha = self._shares(), self.nu + 1.5 - self.beta
         plain, steep, odd = (
-            _power_matern(self.beta - order, alpha, 2 * self.nu, dim)._whole_profile(size)
+            _power_matern(self.beta - order, alpha, 2 * self.nu, dim)._profile(size)
             for order, dim in ((0, 1), (1, 1), (0, 3))
         )
 
@@ -204,16 +204,13 @@ class _Envelope(_Damped):
 
         return covariance
 
-    def _log_spectrum(self, omega: Float[Array, "m 1"]) -> Array:
+    def log_vector_spectrum(self, omega: Float[Array, "m 1"]) -> Array:
         (s, spread), length = self._shares(), self.lengthscale.reshape(())
         w = (omega[:, 0] + self.spin) * length
         level = jnp.log(self.variance * length / (s * s + spread))
         away = jnp.log(jnp.where(w == 0, 1, w * w)) + level
         even = _log_density(omega[:, 0] * length, self.beta, self.nu + 1, 2 * self.nu)
         return jnp.where(w == 0, -jnp.inf, away + even)
-
-    def _spectrum(self, omega: Float[Array, "m 1"]) -> Array:
-        return jnp.exp(self._log_spectrum(omega))
 
 
 class _PowerMatern(Spectral):
@@ -226,7 +223,7 @@ class _PowerMatern(Spectral):
     def spectrum(self, w: Array) -> Array:
         return jnp.exp(-2 * self.beta * jnp.log(w) - self.alpha * jnp.log1p(w * w / self.bend))
 
-    def _taylor(self) -> tuple[Array, Array]:
+    def series_at_zero(self) -> tuple[Array, Array]:
         return _taylor(self.beta, self.alpha + self.beta - self.dim / 2, self.bend, self.dim)
 
 

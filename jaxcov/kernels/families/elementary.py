@@ -1,13 +1,15 @@
 """Building blocks that do not decay with distance: offsets, nuggets, lines and cycles."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxcov.core.parameters import checked, parameter
-from jaxcov.kernels.base import Kernel, pair_shape, total
+from jaxcov.core.parameters import checked, parameter, with_parameters
+from jaxcov.kernels.base import Kernel, guarded, total
+from jaxcov.kernels.families.classical import SquaredExponential
 from jaxcov.kernels.radial import Stationary
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.tiles import PairFunction
@@ -39,8 +41,12 @@ class Constant(_ScaleFree):
 
     __init__ = _ScaleFree.__init__
 
-    def _pairwise(self, size: int) -> PairFunction:
-        return lambda x1, x2: jnp.broadcast_to(self.variance, pair_shape(x1, x2))
+    smoothness_index = math.inf
+    tail_exponent = 0.0
+    _is_constant: ClassVar[bool] = True
+
+    def evaluate(self, x1: Array, x2: Array) -> Array:
+        return jnp.asarray(self.variance)
 
 
 class White(_ScaleFree):
@@ -54,8 +60,12 @@ class White(_ScaleFree):
 
     __init__ = _ScaleFree.__init__
 
-    def _pairwise(self, size: int) -> PairFunction:
-        return lambda x1, x2: jnp.where(jnp.all(x1 == x2, axis=-1), self.variance, 0)
+    smoothness_index = 0.0
+    tail_exponent = math.inf
+    support_radius = 0.0
+
+    def evaluate(self, x1: Array, x2: Array) -> Array:
+        return jnp.where(jnp.all(x1 == x2), self.variance, 0)
 
 
 class Linear(Kernel):
@@ -63,8 +73,10 @@ class Linear(Kernel):
 
     variance: Float[Array, ""] = parameter(default=1.0, unit="variance")
 
-    def _pairwise(self, size: int) -> PairFunction:
-        return lambda x1, x2: self.variance * jnp.sum(x1 * x2, axis=-1)
+    smoothness_index = math.inf
+
+    def evaluate(self, x1: Array, x2: Array) -> Array:
+        return self.variance * jnp.sum(x1 * x2)
 
 
 class Periodic(Stationary):
@@ -79,6 +91,9 @@ class Periodic(Stationary):
 
     width: Float[Array, ""] = parameter(default=1.0)
 
+    smoothness_index = math.inf
+    tail_exponent = 0.0
+
     @classmethod
     def from_period(cls, period: Any, width: Any = 1.0, variance: Any = 1.0) -> Self:
         """The same kernel, naming the period."""
@@ -91,17 +106,24 @@ class Periodic(Stationary):
 
     def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
         phase = 2 * math.pi * points / self.lengthscale
-        return jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=1) / self.width
+        return jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=-1) / self.width
+
+    def unwrap(self, points: Any) -> tuple[Kernel, Any]:
+        # It is a squared exponential of the chord, with each axis wrapped round a circle.
+        unit = {"variance": self.variance, "lengthscale": jnp.ones_like(self.variance)}
+        chords = None if points is None else self.metric_coordinates(points)
+        return with_parameters(SquaredExponential(), unit), chords
 
     def _exponent(self, x1: Array, x2: Array) -> Array:
         periods = jnp.broadcast_to(self.lengthscale, x1.shape[-1:])
         squares = (_sine_squared((x1[..., i] - x2[..., i]) / p) for i, p in enumerate(periods))
         return total(squares) * (2 / self.width**2)
 
-    def _pairwise(self, size: int) -> PairFunction:
-        return lambda x1, x2: self.variance * jnp.exp(-self._exponent(x1, x2))
+    def evaluate(self, x1: Array, x2: Array) -> Array:
+        return self.variance * jnp.exp(-self._exponent(jnp.ravel(x1), jnp.ravel(x2)))
 
-    def _pairwise_variogram(self, size: int) -> PairFunction:
+    @guarded
+    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
         return lambda x1, x2: -self.variance * jnp.expm1(-self._exponent(x1, x2))
 
 

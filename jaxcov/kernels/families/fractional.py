@@ -7,12 +7,13 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import Interval, checked, known, parameter
-from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.radial import squared_distance
+from jaxcov.kernels.base import Kernel, guarded
+from jaxcov.kernels.distance import squared_distance
 from jaxcov.numerics.elementary import fast_expm1, fast_log
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma
@@ -36,12 +37,13 @@ class _Fractional(Kernel):
         return True
 
     @property
+    def smoothness_index(self) -> Array:
+        return self.hurst
+
+    @property
     def alpha(self) -> Float[Array, ""]:
         """The spectral slope of `from_slope`, `hurst + 1/2`."""
         return self.hurst + 0.5
-
-    def _spectrum(self, omega: Float[Array, "m d"]) -> Array:
-        return jnp.exp(self._log_spectrum(omega))
 
 
 class FractionalBrownian(_Fractional):
@@ -69,19 +71,14 @@ class FractionalBrownian(_Fractional):
     def intrinsic(self) -> bool:
         return True
 
-    def _pairwise(self, size: int) -> PairFunction:
-        variogram = self._pairwise_variogram(size)
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return pinned_at_origin(FractionalBrownian.pairwise_variogram(self, size, dtype))
 
-        def covariance(x1: Array, x2: Array) -> Array:
-            origin = jnp.zeros(x1.shape[-1], x1.dtype)
-            return variogram(x1, origin) + variogram(x2, origin) - variogram(x1, x2)
-
-        return covariance
-
-    def _pairwise_variogram(self, size: int) -> PairFunction:
+    @guarded
+    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
         return lambda x1, x2: self.variance / 2 * _power(squared_distance(x1, x2), self.hurst)
 
-    def _log_spectrum(self, omega: Float[Array, "m d"]) -> Array:
+    def log_vector_spectrum(self, omega: Float[Array, "m d"]) -> Array:
         dim, square = omega.shape[1], jnp.sum(jnp.square(omega), axis=1)
         level = jnp.log(self.variance) + _log_spectral_level(self.hurst, dim)
         away = level - (self.hurst + dim / 2) * jnp.log(jnp.where(square == 0, 1, square))
@@ -133,13 +130,23 @@ class FractionalGaussianNoise(_Fractional):
                 f"dimension {points.shape[1]} (shape {points.shape}); wrap it in OnAxes."
             )
 
+    @property
+    def tail_exponent(self) -> Array:
+        return jnp.where(self.hurst == 0.5, jnp.inf, 2 - 2 * self.hurst)
+
+    @property
+    def _own_lengths(self) -> list[Array]:
+        return [self.step]
+
     def _conditions(self) -> Iterable[tuple[Any, str]]:
         yield (self.step > 0) & (self.step < math.inf), "step must be positive and finite"
 
-    def _pairwise(self, size: int) -> PairFunction:
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
         return lambda x1, x2: self.variance * self._profile(x1[..., 0] - x2[..., 0])[0]
 
-    def _pairwise_variogram(self, size: int) -> PairFunction:
+    @guarded
+    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
         return lambda x1, x2: self.variance * self._profile(x1[..., 0] - x2[..., 0])[1]
 
     def _profile(self, lag: Array) -> tuple[Array, Array]:
@@ -155,13 +162,23 @@ class FractionalGaussianNoise(_Fractional):
             jnp.where(beyond, 1 - power * even, power - even),
         )
 
-    def _log_spectrum(self, omega: Float[Array, "m 1"]) -> Array:
+    def log_vector_spectrum(self, omega: Float[Array, "m 1"]) -> Array:
         w = jnp.abs(omega[:, 0]) * self.step
         level = jnp.log(self.variance * self.step) + _log_spectral_level(self.hurst, 1)
         slope, safe = 1 - 2 * self.hurst, jnp.where(w == 0, 1, w)
         away = slope * jnp.log(safe) + 2 * jnp.log(jnp.abs(2 * jnp.sin(safe / 2) / safe))
         at_zero = jnp.where(slope == 0, 0, jnp.where(slope > 0, -jnp.inf, jnp.inf))
         return jnp.where(w == 0, at_zero, 0) + level + jnp.where(w == 0, 0, away)
+
+
+def pinned_at_origin(variogram: PairFunction) -> PairFunction:
+    """The covariance of the field that has this semivariogram and is zero at the origin."""
+
+    def covariance(x1: Array, x2: Array) -> Array:
+        origin = jnp.zeros(x1.shape[-1], x1.dtype)
+        return variogram(x1, origin) + variogram(x2, origin) - variogram(x1, x2)
+
+    return covariance
 
 
 def _variance_and_hurst(amplitude: Any, alpha: Any, step: Any) -> tuple[Array, Array]:

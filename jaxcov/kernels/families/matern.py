@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import Interval, checked, parameter
-from jaxcov.kernels.radial import Radial
+from jaxcov.kernels.radial import Profile, Radial, with_series
+from jaxcov.numerics.elementary import fast_log
+from jaxcov.numerics.table import evaluator
 from jaxcov.special.gamma import log_gamma_ratio
 from jaxcov.special.matern import from_logit, matern_logit
 
@@ -16,7 +18,7 @@ SLOPE_RANGE = Interval(SMOOTHNESS_RANGE.lower + 0.5, SMOOTHNESS_RANGE.upper + 0.
 
 # In u = log r^2. At u = 20 the correlation has underflowed for every smoothness, whereas a rough
 # field still varies at the smallest distance that a float can hold.
-MATERN_LIMITS = (-math.inf, 20.0)
+_LIMITS = (-math.inf, 20.0)
 
 
 class Matern(Radial):
@@ -35,7 +37,8 @@ class Matern(Radial):
     nu: Float[Array, ""] = parameter(SMOOTHNESS_RANGE, 1.5)
 
     tabulated: ClassVar[bool] = True
-    _table_limits: ClassVar[tuple[float, float]] = MATERN_LIMITS
+    tail_exponent = math.inf
+    _tabulates_complement: ClassVar[bool] = True
 
     @classmethod
     def from_range(cls, variance: Any, range: Any, nu: Any) -> Self:
@@ -76,14 +79,26 @@ class Matern(Radial):
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
         return matern_log_spectrum(self.nu, w, dim)
 
-    def _smooth_form(self, u: Array) -> Array:
-        return matern_logit(self.nu, u)
+    @property
+    def smoothness_index(self) -> Array:
+        return self.nu
 
-    def _from_smooth_form(self, value: Array, u: Array) -> tuple[Array, Array]:
-        return from_logit(value)
+    def prepare_correlation(self, size: int) -> Profile:
+        return matern_profile(self.nu, size)
 
-    def _taylor(self) -> tuple[Array, Array]:
+    def series_at_zero(self) -> tuple[Array, Array]:
         return matern_taylor(self.nu)
+
+
+def matern_profile(nu: Array, size: int) -> Profile:
+    """The correlation at positive distances, from a table of its logit against `log r^2`."""
+    logit = evaluator(matern_logit, nu, size, nu.dtype, _LIMITS)
+    return lambda square: from_logit(logit(fast_log(square)))
+
+
+def whole_matern_profile(nu: Array, size: int) -> Profile:
+    """`matern_profile`, extended to zero distance."""
+    return with_series(matern_profile(nu, size), matern_taylor(nu), nu.dtype)
 
 
 def matern_taylor(nu: Array) -> tuple[Array, Array]:

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import Interval, parameter
-from jaxcov.kernels.families.classical import POWER_RANGE
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.special.gamma import log_gamma_ratio
@@ -25,15 +24,24 @@ class MittagLeffler(Radial):
 
     alpha: Float[Array, ""] = parameter(Interval(0.0, 1.0, "(]"), 0.5)
     beta: Float[Array, ""] = parameter(default=1.0, at_least="alpha")
-    power: Float[Array, ""] = parameter(POWER_RANGE, 1.0)
+    power: Float[Array, ""] = parameter(Interval(0.0, 2.0, "(]"), 1.0)
 
-    def _profile(self, size: int) -> Profile:
+    def prepare_correlation(self, size: int) -> Profile:
         profile = mittag_leffler_profile(self.alpha, self.beta, size)
         return lambda square: profile(jnp.exp(self.power / 2 * fast_log(square)))
 
-    def _taylor(self) -> tuple[Array, Array]:
+    def series_at_zero(self) -> tuple[Array, Array]:
         second, fourth = jnp.exp(
             -log_gamma_ratio(self.beta, jnp.stack([self.alpha, 2 * self.alpha]))
         )
         smooth = self.power == 2
         return jnp.where(smooth, -second, -jnp.inf), jnp.where(smooth, fourth, jnp.inf)
+
+    @property
+    def smoothness_index(self) -> Array:
+        return jnp.where(self.power == 2, jnp.inf, self.power / 2)
+
+    @property
+    def tail_exponent(self) -> Array:
+        faster = jnp.where(self.alpha == 1, jnp.inf, 2 * self.power)
+        return jnp.where(self.beta == self.alpha, faster, self.power)

@@ -1,18 +1,17 @@
 """Relatives of the Matérn kernel that change from place to place."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray, is_traced, refuse_entries, working_dtype
 from jaxcov.core.parameters import POSITIVE, Interval, parameter
-from jaxcov.kernels.base import Kernel, pair_shape, total
-from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern
+from jaxcov.kernels.base import Kernel, guarded, total
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, whole_matern_profile
 from jaxcov.kernels.function import PointFunction
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.tiles import PairFunction
@@ -77,7 +76,7 @@ class NonstationaryMatern(Kernel):
         return jnp.broadcast_to(constant, (*points.shape[:-1], len(constant)))
 
     def _ranges_and_smoothness(self, points: Array) -> tuple[Array, Array, Array]:
-        """The local ranges and smoothness, and whether they are valid; harmless ones if not."""
+        """The local ranges and smoothness, and where they are valid. Elsewhere they are 1."""
         lengthscale, nu = self._local("lengthscale", points), self._local("nu", points)
         valid = POSITIVE.contains(lengthscale).all(-1, keepdims=True) & SMOOTHNESS_RANGE.contains(
             nu
@@ -89,8 +88,9 @@ class NonstationaryMatern(Kernel):
             valid[..., 0],
         )
 
-    def _pairwise(self, size: int) -> PairFunction:
-        shared = None if self.nu is None else _matern_correlation(self.nu, size)
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        shared = None if self.nu is None else whole_matern_profile(self.nu, size)
 
         def covariance(x1: Array, x2: Array) -> Array:
             (a1, nu1, valid1), (a2, nu2, valid2) = map(self._ranges_and_smoothness, (x1, x2))
@@ -100,11 +100,12 @@ class NonstationaryMatern(Kernel):
             mean = (nu1 + nu2) / 2
             square = total((x1[..., i] - x2[..., i]) ** 2 * weights[i] for i in axes) / (2 * mean)
             if shared is not None:
-                correlation = shared(square)
+                correlation = shared(square)[0]
             else:
                 mismatch = log_gamma_ratio(mean, jnp.stack([nu1 - mean, nu2 - mean])).mean(axis=0)
-                own_order = _matern_correlation(mean.ravel(), 0)(square.ravel())
-                correlation = jnp.exp(-mismatch) * own_order.reshape(pair_shape(x1, x2))
+                # A size of 0 builds no table, so each pair may have an order of its own.
+                own_order = whole_matern_profile(mean.ravel(), 0)(square.ravel())[0]
+                correlation = jnp.exp(-mismatch) * own_order.reshape(mean.shape)
             return self.variance * overlap * correlation * jnp.where(valid1 & valid2, 1.0, math.nan)
 
         return covariance
@@ -126,6 +127,8 @@ class LimTeoNonstationary(Kernel):
     lam: Float[Array, ""] = parameter(default=1.0, unit="frequency")
     nu: Float[Array, ""] = parameter(Interval(0.0, SMOOTHNESS_RANGE.upper, "[]"), 1.0)
 
+    smoothness_index = math.inf
+
     def check_points(self, points: AnyArray) -> None:
         if points.shape[1] != 1:
             raise ValueError(
@@ -136,7 +139,8 @@ class LimTeoNonstationary(Kernel):
             times = points[:, 0]
             refuse_entries("t", times, times <= 0, "be positive", "move the origin of time")
 
-    def _pairwise(self, size: int) -> PairFunction:
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
         log_kve = log_kve_of_order(self.nu, size)
 
         def covariance(x1: Array, x2: Array) -> Array:
@@ -156,11 +160,3 @@ def _constant_or_function(name: str, value: Any) -> tuple[Any, PointFunction | N
     if not callable(value):
         return value, None
     return None, value if isinstance(value, PointFunction) else PointFunction(value)
-
-
-def _matern_correlation(nu: Array, size: int) -> Callable[[Array], Array]:
-    """The correlation at squared distances, for one order or, with `size` 0, for one each."""
-    one = jnp.ones((), nu.dtype)
-    kernel = eqx.tree_at(lambda k: (k.variance, k.nu), Matern(), (one, nu))
-    profile = kernel._whole_profile(size)
-    return lambda square: profile(square)[0]

@@ -1,18 +1,24 @@
 """Complex kernels that spin: a spectrum shifted in frequency."""
 
-import functools
-import itertools
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import REAL, parameter, with_parameters
-from jaxcov.kernels.algebra import Combination, Product, Scaled, Sum
-from jaxcov.kernels.base import Kernel, check_kernel, require, total
+from jaxcov.kernels.base import (
+    Combination,
+    Kernel,
+    around,
+    check_kernel,
+    guarded,
+    require,
+    total,
+)
 from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern
 from jaxcov.kernels.radial import Stationary
 from jaxcov.numerics.elementary import cos_sin
@@ -20,7 +26,7 @@ from jaxcov.numerics.tiles import PairFunction
 
 
 class Spinning(Kernel):
-    """An envelope times `exp(i spin . h)`. Subclasses declare `spin` and give the envelope."""
+    """A frequency shift: an envelope times `exp(i spin . h)`."""
 
     spin: eqx.AbstractVar[Float[Array, "*d"]]
 
@@ -37,20 +43,29 @@ class Spinning(Kernel):
     def isotropic(self) -> bool:
         return False
 
+    @property
+    def _frequency_shift(self) -> tuple[Kernel, Array]:
+        return self.envelope, self.spin
+
     def _phase(self, x1: Array, x2: Array) -> Array:
         return total((x1[..., i] - x2[..., i]) * s for i, s in enumerate(jnp.ravel(self.spin)))
 
-    def _pairwise(self, size: int) -> PairFunction:
-        envelope = self.envelope._pairwise(size)
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        envelope = self.envelope.pairwise(size, dtype)
         spread = ... if self.outputs is None else (..., None, None)
         return lambda x1, x2: (
             envelope(x1, x2) * jax.lax.complex(*cos_sin(self._phase(x1, x2)))[spread]
         )
 
-    def _pairwise_variogram(self, size: int) -> PairFunction:
+    @guarded
+    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
         if self.outputs is not None:
-            return Kernel._pairwise_variogram(self, size)
-        envelope, drop = self.envelope._pairwise(size), self.envelope._pairwise_variogram(size)
+            return Kernel.pairwise_variogram(self, size, dtype)
+        envelope, drop = (
+            self.envelope.pairwise(size, dtype),
+            self.envelope.pairwise_variogram(size, dtype),
+        )
 
         def variogram(x1: Array, x2: Array) -> Array:
             # Half angles keep 1 - cos from cancelling at short lags.
@@ -59,11 +74,11 @@ class Spinning(Kernel):
 
         return variogram
 
-    def _spectrum(self, omega: Float[Array, "m d"]) -> Array:
-        return self.envelope._spectrum(omega - self.spin)
+    def vector_spectrum(self, omega: Float[Array, "m d"]) -> Array:
+        return self.envelope.spectral_density(omega - self.spin)
 
-    def _log_spectrum(self, omega: Float[Array, "m d"]) -> Array:
-        return self.envelope._log_spectrum(omega - self.spin)
+    def log_vector_spectrum(self, omega: Float[Array, "m d"]) -> Array:
+        return self.envelope.log_spectral_density(omega - self.spin)
 
 
 class FrequencyShifted(Spinning, Combination):
@@ -94,9 +109,8 @@ class FrequencyShifted(Spinning, Combination):
     def envelope(self) -> Kernel:
         return self.kernel
 
-    @property
-    def _members(self) -> tuple[Kernel, ...]:
-        return (self.kernel,)
+    def additive_terms(self) -> list[tuple[Any, Kernel]]:
+        return [(weight, around(self, term)) for weight, term in self.kernel.additive_terms()]
 
     @property
     def default_dim(self) -> int:
@@ -167,32 +181,3 @@ class OscillatoryMatern(Spinning, Stationary):
     def tail_exponent(self) -> float:
         """Infinite: the covariance falls faster than any power."""
         return float("inf")
-
-
-def spinning_product_spectrum(product: Product, omega: Float[Array, "m d"]) -> Float[Array, " m"]:
-    """The spectrum of a complex product: spins add, and leave products of real envelopes."""
-    return total(kernel._spectrum(omega - spin) for kernel, spin in _real_terms(product))
-
-
-def _real_terms(kernel: Kernel) -> list[tuple[Kernel, Any]]:
-    """`kernel` as a sum of real kernels, each with a spin."""
-    if not kernel.complex_valued:
-        return [(kernel, 0)]
-    if isinstance(kernel, Spinning):
-        return [(term, spin + kernel.spin) for term, spin in _real_terms(kernel.envelope)]
-    if isinstance(kernel, Sum):
-        return [term for member in kernel.terms for term in _real_terms(member)]
-    if isinstance(kernel, Scaled):
-        return [
-            (with_parameters(Scaled(term, jnp.ones(())), {"factor": kernel.factor}), spin)
-            for term, spin in _real_terms(kernel.kernel)
-        ]
-    if isinstance(kernel, Product):
-        return [
-            (functools.reduce(Kernel.__mul__, terms), total(spins))
-            for choice in itertools.product(*map(_real_terms, kernel.factors))
-            for terms, spins in [zip(*choice, strict=True)]
-        ]
-    raise ValueError(
-        f"The spectrum of a complex product needs frequency shifts of real kernels, got {kernel!r}."
-    )

@@ -10,8 +10,10 @@ from jaxtyping import Array, Complex, Inexact
 
 from jaxcov.core.inputs import as_finite, working_dtype
 from jaxcov.core.parameters import is_valid, with_dtype
+from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.families.matern import Matern
 from jaxcov.kernels.families.oscillatory import OscillatoryMatern
+from jaxcov.kernels.structure import as_family
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.special.gamma import log_gamma
 
@@ -45,7 +47,10 @@ def transfer_function(
 
 def check_oscillator(kernel: Any, advice: str = "") -> None:
     """Refuse a kernel that is not a Matérn process of time."""
-    if type(kernel) not in (Matern, OscillatoryMatern):
+    if not (
+        isinstance(kernel, Kernel)
+        and (as_family(kernel, Matern) or as_family(kernel, OscillatoryMatern))
+    ):
         raise TypeError(f"kernel must be a Matern or an OscillatoryMatern, got {kernel!r}{advice}.")
     kernel.check_points(np.zeros((1, 1)))
 
@@ -78,5 +83,7 @@ def _impulse_response(kernel: Oscillator, t: Array, normalised: bool) -> Array:
 
 @jax.jit(static_argnums=2)
 def _frequency_response(kernel: Oscillator, omega: Array, normalised: bool) -> Array:
-    rate = kernel.damping.reshape(()) + 1j * (omega - getattr(kernel, "spin", 0))
+    rate = kernel.damping.reshape(()) + 1j * (
+        omega - (kernel.spin if isinstance(kernel, OscillatoryMatern) else 0)
+    )
     return jnp.exp(_log_gain(kernel, normalised) - kernel.alpha * jnp.log(rate))

@@ -15,6 +15,7 @@ from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, matern_log_spectrum
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.numerics.elementary import chebyshev_to_powers, fast_log
 from jaxcov.numerics.table import Table, tabulate
+from jaxcov.special.bessel_k import log_kv
 from jaxcov.special.matern import matern_logit
 
 # The table reaches u = log(r^2 + core^2) = 60, beyond which no correlation is left for this core.
@@ -43,6 +44,7 @@ class Shkarofsky(Radial):
     core: Float[Array, ""] = parameter(Interval(0.0, math.inf, "[)"), 0.1)
 
     tabulated: ClassVar[bool] = True
+    tail_exponent = math.inf
 
     def _conditions(self) -> Iterable[tuple[Any, str]]:
         yield self.core <= _LARGEST_CORE, f"core must be at most {_LARGEST_CORE:g}"
@@ -56,10 +58,25 @@ class Shkarofsky(Radial):
         decay = jnp.where(has_core, jax.nn.softplus(logits), 0)
         return matern_log_spectrum(self.nu, w, dim) + decay[-1] - decay[:-1]
 
-    def _smooth_form(self, u: Array) -> Array:
-        return _log_decay(self.nu, u)
+    @property
+    def smoothness_index(self) -> Array:
+        return jnp.where(self.core == 0, self.nu, jnp.inf)
 
-    def _whole_profile(self, size: int) -> Profile:
+    def series_at_zero(self) -> tuple[Array, Array]:
+        # Each derivative of x^nu K_nu(x) in x^2 lowers the order by one and brings a factor -1/2.
+        nu, has_core = self.nu, self.core > 0
+        x = jnp.sqrt(2 * nu) * jnp.where(has_core, self.core, 1)
+        logs = log_kv(nu - jnp.arange(3, dtype=nu.dtype), x)
+        first, second = jnp.exp(logs[1:] - logs[0])
+        rounded, cusped = (-nu * first / x, (nu / x) ** 2 * second / 2), matern_taylor(nu)
+        return jnp.where(has_core, rounded[0], cusped[0]), jnp.where(
+            has_core, rounded[1], cusped[1]
+        )
+
+    def _profile(self, size: int) -> Profile:
+        return self.prepare_correlation(size)  # It is already smooth at zero distance.
+
+    def prepare_correlation(self, size: int) -> Profile:
         # The polynomial in the core needs the table too, so it pays whatever the size.
         table = tabulate(_log_decay, self.nu, self.nu.dtype, _LIMITS)
         inner = self.core**2

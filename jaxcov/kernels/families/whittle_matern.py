@@ -81,6 +81,14 @@ class GeneralizedWhittleMatern(Radial):
         log_peak = jnp.log(self.variance) + log_volume + _log_peak(self.nu, self.alpha, self.dim)
         return jnp.exp(log_peak / 2 + self.gamma * jnp.mean(jnp.log(self.lam)))
 
+    @property
+    def smoothness_index(self) -> Array:
+        return self.nu
+
+    @property
+    def tail_exponent(self) -> Array:
+        return jnp.where(self.alpha == 1, jnp.inf, self.dim + 2 * self.alpha)
+
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
         if dim < self.dim:
             return jnp.log(self.radial_spectrum(w, dim))
@@ -95,7 +103,7 @@ class GeneralizedWhittleMatern(Radial):
             return self._numerical_spectrum(w, dim)
         return jnp.exp(self.log_radial_spectrum(w, dim))
 
-    def _profile(self, size: int) -> Profile:
+    def prepare_correlation(self, size: int) -> Profile:
         dim, shape = self.dim, (self.nu, self.alpha)
         bound = envelope(*shape, dim)
 
@@ -115,7 +123,7 @@ class GeneralizedWhittleMatern(Radial):
 
         return profile
 
-    def _taylor(self) -> tuple[Array, Array]:
+    def series_at_zero(self) -> tuple[Array, Array]:
         return taylor_coefficients(self.nu, self.alpha, self.dim)
 
 

@@ -1,17 +1,18 @@
 """What the kernels with several outputs share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from jaxcov.core.inputs import as_numbers, is_traced
 from jaxcov.core.parameters import REAL, Declaration, Interval, check_value, parameter, with_dtype
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, guarded
 from jaxcov.kernels.multivariate.matrices import Correlation, as_square
 from jaxcov.kernels.radial import Profile
 from jaxcov.numerics.tiles import PairFunction
@@ -46,7 +47,7 @@ class VectorKernel(Kernel):
         products = self.scales[:, None] * self.scales
         return products if self.correlation is None else products * self.correlation.matrix
 
-    def _log_spectrum(self, omega: Array) -> Array:
+    def log_vector_spectrum(self, omega: Array) -> Array:
         raise ValueError(
             f"The cross-spectra of {type(self).__name__} may be negative, so they have no "
             "logarithm; use spectral_density."
@@ -60,7 +61,9 @@ class Entrywise(VectorKernel):
     `scales` are standard deviations whatever the other parameters.
     """
 
-    def _separation(self, size: int) -> PairFunction:
+    _proportional_to_children: ClassVar[bool | None] = False
+
+    def _separation(self, size: int, dtype: DTypeLike) -> PairFunction:
         """The profiles' argument, which is zero where the points coincide."""
         raise NotImplementedError
 
@@ -87,14 +90,17 @@ class Entrywise(VectorKernel):
         halves = jnp.diagonal(log_weights) / 2
         return self._coregionalisation() * jnp.exp(log_weights - (halves[:, None] + halves))
 
-    def _pairwise(self, size: int) -> PairFunction:
-        return self._blocks(size, 0)
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return self._blocks(size, dtype, 0)
 
-    def _pairwise_variogram(self, size: int) -> PairFunction:
-        return self._blocks(size, 1)
+    @guarded
+    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return self._blocks(size, dtype, 1)
 
-    def _blocks(self, size: int, part: int) -> PairFunction:
-        separation, profiles, sills = self._separation(size), self._profiles(size), self._sills()
+    def _blocks(self, size: int, dtype: DTypeLike, part: int) -> PairFunction:
+        separation, profiles = self._separation(size, dtype), self._profiles(size)
+        sills = self._sills()
         return lambda x1, x2: sills * symmetric(profiles(separation(x1, x2))[part], self.outputs)
 
 
@@ -140,13 +146,6 @@ def per_entry(set_up: Callable[[PyTree], Profile], parameters: PyTree) -> Profil
         return value.reshape(-1, *argument.shape), complement.reshape(-1, *argument.shape)
 
     return profiles
-
-
-def check_scalar(name: str, kernel: Any) -> Kernel:
-    """`kernel`, refused unless it is a kernel with one output."""
-    if not isinstance(kernel, Kernel) or kernel.outputs is not None:
-        raise TypeError(f"{name} must be a scalar kernel such as Matern(nu=1.5), got {kernel!r}.")
-    return kernel
 
 
 def as_parameter(name: str, value: Any, range: Interval, ndim: tuple[int, ...] = (0,)) -> Any:

@@ -103,7 +103,7 @@ class ConditionallyNegative(MatrixParameter):
     @classmethod
     def of(cls, matrix: Any, name: str) -> Self:
         """From the matrix, which is refused with the condition that it breaks."""
-        values, carrier = detached(as_square(name, matrix))
+        values, perturbation = detached(as_square(name, matrix))
         symmetric = is_symmetric(values, _tolerance(values))
         valid = require(symmetric, f"{name} must be symmetric", values)
         in_range = cls._range.contains(values.diagonal()).all()
@@ -115,7 +115,9 @@ class ConditionallyNegative(MatrixParameter):
         )
         valid &= require(definite, rule, values)
         diagonal = unless_invalid(valid, values.diagonal())
-        return cls(**cls._diagonal_fields(diagonal), factor=or_none(factor), carrier=carrier)
+        return cls(
+            **cls._diagonal_fields(diagonal), factor=or_none(factor), perturbation=perturbation
+        )
 
     @property
     def size(self) -> int:

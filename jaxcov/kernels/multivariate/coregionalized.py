@@ -3,18 +3,19 @@
 from typing import Any
 
 import equinox as eqx
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import known
-from jaxcov.kernels.algebra import Combination
-from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.multivariate.base import VectorKernel, check_scalar
+from jaxcov.kernels.base import Combination, Kernel, around, check_kernel, guarded
+from jaxcov.kernels.multivariate.base import VectorKernel
 from jaxcov.kernels.multivariate.matrices import (
     Correlation,
     as_square,
-    carried,
     detached,
     or_none,
+    perturbed,
     split_covariance,
 )
 from jaxcov.numerics.tiles import PairFunction
@@ -33,32 +34,36 @@ class Coregionalized(VectorKernel, Combination):
     """
 
     kernel: Kernel = eqx.field(kw_only=True)
-    carrier: Float[Array, "m m"] | None = known(repr=False)
+    perturbation: Float[Array, "m m"] | None = known(repr=False)
+
+    __setstate__ = renaming(carrier="perturbation")
 
     def __init__(self, kernel: Kernel, matrix: Any) -> None:
-        self.kernel = check_scalar("kernel", kernel)
-        values, self.carrier = detached(as_square("matrix", matrix))
+        self.kernel = check_kernel(kernel, scalar=True)
+        values, self.perturbation = detached(as_square("matrix", matrix))
         scales, coordinates = split_covariance("matrix", values)
         self.scales = scales  # type: ignore[assignment]
-        self.correlation = Correlation(coordinates=or_none(coordinates), carrier=None)
+        self.correlation = Correlation(coordinates=or_none(coordinates), perturbation=None)
 
     @property
     def matrix(self) -> Float[Array, "m m"]:
         """The coregionalisation matrix."""
-        return carried(self._coregionalisation(), self.carrier)
+        return perturbed(self._coregionalisation(), self.perturbation)
 
-    @property
-    def _members(self) -> tuple[Kernel, ...]:
-        return (self.kernel,)
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return self._times_matrix(self.kernel.pairwise(size, dtype))
 
-    def _pairwise(self, size: int) -> PairFunction:
-        return self._times_matrix(self.kernel._pairwise(size))
+    @guarded
+    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return self._times_matrix(self.kernel.pairwise_variogram(size, dtype))
 
-    def _pairwise_variogram(self, size: int) -> PairFunction:
-        return self._times_matrix(self.kernel._pairwise_variogram(size))
+    def vector_spectrum(self, omega: Array) -> Array:
+        return self._times_matrix(self.kernel.spectral_density)(omega)
 
-    def _spectrum(self, omega: Array) -> Array:
-        return self._times_matrix(self.kernel._spectrum)(omega)
+    def unwrap(self, points: Any) -> tuple[Kernel, Any]:
+        inner, points = self.kernel.unwrap(points)
+        return around(self, inner), points
 
     def _times_matrix(self, function: Any) -> Any:
         matrix = self.matrix

@@ -11,11 +11,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import scipy.special
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import Interval, parameter
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, guarded
 from jaxcov.kernels.function import PointFunction, point_function
 from jaxcov.kernels.multivariate.base import VectorKernel, as_parameter, lower_triangle
 from jaxcov.kernels.multivariate.conditionally_negative import ConditionallyNegative
@@ -173,7 +174,8 @@ class CoshOfSum(VectorKernel):
         self.function = function  # type: ignore[assignment]
         self._set_outputs(as_count("outputs", outputs), scales, correlation)
 
-    def _pairwise(self, size: int) -> PairFunction:
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
         matrix = self._coregionalisation()
 
         def covariance(x1: Array, x2: Array) -> Array:

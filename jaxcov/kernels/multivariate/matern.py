@@ -4,13 +4,15 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxcov.core.parameters import checked, dimension, parameter, with_dtype
-from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern
+from jaxcov.core.parameters import checked, dimension, parameter
+from jaxcov.kernels.distance import squared_distance
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern, whole_matern_profile
 from jaxcov.kernels.multivariate.base import as_parameter, lower_triangle, per_entry, symmetric
 from jaxcov.kernels.multivariate.variograms import OnLengthscale
-from jaxcov.kernels.radial import Profile, squared_distance
+from jaxcov.kernels.radial import Profile
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma_ratio
 
@@ -63,7 +65,7 @@ class ParsimoniousMatern(OnLengthscale):
     def _orders(self) -> Float[Array, "m m"]:
         return (self.nu[:, None] + self.nu) / 2
 
-    def _separation(self, size: int) -> PairFunction:
+    def _separation(self, size: int, dtype: DTypeLike) -> PairFunction:
         return lambda x1, x2: squared_distance(x1, x2, self.lengthscale)
 
     def _log_weights(self) -> Array:
@@ -71,15 +73,15 @@ class ParsimoniousMatern(OnLengthscale):
 
     def _profiles(self, size: int) -> Profile:
         def set_up(nu: Array) -> Profile:
-            profile = with_dtype(Matern(nu=nu), nu.dtype)._whole_profile(size)
+            profile = whole_matern_profile(nu, size)
             stretch = self.nu.mean() / nu
             return lambda square: profile(stretch * square)
 
         return per_entry(set_up, lower_triangle(self._orders))
 
-    def _spectrum(self, omega: Array) -> Array:
+    def vector_spectrum(self, omega: Array) -> Array:
         def spectrum(nu: Array) -> Array:
-            return with_dtype(Matern.from_range(1.0, self.range, nu), nu.dtype)._spectrum(omega)
+            return Matern.from_range(1.0, self.range, nu).spectral_density(omega)
 
         spectra = jax.vmap(spectrum)(lower_triangle(self._orders))
         return self._sills() * symmetric(spectra, self.outputs)

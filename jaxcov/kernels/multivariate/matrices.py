@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray, as_finite, is_traced
+from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import REAL, Parametrised, known, parameter
 
 # Forming a matrix and then its eigenvalues each leave a few roundings per row.
@@ -17,12 +18,14 @@ _ROUNDINGS_PER_ROW = 64
 class MatrixParameter(Parametrised):
     """A symmetric matrix whose fields are its learnable coordinates. `matrix` reads it back."""
 
-    carrier: Float[Array, "m m"] | None = known(repr=False, kw_only=True)
+    perturbation: Float[Array, "m m"] | None = known(repr=False, kw_only=True)
+
+    __setstate__ = renaming(carrier="perturbation")
 
     @property
     def matrix(self) -> Float[Array, "m m"]:
         """The matrix itself."""
-        return carried(self._from_coordinates(), self.carrier)
+        return perturbed(self._from_coordinates(), self.perturbation)
 
     def _from_coordinates(self) -> Any:
         raise NotImplementedError
@@ -46,11 +49,11 @@ class Correlation(MatrixParameter):
         """From a positive semi-definite matrix with ones on its diagonal."""
         if isinstance(matrix, cls):
             return matrix
-        values, carrier = detached(as_square(name, matrix))
+        values, perturbation = detached(as_square(name, matrix))
         unit = largest(values.diagonal() - 1) <= rounding(values)
         valid = require(unit, f"{name} must have ones on its diagonal", values)
         coordinates = unless_invalid(valid, split_covariance(name, values)[1])
-        return cls(coordinates=or_none(coordinates), carrier=carrier)
+        return cls(coordinates=or_none(coordinates), perturbation=perturbation)
 
     def _from_coordinates(self) -> Any:
         if self.coordinates is None:
@@ -85,9 +88,10 @@ def triangular_root(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def detached(matrix: AnyArray) -> tuple[AnyArray, Any]:
-    """A traced matrix's value, and a zero that carries its derivatives.
+    """Split a traced matrix into its value and a perturbation: a zero with the same derivatives.
 
-    Coordinates have no derivative at a singular matrix, though the kernel has one.
+    The coordinates are not differentiable at a singular matrix, although the kernel is. So they are
+    computed from the value alone, and `perturbed` adds the derivatives back to the matrix.
     """
     if not is_traced(matrix):
         return matrix, None
@@ -95,9 +99,9 @@ def detached(matrix: AnyArray) -> tuple[AnyArray, Any]:
     return value, matrix - value
 
 
-def carried(matrix: Any, carrier: Array | None) -> Any:
+def perturbed(matrix: Any, perturbation: Array | None) -> Any:
     """`matrix` with the derivatives that `detached` took from it."""
-    return matrix if carrier is None else matrix + (carrier + carrier.T) / 2
+    return matrix if perturbation is None else matrix + (perturbation + perturbation.T) / 2
 
 
 def as_square(name: str, matrix: Any) -> AnyArray:

@@ -10,11 +10,13 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import POSITIVE, Interval, dimension, parameter
 from jaxcov.kernels.base import Kernel, total
+from jaxcov.kernels.distance import squared_distance
 from jaxcov.kernels.multivariate.base import as_parameter, lower_triangle, per_entry
 from jaxcov.kernels.multivariate.conditionally_negative import (
     AboveOne,
@@ -26,11 +28,11 @@ from jaxcov.kernels.multivariate.variograms import (
     OnVariogram,
     PowerVariogram,
     as_structure,
-    power_of,
     power_spectrum,
 )
-from jaxcov.kernels.radial import Profile, squared_distance
+from jaxcov.kernels.radial import Profile
 from jaxcov.numerics.tiles import PairFunction
+from jaxcov.special import fast_power
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 from jaxcov.special.mittag_leffler import mittag_leffler_profile
 
@@ -93,10 +95,10 @@ class EuclideanMittagLeffler(_OnNorm):
         self._set_shape(beta, theta, power, lengthscale)
         self._set_published_outputs(self.beta.size, scales, correlation)
 
-    def _separation(self, size: int) -> PairFunction:
-        return lambda x1, x2: power_of(squared_distance(x1, x2, self.lengthscale), self.power / 2)
+    def _separation(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return lambda x1, x2: fast_power(squared_distance(x1, x2, self.lengthscale), self.power / 2)
 
-    def _spectrum(self, omega: Array) -> Array:
+    def vector_spectrum(self, omega: Array) -> Array:
         return power_spectrum(self, self.power, self.lengthscale, omega)
 
 
@@ -131,13 +133,13 @@ class ManhattanMittagLeffler(_OnNorm):
     def isotropic(self) -> bool:
         return self.dim == 1
 
-    def _separation(self, size: int) -> PairFunction:
+    def _separation(self, size: int, dtype: DTypeLike) -> PairFunction:
         def separation(x1: Array, x2: Array) -> Array:
             lengths = jnp.broadcast_to(self.lengthscale, x1.shape[-1:])
             lags = (x1[..., axis] - x2[..., axis] for axis in range(len(lengths)))
             # The sign gives the slope 0 at a kink, where that of `abs` is 1.
             distance = total(h * jnp.sign(h) / unit for h, unit in zip(lags, lengths, strict=True))
-            return power_of(distance, self.power)
+            return fast_power(distance, self.power)
 
         return separation
 

@@ -5,43 +5,30 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray
-from jaxcov.core.parameters import parameter, with_dtype
-from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.families.classical import POWER_RANGE
-from jaxcov.kernels.families.fractional import FractionalBrownian
-from jaxcov.kernels.multivariate.base import Entrywise, check_scalar, symmetric
-from jaxcov.kernels.radial import Stationary, norm, squared_distance
-from jaxcov.numerics.elementary import fast_log
+from jaxcov.core.parameters import Interval, parameter
+from jaxcov.kernels.base import MANY, Kernel, check_kernel, guarded
+from jaxcov.kernels.distance import norm, squared_distance
+from jaxcov.kernels.families.fractional import FractionalBrownian, pinned_at_origin
+from jaxcov.kernels.multivariate.base import Entrywise, symmetric
+from jaxcov.kernels.radial import ScaledLag
+from jaxcov.kernels.structure import as_family
 from jaxcov.numerics.tiles import PairFunction
+from jaxcov.special import fast_power
 from jaxcov.special.hankel import radial_fourier_transform
 
 
-class _ScaledLag(Kernel):
+class _ScaledLag(ScaledLag):
     """The lengthscale of `Stationary`, for kernels that have no single variance."""
 
     lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="length", ndim=(0, 1))
 
     @property
-    def max_dim(self) -> int | None:
-        """The highest dimension in which the kernel is positive definite; None for any."""
-        return getattr(self, "dim", None)
-
-    @property
     def isotropic(self) -> bool:
         return jnp.ndim(self.lengthscale) == 0
-
-    @property
-    def default_dim(self) -> int | None:
-        return len(self.lengthscale) if jnp.ndim(self.lengthscale) else super().default_dim
-
-    def check_points(self, points: AnyArray) -> None:
-        Stationary.check_points(self, points)  # type: ignore[arg-type]
-
-    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return points / self.lengthscale
 
 
 class PowerVariogram(_ScaledLag):
@@ -53,29 +40,32 @@ class PowerVariogram(_ScaledLag):
     2.0
     """
 
-    power: Float[Array, ""] = parameter(POWER_RANGE, 1.0, kw_only=False)
+    power: Float[Array, ""] = parameter(Interval(0.0, 2.0, "(]"), 1.0, kw_only=False)
 
     @property
     def intrinsic(self) -> bool:
         return True
 
-    def _pairwise(self, size: int) -> PairFunction:
-        variogram = self._pairwise_variogram(size)
-        return lambda x1, x2: variogram(x1, 0 * x1) + variogram(x2, 0 * x2) - variogram(x1, x2)
+    @property
+    def smoothness_index(self) -> Array:
+        return jnp.where(self.power == 2, jnp.inf, self.power / 2)
 
-    def _pairwise_variogram(self, size: int) -> PairFunction:
-        return lambda x1, x2: power_of(squared_distance(x1, x2, self.lengthscale), self.power / 2)
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return pinned_at_origin(PowerVariogram.pairwise_variogram(self, size, dtype))
 
-    def _spectrum(self, omega: Array) -> Array:
-        return jnp.exp(self._log_spectrum(omega))
+    @guarded
+    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return lambda x1, x2: fast_power(squared_distance(x1, x2, self.lengthscale), self.power / 2)
 
-    def _log_spectrum(self, omega: Array) -> Array:
+    def log_vector_spectrum(self, omega: Array) -> Array:
         # At power 2 the field is a plane, and the density has vanished into an atom at zero.
         plane, scaled = self.power == 2, omega * self.lengthscale
         hurst = jnp.where(plane, 1, self.power) / 2
-        unit = with_dtype(FractionalBrownian(jnp.full_like(hurst, 2), hurst), omega.dtype)
+        unit = FractionalBrownian(jnp.full_like(hurst, 2), hurst)
         volume = omega.shape[1] * jnp.mean(jnp.log(self.lengthscale))
-        return jnp.where(plane & scaled.any(axis=1), -jnp.inf, volume + unit._log_spectrum(scaled))
+        return jnp.where(
+            plane & scaled.any(axis=1), -jnp.inf, volume + unit.log_spectral_density(scaled)
+        )
 
 
 class OnVariogram(Entrywise):
@@ -101,16 +91,16 @@ class OnVariogram(Entrywise):
     def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
         return self.structure.metric_coordinates(points)
 
-    def _separation(self, size: int) -> PairFunction:
-        return self.structure._pairwise_variogram(size)
+    def _separation(self, size: int, dtype: DTypeLike) -> PairFunction:
+        return self.structure.pairwise_variogram(size, dtype)
 
-    def _spectrum(self, omega: Array) -> Array:
-        if not isinstance(self.structure, PowerVariogram):
+    def vector_spectrum(self, omega: Array) -> Array:
+        if (structure := as_family(self.structure, PowerVariogram)) is None:
             raise ValueError(
                 f"{type(self).__name__} has a spectral density only if its structure is a "
                 f"PowerVariogram, got {self.structure!r}."
             )
-        return power_spectrum(self, self.structure.power, self.structure.lengthscale, omega)
+        return power_spectrum(self, structure.power, structure.lengthscale, omega)
 
 
 class OnLengthscale(Entrywise, _ScaledLag):
@@ -125,30 +115,17 @@ def as_structure(structure: Any) -> Kernel:
     """The kernel whose variogram a model takes."""
     if getattr(structure, "__name__", None) == "variogram":
         raise TypeError("structure must be the kernel itself: pass k, not k.variogram.")
-    return check_scalar("structure", structure)
-
-
-def power_of(base: Array, exponent: Array) -> Array:
-    """`base^exponent` for `base >= 0` and `exponent <= 1`.
-
-    At zero the slope is 1 if the exponent is. Otherwise it is infinite, and a large number stands
-    for it, so that the gradient in coinciding points stays zero.
-    """
-    positive = base > 0
-    slope = jnp.where(exponent == 1, 1, float(jnp.finfo(base.dtype).eps) ** -2).astype(base.dtype)
-    away = jnp.exp(exponent * fast_log(jnp.where(positive, base, 1)))
-    return jnp.where(positive, away, slope * jnp.where(positive, 0, base))
+    return check_kernel(structure, "structure", scalar=True)
 
 
 def power_spectrum(kernel: Entrywise, power: Array, lengthscale: Array, omega: Array) -> Array:
     """The spectra of a model whose separation is `r^power`, by Hankel transforms."""
     dim, wavenumber = omega.shape[1], norm(omega * lengthscale)
-    # The quadrature takes many nodes for each wavenumber, so tables always pay.
-    profiles = kernel._profiles(2**31)
+    profiles = kernel._profiles(MANY)
 
     def transform(entry: Array) -> Array:
         return radial_fourier_transform(
-            lambda r: profiles(power_of(r * r, power / 2))[0][entry], wavenumber, dim
+            lambda r: profiles(fast_power(r * r, power / 2))[0][entry], wavenumber, dim
         )
 
     spectra = jax.vmap(transform)(jnp.arange(kernel.outputs * (kernel.outputs + 1) // 2))

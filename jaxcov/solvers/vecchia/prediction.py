@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.moved import renaming
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.radial import squared_distance
+from jaxcov.kernels.distance import squared_distance
 from jaxcov.kernels.structure import unwrapped
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded

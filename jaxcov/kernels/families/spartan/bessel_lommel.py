@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import checked, dimension, parameter
 from jaxcov.kernels.base import total
+from jaxcov.kernels.distance import safe_sqrt
 from jaxcov.kernels.families.spartan.band_limited import band_limited_profile
 from jaxcov.kernels.families.spartan.closed_forms import characteristic_polynomial
 from jaxcov.kernels.families.spartan.spartan import RIGIDITY_RANGE
@@ -69,6 +70,27 @@ class BesselLommel(Radial):
         """The highest wavenumber, in radians per unit of distance."""
         return self.cutoff / self.lengthscale
 
+    @property
+    def max_wavenumber(self) -> Array:
+        return self.cutoff
+
+    @property
+    def tail_exponent(self) -> float:
+        return (self.dim + 1) / 2
+
+    def _spectral_moment(self, alpha: Array) -> Array:
+        moment, mass = (
+            _band_moment(self.rigidity, self.cutoff, self.dim + p) for p in (2 * alpha, 0)
+        )
+        return self.cutoff ** (2 * alpha) * moment / mass
+
+    def _spectral_peaks(self, alpha: Array) -> Array:
+        # The interior maximum of eq. 24c, which only a negative rigidity has, or the band's edge.
+        linear = self.rigidity * (1 + alpha)
+        root = safe_sqrt(linear**2 - 4 * alpha * (alpha + 2))
+        w = safe_sqrt(2 * alpha / jnp.where(linear < 0, root - linear, jnp.inf))
+        return jnp.stack([jnp.minimum(w, self.cutoff), jnp.broadcast_to(self.cutoff, w.shape)])
+
     def radial_spectrum(self, w: Array, dim: int) -> Array:
         inside = jnp.abs(w) <= self.cutoff
         square = jnp.square(jnp.where(inside, w, 0))
@@ -83,7 +105,7 @@ class BesselLommel(Radial):
             log_scale += log_sphere_area(extra) + extra / 2 * jnp.log(room / (2 * math.pi) ** 2)
         return jnp.where(inside, density * jnp.exp(log_scale), 0)
 
-    def _profile(self, size: int) -> Profile:
+    def prepare_correlation(self, size: int) -> Profile:
         dtype = self.variance.dtype
         start = far_start(self.dim + 6, jnp.finfo(dtype).bits)
         near = functools.partial(_near, self.dim)
@@ -92,13 +114,15 @@ class BesselLommel(Radial):
         profile = band_limited_profile(near, envelope, shape, self.dim, start, size, dtype)
         return lambda square: profile(square * self.cutoff**2)
 
-    def _taylor(self) -> tuple[Array, Array]:
+    def series_at_zero(self) -> tuple[Array, Array]:
         d, square = self.dim, self.cutoff**2
-        zeroth, second, fourth = (band_moment(self.rigidity, self.cutoff, d + k) for k in (0, 2, 4))
+        zeroth, second, fourth = (
+            _band_moment(self.rigidity, self.cutoff, d + k) for k in (0, 2, 4)
+        )
         return -square * second / (2 * d * zeroth), square**2 * fourth / (8 * d * (d + 2) * zeroth)
 
 
-def band_moment(rigidity: Array, cutoff: Array, power: Any) -> Array:
+def _band_moment(rigidity: Array, cutoff: Array, power: Any) -> Array:
     """The integral of `w^(power - 1)` times the spectrum, over `cutoff^power`."""
     return 1 / power + cutoff**2 * (rigidity / (power + 2) + cutoff**2 / (power + 4))
 
@@ -106,7 +130,7 @@ def band_moment(rigidity: Array, cutoff: Array, power: Any) -> Array:
 def _log_mass(rigidity: Any, cutoff: Any, dim: int) -> Array:
     """The log of the variance that goes with the spectrum as it stands."""
     ball = log_sphere_area(dim) + dim * jnp.log(cutoff / (2 * math.pi))
-    return ball + jnp.log(band_moment(rigidity, cutoff, dim))
+    return ball + jnp.log(_band_moment(rigidity, cutoff, dim))
 
 
 def _unit_variance(rigidity: Any, cutoff: Any, xi: Any, dim: int) -> Array:
@@ -121,7 +145,7 @@ def _waves(dim: int, shape: tuple[Array, Array]) -> list[tuple[int, Array]]:
     that nothing cancels at small lags.
     """
     rigidity, cutoff = shape
-    square, scale = cutoff**2, dim * band_moment(rigidity, cutoff, dim)
+    square, scale = cutoff**2, dim * _band_moment(rigidity, cutoff, dim)
     return [
         (dim + 2, characteristic_polynomial(rigidity, square) / scale),
         (dim + 4, -2 * square * (rigidity + 2 * square) / ((dim + 2) * scale)),

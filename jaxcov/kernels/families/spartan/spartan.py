@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import Interval, checked, dimension, parameter
+from jaxcov.kernels.distance import safe_sqrt
 from jaxcov.kernels.families.spartan import closed_forms, with_cutoff
 from jaxcov.kernels.families.spartan.band_limited import band_limited_profile
 from jaxcov.kernels.families.spartan.closed_forms import characteristic_polynomial
@@ -69,6 +70,34 @@ class Spartan(Radial):
         """The highest wavenumber, in radians per unit of distance."""
         return None if self.cutoff is None else self.cutoff / self.lengthscale
 
+    @property
+    def max_wavenumber(self) -> Array | None:
+        return self.cutoff
+
+    @property
+    def smoothness_index(self) -> float:
+        return 2 - self.dim / 2 if self.cutoff is None else math.inf
+
+    @property
+    def tail_exponent(self) -> float:
+        return math.inf if self.cutoff is None else (self.dim + 1) / 2
+
+    def _spectral_moment(self, alpha: Array) -> Array | None:
+        if self.cutoff is not None:
+            return None
+        powers = self.dim + jnp.stack([2 * alpha, 0 * alpha])
+        moment, mass = closed_forms.fractional_mass(self.rigidity, powers)
+        return moment / mass
+
+    def _spectral_peaks(self, alpha: Array) -> Array:
+        # By eq. 22, w^2 is the positive root of (2 - alpha) s^2 + rigidity (1 - alpha) s - alpha.
+        # Of the two forms of that root, the one that does not cancel is taken.
+        linear = self.rigidity * (1 - alpha)
+        root = safe_sqrt(linear**2 + 4 * alpha * (2 - alpha))
+        by_product = 2 * alpha / jnp.where(linear > 0, root + linear, 1)
+        w = safe_sqrt(jnp.where(linear > 0, by_product, (root - linear) / (2 * (2 - alpha))))
+        return (w if self.cutoff is None else jnp.minimum(w, self.cutoff))[None]
+
     def radial_spectrum(self, w: Array, dim: int) -> Array:
         inside = True if self.cutoff is None else jnp.abs(w) <= self.cutoff
         square = jnp.square(jnp.where(inside, w, 0))
@@ -84,7 +113,7 @@ class Spartan(Radial):
             density *= scale ** (extra / 2) * _unit_variance(rigidity, cutoff, extra)
         return jnp.where(inside, density, 0) / _unit_variance(self.rigidity, self.cutoff, self.dim)
 
-    def _profile(self, size: int) -> Profile:
+    def prepare_correlation(self, size: int) -> Profile:
         uncut = closed_forms.profile(self.rigidity, self.dim, size)
         if self.cutoff is None:
             return uncut
@@ -104,7 +133,7 @@ class Spartan(Radial):
 
         return profile
 
-    def _taylor(self) -> tuple[Array | float, ...]:
+    def series_at_zero(self) -> tuple[Array | float, ...]:
         d = self.dim
         if self.cutoff is None:
             return (-0.5, math.inf) if d == 1 else (-math.inf,)
