@@ -601,7 +601,9 @@ def check_kernel(value: Any, name: str = "kernel", *, scalar: bool = False) -> K
     """`value`, refused unless it is a kernel, with a single output if `scalar`."""
     if not isinstance(value, Kernel) or (scalar and value.outputs is not None):
         kind = "scalar jaxcov kernel" if scalar else "jaxcov kernel"
-        raise TypeError(f"{name} must be a {kind} such as Matern(nu=1.5), got {value!r}.")
+        raise TypeError(
+            f"{name} must be a {kind} such as Matern(nu=1.5) or a process's .kernel, got {value!r}."
+        )
     return value
 
 

@@ -158,6 +158,6 @@ def test_what_is_undefined_is_refused():
         correlation_spectrum(k.Matern(lengthscale=[1.0, 2.0]) + k.Exponential(), 0.2)
     with pytest.raises(ValueError, match="level must lie in"):
         practical_range(k.Matern(), level=5)
-    with pytest.raises(TypeError, match="needs a jaxcov kernel"):
+    with pytest.raises(TypeError, match="must be a jaxcov kernel"):
         integral_range("Matern")
     assert np.isnan(jax.jit(lambda nu: integral_range(k.Matern(nu=nu)))(-1.0))
