@@ -9,8 +9,9 @@ from jaxtyping import Array
 
 from jaxcov.special.hankel import radial_fourier_transform
 
-_STEP = 0.25  # Between probes, in the logarithm.
-# A tail this steep, or steepening like an exponential, counts as faster than any power.
+_STEP = 0.25  # The spacing in log x of the points at which the function is probed.
+# A tail counts as faster than any power if its exponent exceeds the first number, or grows with
+# x at least like x to the second, as the local exponent of an exponential does.
 _STEEPEST, _STEEPENING = 60.0, 0.6
 # The relative change of the slope from probe to probe below which it has settled.
 _SETTLED = 0.01
@@ -32,13 +33,13 @@ def decay_exponent(
     """
     info = jnp.finfo(dtype)
     x = np.exp(np.arange(-2, -0.75 * np.log(info.eps), _STEP)).astype(dtype)
-    # Irregular offsets cannot fall into step with an oscillation.
+    # The offsets are unevenly spaced so that they cannot alias with an oscillation.
     offsets = (1 + 1e-3 * np.linspace(0, 1, samples) ** 1.5).astype(dtype)
     values = jnp.abs(function(jnp.asarray(np.outer(x, offsets)))).max(axis=1)
     floor = jnp.full_like(values, info.tiny / info.eps) if noise is None else noise(jnp.asarray(x))
     trusted = values > floor
     last = len(x) - 1 - jnp.argmax(trusted[::-1])
-    # A tail that lasts is measured over long baselines, which also average out oscillations.
+    # A slowly decaying tail is measured over long baselines, which also average out oscillations.
     gap = jnp.maximum((last - 20) // 8, 1)
     picked = values[jnp.maximum(last - gap * jnp.arange(3), 0)]
     logs = jnp.log(jnp.maximum(picked, info.tiny))
@@ -47,7 +48,8 @@ def decay_exponent(
     fast = (slope > _STEEPEST) | (slope > before * np.exp(_STEEPENING * _STEP)) & (slope > 4)
     # A function that drops from well above the noise to nothing has bounded support.
     fast |= (last < len(x) - 1) & (values[last] > jnp.exp(2 * _STEP * _STEEPEST) * floor[last])
-    # Whole and half exponents are common, and decide classes, so they are reported exactly.
+    # An exponent within its error of a multiple of 1/2 is rounded to it, since such values are
+    # common and mark the boundaries of differentiability and of long memory.
     offset = jax.lax.stop_gradient(jnp.round(2 * slope) / 2 - slope)
     doubt = 3 * change + (100 * info.eps if noise is None else _NOISE_IN_SLOPE)
     slope += jnp.where(jnp.abs(offset) < doubt, offset, 0)

@@ -164,7 +164,7 @@ def _expansion_matrices(bits: int) -> tuple[np.ndarray, np.ndarray]:
     to_powers = np.linalg.inv(np.vander(local / 2, increasing=True))
     positions = (2 * np.arange(_NARROW_PER_WIDE)[:, None] + 1 + local) / _NARROW_PER_WIDE - 1
     samples = chebyshev.chebvander(positions, nodes - 1)
-    # Taking out each narrow panel's level keeps its rounding error out of the high powers.
+    # Subtracting each narrow panel's mean keeps its rounding error out of the high powers.
     level = samples.mean(axis=1)
     refine = np.einsum("kt,ptn->kpn", to_powers, samples - level[:, None])
     refine[0] += level
@@ -185,14 +185,14 @@ def _coefficients(
         level = jnp.where(error <= tolerance, level, jnp.nan)
     powers = jnp.einsum("kpn,wn->kwp", refine, series, precision="highest")
     is_constant_term = np.arange(len(powers))[:, None, None] == 0
-    # Unless the table is stored, XLA computes each coefficient afresh for every look-up.
+    # Without `stored`, XLA would recompute each coefficient for every look-up.
     return stored((powers + jnp.where(is_constant_term, level, 0)).reshape(len(powers), -1))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _build(coefficients: Callable[..., Array], *parameters: Array) -> tuple[Any, ...]:
-    # Only the derivative rule of `_look_up` reads tangent tables, and whenever that rule sees a
-    # parameter move, the rule below has run in place of this function. So placeholders do here.
+    # Only the JVP rule of `_look_up` reads the tangent tables, and if it gets a non-zero tangent
+    # then `_build_jvp` has run in place of this function. So here they are only placeholders.
     table = coefficients(*parameters)
     # They are copies of the table, because vmap must batch them as it does the real ones.
     return table, lax.stop_gradient(parameters), (table,) * len(parameters), table

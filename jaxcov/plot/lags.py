@@ -18,7 +18,7 @@ from jaxcov.plot.subject import Subject, longest_length, site_points
 _SAMPLES = 400
 # Lags drawn for a series, unless others are asked for: a month of daily data.
 _SERIES_LAGS = 30
-# More points than this cannot be told apart.
+# More bins than this would overlap in a figure.
 _MOST_BINS = 100
 
 
@@ -236,7 +236,7 @@ def _given(what: str, estimate: Any, outputs: Any, reach: float | None) -> _Esti
 def _of_series(what: str, values: np.ndarray, grid: Grid, reach: float | None) -> Any:
     """The estimate at whole steps, from replicates `(r, n, 1 or 2)`."""
     step = grid.spacing[0]
-    # The small excess keeps a last lag that is whole but for rounding.
+    # The margin keeps a last lag that rounding has put just below a whole number of steps.
     count = min(grid.size // 3, _SERIES_LAGS) if reach is None else int(reach / step + 1e-9)
     count = int(np.clip(count, 1, grid.size - 1))
     if what == "covariance" and values.shape[2] == 1:

@@ -22,9 +22,9 @@ _SAMPLES = 300
 _POSTERIOR_SAMPLES = 60
 # Shorter series get a periodogram: Slepian tapers would smooth over a quarter of the band.
 _SHORTEST_SMOOTHED = 64
-# It leaks little, which the steep spectra of fields need.
+# This taper has low spectral leakage, which the steep spectra of fields need.
 _TAPER = "hann"
-# The least share of its peak at which the axis still follows a model's spectrum down.
+# The vertical axis reaches down to at most this fraction of the spectrum's peak.
 _DEPTH = 1e-10
 
 
@@ -85,7 +85,7 @@ def spectrum(
             return aliased_spectrum(kernel, omega, grid, noise[column])
         blurred = expected_periodogram(kernel, grid, _TAPER, noise[column], omega.min() < 0)
         known, density = _profile(blurred)
-        # Straight between the Fourier frequencies on logarithmic axes, and absent beyond them.
+        # Interpolate linearly on logarithmic axes, and leave NaN beyond the Fourier frequencies.
         x, xs = (np.arcsinh(w / (1e-3 * np.abs(known).min())) for w in (omega, known))
         with np.errstate(all="ignore"):
             return np.exp(np.interp(x, xs, np.log(density), np.nan, np.nan))
@@ -146,7 +146,7 @@ def _profile(estimate: Spectrum) -> tuple[np.ndarray, np.ndarray]:
     if omega.ndim == 1:
         return omega[omega != 0], density[omega != 0]
     vectors = np.abs(omega.reshape(-1, omega.shape[-1]))
-    # Rings as wide as the coarsest axis's step, out to the lowest Nyquist frequency.
+    # The rings are one step of the coarsest axis wide, and end at the lowest Nyquist frequency.
     width = np.min(vectors, axis=0, where=vectors > 0, initial=np.inf).max()
     wavenumber = np.linalg.norm(vectors, axis=1)
     ring = np.round(wavenumber / width).astype(int)
@@ -181,7 +181,7 @@ def _frequencies(omega: Any, subject: Subject, estimate: Any) -> np.ndarray:
     if not signed or (grid is not None and grid.ndim > 1):
         return np.geomspace(low, high, count)
     high += max(map(abs, peaks), default=0) * (grid is None and estimate is None)
-    # Finely round zero and round each spin, where the peaks are.
+    # The frequencies are densest near zero and near each spin, where the peaks are.
     offsets = np.geomspace(low, 2 * high, count // 2)
     dense = np.unique([centre + sign * offsets for centre in (0, *peaks) for sign in (-1, 1)])
     return np.concatenate([[-high], dense[np.abs(dense) < high], [high]])

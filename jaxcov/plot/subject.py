@@ -23,9 +23,9 @@ from jaxcov.processes.specification import Specification
 Curve = Callable[[Kernel, np.ndarray], Any]
 """A function of the kernel and of the noise variance of each output."""
 
-# The ends of a 90% band are then known to 0.15 posterior standard deviations.
+# With this many draws, the ends of a 90% band are known to 0.15 posterior standard deviations.
 _MOST_DRAWS = 200
-# Relative. A band needs two digits of each slope, which this leaves even in float32.
+# The relative step of finite differences. It leaves the two digits that a band needs in float32.
 _STEP = 1e-3
 
 

@@ -177,7 +177,7 @@ def _of_spectrum(key: PRNGKeyArray, kernel: Any, points: Array, count: int) -> _
             density = kernel.spectral_density(w[:, None] * directions / length) / (
                 variance * length**dim
             )
-        # Two square roots, since the volume alone could overflow where the density is zero.
+        # The volume is applied as two square roots, since it may overflow where the density is 0.
         log_volume = log_sphere_area(dim) + dim * jnp.log(w / (2 * math.pi))
         root = jnp.exp(jnp.minimum(log_volume / 2, 0.45 * math.log(jnp.finfo(dtype).max)))
         return density.real * root * root * stretch
@@ -211,7 +211,7 @@ def _sample(
     scale = _SCALE * jnp.sqrt(jnp.average(jnp.square(grid - centre), weights=on_grid) + _STEP**2)
     ends, rates = _tails(on_grid)
 
-    # The distance to each end of the unit interval is formed apart, so that neither rounds to zero.
+    # The probabilities below and above each draw are computed separately, or one could round to 0.
     offset = jax.random.uniform(key, (count,), dtype, minval=jnp.finfo(dtype).eps)
     strata = jnp.arange(count, dtype=dtype)
     below, above = (strata + offset) / count, (strata[::-1] + (1 - offset)) / count
@@ -235,7 +235,7 @@ def _tails(on_grid: Array) -> tuple[Array, Array]:
     """The mass at each end of the on_grid, and the rate at which it falls from there in `t`."""
     steps = round(2 / _STEP)
     ends, inner = on_grid[np.array([0, -1])], on_grid[np.array([steps, -1 - steps])]
-    # What does not fall, or is this small, is the rounding error of a numerical transform.
+    # An end that does not decrease, or is this small, is a numerical transform's rounding error.
     falls = (ends < inner) & (ends > jnp.finfo(on_grid.dtype).eps ** 0.6)
     ratio = jnp.where(falls, inner, math.e**2) / jnp.where(falls, ends, 1)
     return ends, jnp.log(ratio) / 2

@@ -41,14 +41,15 @@ from jaxcov.special.hankel import radial_moment
 from jaxcov.special.radial_wave import sphere_area
 
 UNRESOLVED = "The covariance is too rough or oscillates for too long to be integrated numerically"
-# Enough for a hundred oscillations within one decay length.
+# The quadrature's refinement, which resolves a hundred oscillations within one decay length.
 _REFINEMENT = 256
 # Each of many rays gets fewer nodes, which are enough for a few oscillations.
 _RAY_REFINEMENT = 8
 # By dimension: the longitudes of two rules that must agree. With axes in a ratio q, the trapezoid
 # rule's error falls like exp(-2 count / q), so these serve ratios up to about 40 and 5.
 _DIRECTIONS = {2: (256, 384), 3: (32, 48)}
-# Where each of four estimates of an integral is cut off, in lengthscales; -1 for nowhere.
+# The distance, in lengthscales, at which a smooth window ends each of four estimates of an
+# integral. The first two, marked -1, have no window.
 _WINDOWS = (-1.0, -1.0, 200.0, 300.0)
 
 

@@ -182,15 +182,15 @@ class _Envelope(_Damped):
     def complex_valued(self) -> bool:
         return True
 
-    def _shares(self) -> tuple[Array, Array]:
-        """The scaled spin `s`, and the mean of `v^2` over `S`."""
+    def _spin_and_moment(self) -> tuple[Array, Array]:
+        """The scaled spin `s`, and the mean of `v^2` under the spectrum `S`."""
         return self.spin * self.lengthscale.reshape(()), 1 - 2 * self.beta
 
     @guarded
     def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
         # The even terms s^2 S and v^2 S are spectra themselves. The sine transform of the odd
         # term 2 s v S is r times the radial transform of S in three dimensions.
-        (s, spread), alpha = self._shares(), self.nu + 1.5 - self.beta
+        (s, spread), alpha = self._spin_and_moment(), self.nu + 1.5 - self.beta
         plain, steep, odd = (
             _power_matern(self.beta - order, alpha, 2 * self.nu, dim)._profile(size)
             for order, dim in ((0, 1), (1, 1), (0, 3))
@@ -205,7 +205,7 @@ class _Envelope(_Damped):
         return covariance
 
     def log_vector_spectrum(self, omega: Float[Array, "m 1"]) -> Array:
-        (s, spread), length = self._shares(), self.lengthscale.reshape(())
+        (s, spread), length = self._spin_and_moment(), self.lengthscale.reshape(())
         w = (omega[:, 0] + self.spin) * length
         level = jnp.log(self.variance * length / (s * s + spread))
         away = jnp.log(jnp.where(w == 0, 1, w * w)) + level

@@ -21,7 +21,8 @@ from jaxcov.special.gamma import log_gamma
 HURST_RANGE = Interval(0.0, 1.0)
 _SLOPE_RANGE = Interval(0.5, 1.5)
 
-# Below this ratio the binomial series gains a factor 16 a term, so 13 terms reach rounding error.
+# Below this ratio each term of the binomial series is under a sixteenth of the last, so 13 terms
+# reach rounding error.
 _SERIES_RADIUS = 0.25
 _SERIES_TERMS = 13
 

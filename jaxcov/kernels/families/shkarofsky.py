@@ -23,9 +23,9 @@ _LARGEST_CORE = 1e12
 _LIMITS = (-math.inf, 60.0)
 
 # Within the core the decay is a polynomial in z = r^2 / (r^2 + 2 core^2), fitted on |z| <= 1/4.
-# Its singularities are at |z| = 1, so each degree gains a factor 8. By bits of precision:
+# Its singularities are at |z| = 1, so each further degree reduces the error eightfold.
 _CORE_RADIUS = 0.25
-_CORE_NODES = {32: 7, 64: 16}
+_CORE_NODES = {32: 7, 64: 16}  # By bits of precision.
 
 
 class Shkarofsky(Radial):
@@ -77,7 +77,7 @@ class Shkarofsky(Radial):
         return self.prepare_correlation(size)  # It is already smooth at zero distance.
 
     def prepare_correlation(self, size: int) -> Profile:
-        # The polynomial in the core needs the table too, so it pays whatever the size.
+        # The polynomial in the core is fitted to the table, so a table is built whatever the size.
         table = tabulate(_log_decay, self.nu, self.nu.dtype, _LIMITS)
         inner = self.core**2
         has_core = inner > 0
@@ -108,7 +108,7 @@ class Shkarofsky(Radial):
 def _log_decay(nu: Array, u: Array) -> Array:
     """`log(-log rho)` for the Matérn correlation `rho` at `u = log r^2`."""
     logit = matern_logit(nu, u)
-    # Below this the two agree to rounding, and softplus would go on to underflow.
+    # For a logit this low, log(softplus(logit)) is the logit itself, and softplus would underflow.
     tiny = logit < math.log(jnp.finfo(u.dtype).eps)
     return jnp.where(tiny, logit, jnp.log(jax.nn.softplus(jnp.where(tiny, 0, logit))))
 

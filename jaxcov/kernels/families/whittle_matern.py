@@ -25,7 +25,8 @@ from jaxcov.special.whittle_matern import (
 )
 
 _ALPHA_RANGE = Interval(0.1, 1.0, "[]")
-# Without a table each distance takes a row of 96 terms; this many rows fill the cache.
+# Without a table, each distance is a sum over 96 quadrature nodes. This many distances at a time
+# fit in a CPU's cache.
 _BLOCK = 2048
 
 

@@ -1,4 +1,4 @@
-"""The fast path of correlations whose spectrum ends abruptly, so that they ring for ever.
+"""The fast path of band-limited correlations, which oscillate at all lags.
 
 In `z = cutoff * r`, a table holds the correlation itself over its first few periods. Beyond them
 the correlation is a cosine and a sine with slowly varying amplitudes, and tables hold those.

@@ -19,7 +19,8 @@ from jaxcov.kernels.radial import Profile
 from jaxcov.numerics.elementary import cos_sin, fast_log, power_series
 from jaxcov.numerics.table import evaluator
 
-# cosh(x) and sinh(x) / x in x^2 <= 1, and asinh(x) / x in x^2 <= 0.05, each to 1e-18.
+# Taylor coefficients in x^2: of cosh(x) and sinh(x) / x for x^2 <= 1, and of asinh(x) / x for
+# x^2 <= 0.05. Each series is truncated where its terms fall below 1e-18.
 _COSH = tuple(1 / math.factorial(2 * k) for k in range(10))
 _SINH = tuple(1 / math.factorial(2 * k + 1) for k in range(10))
 _ASINH_RADIUS = 0.05
@@ -28,8 +29,8 @@ _ASINH = tuple(math.comb(2 * k, k) * (-0.25) ** k / (2 * k + 1) for k in range(1
 # In two dimensions the correlation is a difference of two Bessel functions. Between these
 # rigidities they would cancel, and it is an integral instead. Below them it visibly oscillates.
 _MERGED = (1.98, 10.0)
-# log (rate r)^2 at which a decay has reached exp(-44), below rounding.
-_SPENT = 7.6
+# The value of log (rate r)^2 at which exp(-rate r) has fallen to exp(-44), below rounding error.
+_DECAYED = 7.6
 # The correlation is 1 to rounding at the lower limits. The upper ones cover rigidities down to
 # -2 + 1e-16 and up to 1e40.
 _WAVE_LIMITS = (-60.0, 60.0)
@@ -39,7 +40,7 @@ _SMALL_LAG_TERMS = 20
 
 
 class Roots(NamedTuple):
-    """`a`, `q` and `p`, with a stand-in for `p` where it is zero."""
+    """`a`, `q` and `p`. A `p` of zero is replaced by a tiny one, whose derivative is finite."""
 
     a: Array
     q: Array
@@ -149,9 +150,9 @@ def _plane_correlation(rigidity: Array, size: int) -> Callable[[Array], Array]:
 
     def decay(square: Array) -> Array:
         # A table is finest near zero, and the two scales can be far apart. So each side of zero
-        # starts where one of the two decays is spent, and runs towards smaller distances.
+        # starts where one of the two terms has decayed, and runs towards smaller distances.
         u = fast_log(square)
-        fast, slow = u + (shift - _SPENT), (shift + _SPENT) - u
+        fast, slow = u + (shift - _DECAYED), (shift + _DECAYED) - u
         return jnp.where(slow > 0, monotone(jnp.where(fast < 0, fast, jnp.abs(slow))), 0)
 
     return lambda square: jax.lax.cond(oscillates, wave, decay, square)
@@ -172,7 +173,7 @@ def _amplitude(rigidity: Array, u: Array) -> Array:
 def _monotone(rigidity: Array, v: Array) -> Array:
     """The correlation where it does not oscillate, in the variable of its table."""
     shift = _log_separation(rigidity)
-    log_r = jnp.where(v < 0, v - shift + _SPENT, shift + _SPENT - v) / 2
+    log_r = jnp.where(v < 0, v - shift + _DECAYED, shift + _DECAYED - v) / 2
     split = rigidity > _MERGED[1]
     merged = _merged(Roots.of(jnp.where(split, 2, rigidity)), jnp.exp(log_r))
     log_rate = jnp.log(Roots.of(jnp.where(split, rigidity, _MERGED[1])).fastest)
@@ -200,7 +201,8 @@ def _scaled_k0(log_x: Array) -> Array:
 
 def _merged(roots: Roots, r: Array) -> Array:
     """The correlation in the plane, as the integral of the one in space along a line."""
-    # Below this lag it is 1 to rounding. The nodes reach 40 e-folds of the slowest decay, 0.32.
+    # Below this lag the correlation is 1 to rounding. The nodes extend until the slowest decay,
+    # whose rate is 0.32, has fallen by exp(-40).
     r = jnp.where(r < 1e-9, 1e-9, r)
     nodes = 112
     step = jax.lax.stop_gradient(jnp.arccosh(1 + 125 / jnp.minimum(r, 1e3)) / nodes)

@@ -1,8 +1,9 @@
 """The Spartan correlation with a cutoff, in `z = cutoff * r`.
 
 For small `z` it is a quadrature over the band. For large `z` the path leaves the real axis at
-the cutoff along a ray, on which the oscillation becomes a decay. The ray leans away from the
-spectrum's poles, and if it passes beyond them they contribute the correlation without a cutoff.
+the cutoff along a ray, on which the oscillation becomes a decay. The ray is tilted away from
+the spectrum's poles. If the contour encloses them, their residues add the correlation without a
+cutoff.
 """
 
 import math
@@ -16,12 +17,13 @@ from jaxtyping import Array
 from jaxcov.kernels.families.spartan.closed_forms import Roots, characteristic_polynomial, mass
 from jaxcov.special.radial_wave import radial_envelope, radial_wave_drop
 
-# Enough for a band that spans 25 e-folds of the distance from a pole.
+# Gauss-Legendre nodes enough for a band over which the distance from a pole changes by exp(25).
 _BAND_NODES, _BAND_WEIGHTS = np.polynomial.legendre.leggauss(192)
 # In the log of the distance along the ray, the poles and the end of the decay are pi / 6 off the
 # axis, so this step leaves exp(-33).
 _RAY_STEP = 0.1
-# By bits of precision: the decay has reached rounding, and the ray not yet the imaginary axis.
+# The length of the ray, by bits of precision. The integrand has decayed to rounding error by its
+# end, and the ray has not yet crossed the imaginary axis.
 _RAY_LENGTH = {32: 19.0, 64: 45.0}
 
 
@@ -63,7 +65,7 @@ def _poles_in_band(rigidity: Array, cutoff: Array) -> Array:
 
 
 def _band_rule(rigidity: Array, cutoff: Array) -> tuple[Array, Array]:
-    """Nodes that crowd round the nearest pole, and weights that include the spectrum."""
+    """Nodes clustered at the nearest pole by a sinh map, and weights that include the spectrum."""
     rigidity, cutoff = rigidity[..., None], cutoff[..., None]
     roots = Roots.of(jax.lax.stop_gradient(rigidity))
     centre = jnp.where(roots.q < 0, jnp.minimum(roots.p, jax.lax.stop_gradient(cutoff)), 0)
