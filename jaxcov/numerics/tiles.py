@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxcov.numerics.xla.blocked import STEP_ENTRIES, even_block, recomputed, unfused
+from jaxcov.numerics.xla.blocked import STEP_ENTRIES, even_block, recomputed
+from jaxcov.numerics.xla.fusion import unfused
 
 PairFunction = Callable[[Float[Array, "*#shape d"], Float[Array, "*#shape d"]], Array]
 """Maps broadcastable points to a number per pair, or to a trailing `(m, m)` block per pair."""

@@ -13,8 +13,12 @@ from jaxcov.numerics.elementary import fast_log, fast_log1p
 from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
 from jaxcov.numerics.table import tabulate
 from jaxcov.numerics.xla.blocked import map_elements
-from jaxcov.special.bessel_k_methods import ascending_series, peak_integral, series_limit
-from jaxcov.special.bessel_k_surface import polynomial_peak_integral
+from jaxcov.special.bessel_k_methods import (
+    ascending_series,
+    peak_integral,
+    polynomial_peak_integral,
+    series_limit,
+)
 from jaxcov.special.gamma import log_gamma
 
 # A table takes 720 evaluations, so with one order it pays from a few times that many arguments.

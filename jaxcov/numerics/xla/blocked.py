@@ -11,7 +11,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
+
+from jaxcov.numerics.xla.fusion import unfused
 
 recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 # Enough entries for a loop to repay waking a second thread, and few enough to stay in cache.
@@ -53,15 +55,6 @@ def map_elements(function: Callable[..., Array], *arrays: Float[Array, " n"]) ->
     # With at least two blocks, the padding is not fused with the function.
     size = min(STEP_ENTRIES // _LINE, len(lines[0]) - 1)
     return map_blocks(lambda block: function(*block), lines, size).ravel()[:count]
-
-
-def unfused(index: Int[Array, ""], values: PyTree) -> PyTree:
-    """`values`, passed through a branch on a loop's `index`, which is never negative.
-
-    XLA fuses nothing across a branch. Arithmetic that it fuses with the slicing or the writing of
-    a block neither vectorises nor gets a second thread.
-    """
-    return lax.cond(index >= 0, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
 
 
 def even_block(count: int, largest: int) -> int:

@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Int, PyTree
 
 
 def stored(x: Array) -> Array:
@@ -11,3 +12,12 @@ def stored(x: Array) -> Array:
     On a CPU it does fuse across `optimization_barrier`.
     """
     return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
+
+
+def unfused(index: Int[Array, ""], values: PyTree) -> PyTree:
+    """`values`, passed through a branch on a loop's `index`, which is never negative.
+
+    XLA fuses nothing across a branch. Arithmetic that it fuses with the slicing or the writing of
+    a block neither vectorises nor gets a second thread.
+    """
+    return lax.cond(index >= 0, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
