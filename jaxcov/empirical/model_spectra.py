@@ -19,8 +19,8 @@ from jaxcov.numerics.fourier import blurred_spectrum, overlap_of
 from jaxcov.numerics.tapers import as_taper, check_taper, taper_weights, window_overlap
 from jaxcov.numerics.xla.blocked import map_blocks
 
-# The aliases summed on each side at each stage. Plus a half, these triple, so that a power-law
-# tail leaves remainders in geometric progression.
+# The partial sums end at these aliases on each side. From one to the next n + 1/2 triples, so the
+# remainders of a power-law tail form a geometric sequence, which Aitken's method sums exactly.
 _STAGES = (13, 40, 121, 364, 1093)
 # The most by which the last two extrapolations may differ, relative to the result.
 _TOLERANCE = 1e-3
@@ -119,7 +119,7 @@ def _aliased(kernel: Kernel, omega: Array, step: Array, noise: Array) -> Array:
 def _extrapolated(stages: Float[Array, "n stages"]) -> Float[Array, " n"]:
     """The sum of the stages and of all that would follow, by Aitken's method."""
     first, later = stages[:, 0], stages[:, 1:]
-    # Stages below the rounding of the sum, or a numerical transform's error, have no trend.
+    # Stages below the rounding of the sum, or a numerical transform's error, are only noise.
     negligible = jnp.abs(later) <= jnp.finfo(later.dtype).eps ** 0.6 * first[:, None]
     ratio = later[:, 1:] / jnp.where(negligible[:, :-1], 1, later[:, :-1])
     ratio = jnp.where(negligible[:, 1:], 0, ratio)

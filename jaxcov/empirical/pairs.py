@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, Inexact
 from scipy.spatial import KDTree
 
 from jaxcov.core.inputs import AnyArray
+from jaxcov.numerics.elementary import safe_sqrt
 
 # Sites in a tile. The arrays for two tiles stay in cache, and distant tiles are skipped.
 _TILE = 128
-# Up to here comparing with every edge vectorises, and beats a binary search.
+# Up to this many bin edges, comparing with each one vectorises and beats a binary search.
 _FEW_EDGES = 64
 
 
@@ -96,7 +97,7 @@ def _sums(
 
     def tiles(a: Array, b: Array) -> Float[Array, "entries 3 slots"]:
         lags = [x[a][:, None] - x[b] for x in jnp.moveaxis(points, -1, 0)]
-        distance = _root(sum(lag * lag for lag in lags))
+        distance = _norm(lags)
         counted = (a < b) | (jnp.arange(size)[:, None] < jnp.arange(size))
         if sector is not None:
             counted &= _within(sector, lags, slack)
@@ -108,11 +109,8 @@ def _sums(
             own = jnp.where(both[0][:, None] & both[1], index, 0).ravel()
             first, second = (values[k, a][:, None] - values[k, b] for k in (i, j))
             products = (first * second.conj()).real
-            terms = (
-                jnp.ones_like(distance),
-                distance,
-                _root(_root(products)) if robust else products,
-            )
+            increments = safe_sqrt(safe_sqrt(products)) if robust else products
+            terms = jnp.ones_like(distance), distance, increments
             return jnp.stack(
                 [slots.at[own].add(x.ravel(), mode="promise_in_bounds") for x in terms]
             )
@@ -137,11 +135,10 @@ def _slot(limits: Array, distance: Array) -> Array:
 def _within(sector: Sector, lags: list[Array], slack: Array) -> Array:
     axes = list(zip(lags, sector.direction, strict=True))
     along = sum(lag * unit for lag, unit in axes)
-    across = _root(sum(jnp.square(lag - along * unit) for lag, unit in axes))
+    across = _norm([lag - along * unit for lag, unit in axes])
     outside = across * jnp.cos(sector.tolerance) - jnp.abs(along) * jnp.sin(sector.tolerance)
     return (outside <= slack) & (across <= sector.bandwidth + slack)
 
 
-def _root(square: Array | int) -> Array:
-    """The square root, with a finite derivative at zero."""
-    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+def _norm(components: list[Array]) -> Array:
+    return safe_sqrt(jnp.asarray(sum(x * x for x in components)))

@@ -1,4 +1,4 @@
-"""Evenly sampled records, as the estimators receive them."""
+"""Checking and demeaning the evenly sampled records that the estimators take."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import AnyArray, as_observations
+from jaxcov.numerics.design import namespace
 
 
 def as_record(name: str, values: Any, spacing: Any, shortest: int = 2) -> tuple[AnyArray, Grid]:
@@ -44,7 +45,7 @@ def anomalies(
 ) -> tuple[Inexact[Array, "..."], Bool[Array, "..."]]:
     """The values with zeros in their gaps, and where they were observed."""
     # NumPy removes a large mean in float64, before any cast.
-    xp: Any = np if isinstance(values, np.ndarray) else jnp
+    xp = namespace(values)
     seen, axes = ~xp.isnan(values), tuple(range(-ndim, 0))
     values = xp.where(seen, values, 0)
     if demean:

@@ -74,7 +74,7 @@ def _prediction(name: str, given: Any, y: AnyArray, least: float) -> AnyArray:
         bad = ~np.isnan(y) & ~(np.isfinite(each) & (each >= least))
         rule = "be finite and not negative" if least == 0 else "be finite"
         refuse_entries(name, each, bad, rule, "put NaN in y to leave that value out")
-    # One number has no precision of its own.
+    # A scalar takes the dtype of `y`, so that a Python float does not promote float32 data.
     return array.astype(y.dtype) if isinstance(array, np.ndarray) and not array.ndim else array
 
 

@@ -15,7 +15,7 @@ from jaxcov.empirical.records import anomalies, as_record, as_series
 from jaxcov.numerics.fourier import fourier, frequency_axes
 from jaxcov.numerics.tapers import as_taper, check_taper, taper_weights
 
-# Most frequencies settle in a few passes; those where leakage rivals the spectrum take tens.
+# Thomson's adaptive weights converge in a few iterations, or in tens where leakage dominates.
 _ADAPTIVE_PASSES = 100
 
 

@@ -29,8 +29,8 @@ from jaxcov.kernels.families.elementary import Constant
 from jaxcov.kernels.geometry import OnSphere
 from jaxcov.numerics.design import check_independent, design_matrix, namespace
 
-# gstat's default reach, as a share of the bounding box's diagonal. It is not quite a third.
-_REACH = 0.33333
+# gstat's default cutoff, as a fraction of the bounding box's diagonal. It is not quite a third.
+_CUTOFF = 0.33333
 
 
 class Variogram(eqx.Module):
@@ -136,10 +136,10 @@ def variogram(
         if trend is not None:
             values = _residuals(design_matrix(trend, points - far_centre(points), shape), values)
         if sphere:
-            points = _in_space(points, radius)
+            points = _cartesian(points, radius)
         centred, xp = points - far_centre(points), namespace(points)
         edges = _edges(bins, max_lag, points)
-        # A few roundings of the coordinates, as the user made them and as JAX holds them.
+        # The tolerance at an edge covers the coordinates' rounding, both as given and as cast.
         held = float(jnp.finfo(jnp.result_type(float)).eps) * xp.abs(centred).max()
         slack = 4 * (np.finfo(float).eps * xp.abs(points).max() + held)
         robust = estimator == "cressie"
@@ -174,7 +174,7 @@ def _widened(array: AnyArray) -> AnyArray:
     return array.astype(dtype if concrete else jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _in_space(points: AnyArray, radius: Any) -> AnyArray:
+def _cartesian(points: AnyArray, radius: Any) -> AnyArray:
     sphere = OnSphere(Constant(), radius)
     sphere.check_points(points)
     with jax.ensure_compile_time_eval():
@@ -182,7 +182,7 @@ def _in_space(points: AnyArray, radius: Any) -> AnyArray:
 
 
 def _residuals(design: AnyArray, values: AnyArray) -> AnyArray:
-    """What least squares leaves of each output, fitted where it was observed."""
+    """The least-squares residuals of each output, from a fit to its observed values."""
     xp = namespace(design, values)
     norms = xp.linalg.norm(design, axis=0)
     design, columns = design / xp.where(norms > 0, norms, 1), []
@@ -199,7 +199,7 @@ def _edges(bins: Any, max_lag: Any, points: AnyArray) -> AnyArray:
     if not isinstance(bins, list | tuple) and np.ndim(bins) == 0:
         if max_lag is None:
             extent = points.max(axis=0) - points.min(axis=0)
-            max_lag = _REACH * (extent @ extent) ** 0.5
+            max_lag = _CUTOFF * (extent @ extent) ** 0.5
             if not is_traced(max_lag) and max_lag == 0:
                 raise ValueError("All the sites in X coincide; a variogram needs distinct ones.")
         return np.linspace(0, 1, as_count("bins", bins) + 1) * _number("max_lag", max_lag)

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from jaxcov.core.inputs import working_dtype
 from jaxcov.kernels.base import Kernel, check_kernel
 
-# Hosts vmap a function of one pair, so announce many: the table depends on no point, and under
-# vmap is built once.
+# Hosts vmap a function of one pair. Asking for this many pairs selects the tabulated path, whose
+# table depends on no point and so is built only once under vmap.
 _MANY_PAIRS = 2**31
 
 

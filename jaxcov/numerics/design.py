@@ -34,5 +34,5 @@ def check_independent(design: np.ndarray, rows: str) -> None:
 
 
 def namespace(*arrays: Any) -> Any:
-    """NumPy for concrete arrays, whose float64 resolves what JAX's default float32 would not."""
+    """`numpy` if all are NumPy arrays, else `jax.numpy`, which by default rounds to float32."""
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp

@@ -16,7 +16,8 @@ from numpy.polynomial import chebyshev
 def power_series(coefficients: tuple[float, ...], x: Array) -> Array:
     """The sum of `coefficients[k] * x**k`.
 
-    Its derivative is another Horner chain, which traces to half the graph of the product rule.
+    The derivative is also evaluated by Horner's rule, in half the operations that automatic
+    differentiation would trace.
     """
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
@@ -35,7 +36,8 @@ def _power_series_jvp(
 def chebyshev_to_powers(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Matrices from values at `chebpts1(count)` to a Chebyshev series, and on to a power series.
 
-    Apply them in turn, so that the large entries of the second meet only small coefficients.
+    Apply them in turn. Their product is ill-conditioned, whereas the large entries of the second
+    multiply only the small, high-order Chebyshev coefficients.
     """
     to_series = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(count), count - 1))
     to_powers = np.zeros((count, count))
@@ -44,8 +46,8 @@ def chebyshev_to_powers(count: int) -> tuple[np.ndarray, np.ndarray]:
     return to_series, to_powers
 
 
-# The quotient's second derivative loses eps / x**2, two digits at this radius; inside it the
-# first omitted Taylor term is 2e-21.
+# The second derivative of expm1(x) / x has an error of eps / x**2, so it loses two digits at this
+# radius. Inside it we use the Taylor series, whose first omitted term is 2e-21.
 _EXPREL_RADIUS = 0.1
 _EXPREL_SERIES = tuple(1 / math.factorial(k + 1) for k in range(11))
 
@@ -58,8 +60,13 @@ def exprel(x: Array) -> Array:
     return jnp.where(near, series, jnp.expm1(away) / away)
 
 
+def safe_sqrt(x: Array) -> Array:
+    """`sqrt(x)` for positive `x`. Elsewhere it is zero, and so is its derivative."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
 def fast_expm1(x: Array) -> Array:
-    """`exp(x) - 1` to ten roundings. XLA's own goes through `tanh`, at twice the cost."""
+    """`exp(x) - 1` to ten units in the last place. XLA's uses `tanh`, at twice the cost."""
     near = jnp.abs(x) < _EXPREL_RADIUS
     return jnp.where(near, x * power_series(_EXPREL_SERIES, jnp.where(near, x, 0)), jnp.exp(x) - 1)
 
@@ -88,13 +95,13 @@ def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     mantissa_bits = jnp.finfo(x.dtype).nmant
     bias = jnp.finfo(x.dtype).maxexp - 1
     exponent = jnp.minimum((bits - int(np.sqrt(0.5).view(np.int64))) >> mantissa_bits, bias)
-    # Scaling `x`, instead of editing its bits, keeps the derivative where JAX drops the rule
-    # below, as it does for second derivatives inside a scan. The 2 keeps the factor normal.
+    # Multiplying by 2^-exponent, unlike editing the bits of `x`, is differentiable. That matters
+    # for second derivatives inside a scan, where JAX drops the custom JVP. The factor is made twice
+    # as large and then halved, so that it is never subnormal.
     f = x * lax.bitcast_convert_type((bias + 1 - exponent) << mantissa_bits, x.dtype) / 2 - 1
     top = f * power_series(tuple(map(float, _NUMERATOR_OVER_F)), f)
     bottom = power_series(tuple(map(float, _DENOMINATOR)), f)
-    # Ending on the division makes XLA store the result, where it would otherwise recompute the
-    # polynomials for each use.
+    # XLA does not duplicate a division when fusing, so the result is computed only once.
     return (exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) * bottom + top) / bottom
 
 
@@ -102,7 +109,7 @@ fast_log.defjvps(lambda step, _, x: step / x)
 
 
 def fast_log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`log(1 + x)` by `fast_log`; the second term restores what the sum rounds off."""
+    """`log(1 + x)` by `fast_log`; the second term corrects the rounding error of `1 + x`."""
     rounded = jnp.maximum(1 + x, 0)  # Stops the compiler from cancelling the 1 below.
     return fast_log(rounded) + (x - (rounded - 1)) / rounded
 
@@ -117,11 +124,11 @@ def cos_sin(x: Array) -> tuple[Array, Array]:
     """`cos(x)` and `sin(x)`, with an absolute error like that of rounding `x` itself.
 
     On CPUs XLA calls the C library once per element for these, which costs more than all the
-    rest of an oscillating kernel. A phase that is itself a rounded product has no digits for
-    the library's exact argument reduction to save.
+    rest of an oscillating kernel. The library's exact argument reduction would gain nothing,
+    because the phase is a product that has already been rounded.
     """
     half_turns = jnp.round(x * (1 / math.pi))
-    # The bound only acts once the spacing of floats exceeds a half turn.
+    # The clip, just above pi / 2, acts only where `x` is so large that floats are over pi apart.
     angle = jnp.clip(x - half_turns * math.pi, -1.6, 1.6)
     sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns * 0.5))
     square = angle * angle

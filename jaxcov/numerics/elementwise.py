@@ -1,4 +1,4 @@
-"""Plumbing shared by functions that act on each element of their arguments."""
+"""Argument checks and a differentiation rule for elementwise functions."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,10 @@ def as_floats(**named: Any) -> tuple[Array, ...]:
 
     The shapes are kept, so a caller can tell one order from an order per element.
     """
-    arrays = {name: jnp.asarray(_unwrapped(value)) for name, value in named.items()}
+    arrays = {  # Objects of pandas and xarray have `to_numpy`.
+        name: jnp.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+        for name, value in named.items()
+    }
     for name, array in arrays.items():
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} must be real, got dtype {array.dtype}; pass its real part.")
@@ -28,11 +31,6 @@ def as_floats(**named: Any) -> tuple[Array, ...]:
     if jnp.finfo(dtype).bits < 32:
         dtype = jnp.dtype("float32")
     return tuple(array.astype(dtype) for array in arrays.values())
-
-
-def _unwrapped(value: Any) -> Any:
-    """The NumPy array inside a pandas or xarray object."""
-    return value.to_numpy() if hasattr(value, "to_numpy") else value
 
 
 def pointwise_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:

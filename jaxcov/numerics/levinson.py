@@ -10,8 +10,9 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-# Loops have fixed shapes, so the recursion runs in stages on growing arrays. Four stages do 5/8 of
-# the work of one, and short series are not worth the extra compilation.
+# A scan needs arrays of fixed length, but step k uses only k entries. So the recursion runs as
+# several scans on growing arrays; four do 5/8 of the work of one. Short series get fewer, because
+# each must be compiled.
 _STAGES = 4
 _SHORTEST_STAGE = 256
 
@@ -43,7 +44,7 @@ class ToeplitzMatrix(eqx.Module):
 
         @jax.jit
         def refined(rows: Array) -> Array:
-            # The formula subtracts two large terms; one correction restores what that loses.
+            # The formula suffers from cancellation, which one step of iterative refinement repairs.
             guess = _apply_inverse(first, rows)
             return guess + _apply_inverse(first, rows - _multiply(lax.stop_gradient(column), guess))
 
@@ -147,7 +148,7 @@ def _trace_with_inverse(first: Array, column: Array) -> Array:
 
 @jax.custom_jvp
 def _log_determinant(matrix: ToeplitzMatrix) -> Array:
-    # The second term is zero. It keeps the derivative where JAX drops the rule, inside a scan.
+    # The second term is zero. It gives the derivative where JAX drops the custom JVP, in a scan.
     step = matrix.column - lax.stop_gradient(matrix.column)
     return matrix._log_determinant + _trace_with_inverse(matrix._inverse_column, step)
 

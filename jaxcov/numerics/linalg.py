@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.numerics.elementary import safe_sqrt
 from jaxcov.numerics.xla.batches import devices_share_threads, in_small_batches, one_after
 
-# Six panels do 0.84 n^3 operations against 2 n^3 for one; more lose as much again in copies. A
-# narrow panel slows the triangular solves.
+# Inverting in six panels of columns takes 0.84 n^3 operations, against 2 n^3 in one. With more
+# panels the extra copies cancel the saving, and narrow panels slow the triangular solves.
 _PANELS = 6
 _NARROWEST_PANEL = 128
 
@@ -22,7 +23,7 @@ def cholesky(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n
     factorise = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
     # LAPACK wants columns contiguous, and the transpose of a row-major matrix has them for free.
     matrix = matrix.conj().mT
-    if devices_share_threads():  # The cost is that of the derivative's solves.
+    if devices_share_threads():  # The derivative's triangular solves take n^3 operations.
         return in_small_batches(factorise, matrix.shape[-1] ** 3, matrix)
     return factorise(matrix)
 
@@ -67,8 +68,9 @@ def folded_inverse(
 ) -> Inexact[Array, "n n"]:
     """A block lower-triangular matrix whose Hermitian part is `inv(L L')`.
 
-    It has the inverse's diagonal, and its trace against any Hermitian matrix. Each panel of
-    columns needs only the trailing part of the factor. The work starts `after` an array is ready.
+    It has the inverse's diagonal, and gives the same `Re tr(. @ A)` for any Hermitian `A`. Each
+    panel of columns needs only the trailing part of the factor. If `after` is given, XLA does not
+    start the work until that array has been computed.
     """
     size = len(factor)
     width = max(math.ceil(size / _PANELS), _NARROWEST_PANEL)
@@ -79,9 +81,9 @@ def folded_inverse(
         trailing = one * factor[start:, start:] if start else factor
         panel = solve(trailing, one * jnp.eye(rows, min(width, rows), dtype=factor.dtype))
         panels.append(np.where(np.arange(rows) < width, 1, 2).astype(factor.dtype) * panel.T)
-        # Waiting for each panel keeps one slice of the factor alive, and one call in the BLAS pool.
+        # Running the panels in sequence keeps one slice in memory, and one BLAS call active.
         one = one_after(panel)
-    # LAPACK's columns are XLA's rows, so the transpose is the one that needs no shuffling.
+    # LAPACK's results are column-major, so XLA assembles the transpose without reordering them.
     transpose = jnp.full_like(factor, one - 1)
     for start, panel in zip(starts, panels, strict=True):
         transpose = lax.dynamic_update_slice(transpose, panel, (start, start))
@@ -98,8 +100,7 @@ def square_root(matrix: Inexact[Array, "n n"], scale: Float[Array, ""]) -> Inexa
         values, vectors = jnp.linalg.eigh(matrix)
         # Only negative values that rounding can explain are taken as zero.
         rounding = len(matrix) * jnp.finfo(values.dtype).eps ** 0.75 * scale
-        roots = jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
-        return vectors * jnp.where(values < -rounding, jnp.nan, roots)
+        return vectors * jnp.where(values < -rounding, jnp.nan, safe_sqrt(values))
 
     definite = jnp.isfinite(log_determinant(cholesky(jax.lax.stop_gradient(matrix))))
     return lax.cond(definite, cholesky, by_eigenvectors, matrix)

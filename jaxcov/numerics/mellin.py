@@ -5,7 +5,7 @@ smallest, and so cancels least. The contours are hyperbolas, on which the trapez
 geometrically (Weideman & Trefethen 2007). `F` must be real on the real axis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxcov.numerics.elementary import cos_sin
+from jaxcov.numerics.linalg import matmul
 
 # By bits of precision: the nodes on the upper half of a contour, and log(1 / rounding error).
 _NODES = {32: 48, 64: 96}
-_DIGITS = {32: 14.0, 64: 33.0}
+_LOG_PRECISION = {32: 14.0, 64: 33.0}
 
 
 class Contours(NamedTuple):
@@ -37,15 +38,21 @@ def hyperbolas(
     Each leans right by the angle `tilt` from the vertical, and ends at the imaginary part `height`.
     Nodes are spaced like `clearance` at the vertex, and geometrically beyond.
     """
-    dtype = vertex.dtype
-    count = _NODES[jnp.finfo(dtype).bits]
-    sin, cos = (np.asarray(f(tilt), dtype)[:, None] for f in (np.sin, np.cos))
-    size = clearance[:, None] / (1 - np.abs(sin))  # Puts the focus on the pole.
-    step = jnp.log1p(2 * height[:, None] / (size * cos)) / (count - 1)
-    growth = jnp.exp(step * np.arange(count, dtype=dtype))
+    sin, cos = (np.asarray(f(tilt), vertex.dtype)[:, None] for f in (np.sin, np.cos))
+    size = clearance[:, None] / (1 - np.abs(sin))  # This puts the hyperbola's focus on the pole.
+    span, count = jnp.log1p(2 * height[:, None] / (size * cos)), _NODES[jnp.finfo(vertex).bits]
+    return trapezoid_rule(vertex[:, None], size, sin, cos, span, count)
+
+
+def trapezoid_rule(
+    vertex: Any, size: Array, sin: Any, cos: Any, span: Array, count: int
+) -> Contours:
+    """The rule on `z = vertex + size (sin (cosh t - 1) + i cos sinh t)`, for `0 <= t <= span`."""
+    step, index = span / (count - 1), np.arange(count, dtype=size.dtype)
+    growth = jnp.exp(step * index)
     cosh, sinh = (growth + 1 / growth) / 2, (growth - 1 / growth) / 2
-    nodes = jax.lax.complex(vertex[:, None] + size * sin * (cosh - 1), size * cos * sinh)
-    scale = size * step * np.where(np.arange(count) == 0, 0.5 / np.pi, 1 / np.pi).astype(dtype)
+    nodes = jax.lax.complex(vertex + size * sin * (cosh - 1), size * cos * sinh)
+    scale = size * step * np.where(index == 0, 0.5 / np.pi, 1 / np.pi).astype(size.dtype)
     return Contours(nodes, jax.lax.complex(scale * cos * cosh, -scale * sin * sinh))
 
 
@@ -66,18 +73,16 @@ def contour_integral(
 
     # The error is rounding at the vertex or, if the integrand has not yet decayed, truncation.
     at_vertex, at_end = (log_size[:, k] + z.real[:, k] * u[:, None] for k in (0, -1))
-    best = jnp.argmin(jnp.maximum(at_vertex, at_end + _DIGITS[jnp.finfo(u.dtype).bits]), axis=1)
+    best = jnp.argmin(
+        jnp.maximum(at_vertex, at_end + _LOG_PRECISION[jnp.finfo(u.dtype).bits]), axis=1
+    )
 
     # Products with a one-hot matrix vectorise where gathers would not. They also leave the costly
     # exponentials free of the parameters, so each derivative in one is only two more products.
     chosen = jax.nn.one_hot(best, len(z), dtype=u.dtype)
     scaled = chosen * u[:, None]
-    exponent = _product(jnp.hstack([chosen, scaled]), jnp.vstack([log_size, z.real]))
+    exponent = matmul(jnp.hstack([chosen, scaled]), jnp.vstack([log_size, z.real]))
     size = jnp.exp(exponent - log_unit[:, None])
-    cos, sin = cos_sin(_product(scaled, z.imag))
-    sums = _product(size * cos, terms.real.T) - _product(size * sin, terms.imag.T)
+    cos, sin = cos_sin(matmul(scaled, z.imag))
+    sums = matmul(size * cos, terms.real.T) - matmul(size * sin, terms.imag.T)
     return jnp.sum(chosen * sums, axis=1), best
-
-
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")

@@ -29,8 +29,8 @@ def map_sharded(
     """`function(rows, *shared)`, with each device of `mesh` taking a share of the rows.
 
     `function` must treat the entries of the leading axis independently, and keep that axis in its
-    results. `shared` goes whole to every device. So do the results, which every host can therefore
-    read. Pass arrays in `shared` rather than closing over them: JAX cannot index a closed-over
+    results. `shared` and the results are replicated on every device, so that every host can read
+    them. Pass arrays in `shared` rather than closing over them: JAX cannot index a closed-over
     array that has been on a mesh. Call this under `jit`; all hosts must pass the same values.
     """
     mesh = as_mesh(mesh)
@@ -43,12 +43,12 @@ def map_sharded(
     share = math.ceil(count / mesh.size)
 
     def on_device(rows: PyTree, shared: PyTree) -> PyTree:
-        # The last shares repeat the last row, which is valid input whatever the function.
+        # The last shards are padded with the last row, which is valid input for any function.
         own = jnp.minimum(lax.axis_index(axes) * share + jnp.arange(share), count - 1)
         results = function(jax.tree.map(lambda leaf: jnp.asarray(leaf)[own], rows), *shared)
         return jax.tree.map(lambda leaf: leaf[:count], lax.all_gather(results, axes, tiled=True))
 
-    # Without the check, loops inside `function` need not declare which values vary by device.
+    # With `check_vma` off, loops inside `function` need not declare which values vary by device.
     whole = PartitionSpec()
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     return mapped(rows, shared)

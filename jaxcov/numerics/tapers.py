@@ -1,4 +1,4 @@
-"""Data tapers, and the share of pairs that they leave at each lag."""
+"""Data tapers, and their autocorrelations, which weight each lag in an expected periodogram."""
 
 import functools
 from typing import Any

@@ -15,12 +15,12 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxcov.numerics.xla.blocked import STEP_ENTRIES, even_block, recomputed
-from jaxcov.numerics.xla.fusion import unfused
+from jaxcov.numerics.xla.fusion import unfused, unshared_zeros
 
 PairFunction = Callable[[Float[Array, "*#shape d"], Float[Array, "*#shape d"]], Array]
 """Maps broadcastable points to a number per pair, or to a trailing `(m, m)` block per pair."""
 
-# Beyond this many, the differences of the coordinates outgrow a tile's other intermediates.
+# With more coordinates than this, their differences dominate a tile's memory, so groups shrink.
 _FEW_COORDINATES = 4
 
 
@@ -66,7 +66,7 @@ class _Place(NamedTuple):
 
     start: Int[Array, "*tiles 2"]
     skip: Int[Array, "*tiles 2"]
-    """How many of the first rows and columns are another tile's too."""
+    """How many leading rows and columns overlap an earlier tile, and must not count twice."""
 
 
 def _assemble(
@@ -105,18 +105,17 @@ def _assemble(
         placed = tiles_at(group.start), _Place(group.start * outputs, group.skip * outputs)
         return lax.scan(lambda matrix, one: (_write(mirror, matrix, *one), None), matrix, placed)
 
-    # XLA would share plain zeros with a column-major user, and transpose them for this loop.
-    blank = jnp.full_like(tile_type, -0.0, shape=(len(left) * outputs, len(right) * outputs))
+    blank = unshared_zeros((len(left) * outputs, len(right) * outputs), tile_type)
     return lax.scan(write_group, blank, groups)[0]
 
 
 def _grouped(
     corners: np.ndarray, size: tuple[int, int], shape: tuple[int, int], most: int
 ) -> _Place:
-    """The tiles in equal groups. Copies of the last tile, which own nothing, fill the last."""
+    """The tiles in equal groups, padded with copies of the last tile that are wholly skipped."""
     group = even_block(len(corners), most)
     corners = np.vstack([corners, np.tile(size, (-len(corners) % group, 1))]).reshape(-1, group, 2)
-    # The last tile of a row or column moves back to fit.
+    # The last tile of a row or column is shifted back to fit, and so overlaps its neighbour.
     start = np.minimum(corners, np.subtract(size, shape))
     return _Place(jnp.asarray(start, jnp.int32), jnp.asarray(corners - start, jnp.int32))
 
@@ -131,7 +130,8 @@ def _write(mirror: bool, matrix: Array, tile: Array, place: _Place) -> Array:
 
 @_write.defjvp
 def _write_jvp(mirror: bool, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> tuple[Any, Any]:
-    # Adding transposes to a read, where overwriting would copy the whole cotangent for every tile.
+    # Use scatter-add, whose transpose is a slice. The transpose of an overwrite would copy the
+    # whole cotangent once per tile.
     (matrix_step, tile_step, _), (start, skip) = steps, primals[2]
     rows, columns = (jnp.arange(size) >= skip[i] for i, size in enumerate(tile_step.shape))
     share = jnp.where(mirror & (start[0] == start[1]), 0.5, 1.0).astype(tile_step.dtype)

@@ -15,7 +15,7 @@ from jaxcov.special.gamma import log_gamma
 _HANKEL_START = 25.0
 _HANKEL_TERMS = 20
 
-# Near its first zero the normalised function is about exp(-0.3 nu), which must not underflow.
+# Near its first zero the result of `_backward` is about exp(-0.3 nu), which must not underflow.
 _MAX_ORDER = {32: 200.0, 64: 1000.0}
 
 
@@ -38,27 +38,18 @@ def jv(nu: Any, x: Any) -> Array:
     """
     order, argument = as_floats(nu=nu, x=x)
     if not isinstance(nu, jax.core.Tracer):
-        _check_order(np.asarray(nu, dtype=float), _max_order(order))
+        given, limit = np.asarray(nu, dtype=float), _max_order(order)
+        bad = (np.abs(given) > limit) | ((given <= -1) & (given != np.round(given)))
+        if bad.any():
+            raise ValueError(
+                f"nu must lie in (-1, {limit:g}] or be an integer down to -{limit:g}, "
+                f"got {given[bad].flat[0]:g}."
+            )
     return _jv(order, argument)
-
-
-def normalised_jv(nu: Any, x: Any) -> Array:
-    """`Gamma(nu + 1) (2 / x)^nu J_nu(x)` for `nu > -1`: even, entire, and 1 at `x = 0`."""
-    nu, x = as_floats(nu=nu, x=x)
-    return _normalised_jv(nu, x)
 
 
 def _max_order(nu: Array) -> float:
     return _MAX_ORDER[jnp.finfo(nu.dtype).bits]
-
-
-def _check_order(nu: np.ndarray, limit: float) -> None:
-    bad = (np.abs(nu) > limit) | ((nu <= -1) & (nu != np.round(nu)))
-    if bad.any():
-        raise ValueError(
-            f"nu must lie in (-1, {limit:g}] or be an integer down to -{limit:g}, "
-            f"got {nu[bad].flat[0]:g}."
-        )
 
 
 @jax.jit
@@ -77,42 +68,26 @@ def _integer_only(nu: Array, where: Array) -> Array:
 
 @pointwise_derivatives
 def _jv_right_half(nu: Array, x: Array) -> Array:
-    far, near_x, near_value, far_value = _both_methods(nu, x)
-    # Dividing by nu / e keeps the power in range at large orders.
+    valid = (nu > -1) & (nu <= _max_order(nu))
+    order = jnp.where(valid, nu, 0)
+    far = x > jnp.maximum(order, _HANKEL_START)
+    near_x, finite_far = jnp.where(far, 1, x), far & jnp.isfinite(x)
+    far_value = _forward(order, jnp.where(finite_far, x, order + _HANKEL_START + 1), finite_far)
+    normalised = jnp.where(valid, _backward(order, near_x), jnp.nan)
+    # Dividing x by nu / e keeps (x / 2)^nu from overflowing at large orders.
     scale = jax.lax.stop_gradient(jnp.maximum(nu / math.e, 1))
     half = near_x / (2 * scale)
-    # At the origin a general power's derivatives are 0 * inf for these two orders.
+    # At x = 0 the derivatives of x^nu are 0 * inf for nu = 0 and 1, so those are written out.
     linear = (x == 0) & ((nu == 0) | (nu == 1))
     power = jnp.where(linear, jnp.where(nu == 0, 1, half), jnp.where(linear, 1, half) ** nu)
     factor = power * jnp.exp(nu * jnp.log(scale) - log_gamma(nu + 1))
-    return jnp.where(far, far_value, factor * near_value)
-
-
-@jax.jit
-@pointwise_derivatives
-def _normalised_jv(nu: Array, x: Array) -> Array:
-    x = jnp.where(x < 0, -x, x)
-    far, _, near_value, far_value = _both_methods(nu, x)
-    far_x = jnp.where(far & jnp.isfinite(x), x, nu + 2)
-    factor = jnp.exp(log_gamma(nu + 1) - nu * jnp.log(far_x / 2))
-    return jnp.where(far, factor * far_value, near_value)
-
-
-def _both_methods(nu: Array, x: Array) -> tuple[Array, Array, Array, Array]:
-    """Where `x` is far, a stand-in for it there, the normalised function and the plain one."""
-    valid = (nu > -1) & (nu <= _max_order(nu))
-    nu = jnp.where(valid, nu, 0)
-    far = x > jnp.maximum(nu, _HANKEL_START)
-    near_x = jnp.where(far, 1, x)
-    finite_far = far & jnp.isfinite(x)
-    far_value = _forward(nu, jnp.where(finite_far, x, nu + _HANKEL_START + 1), finite_far)
-    return far & valid, near_x, jnp.where(valid, _backward(nu, near_x), jnp.nan), far_value
+    return jnp.where(far & valid, far_value, factor * normalised)
 
 
 def _backward(nu: Array, x: Array) -> Array:
-    """The normalised function, by a recurrence that never divides by `x`."""
+    """`Gamma(nu + 1) (2 / x)^nu J_nu(x)`, by a form of Miller's recurrence that is finite at 0."""
     q = x * x / 4
-    # Past the turning point at order x, J falls to rounding within 12 x^(1/3) orders.
+    # Past the turning point at order x, J falls below rounding error within 12 x^(1/3) orders.
     largest = jax.lax.stop_gradient(jnp.max(jnp.where(jnp.isnan(x), 0, x), initial=0))
     pairs = (largest / 2 + 6 * jnp.cbrt(largest) + 4).astype(int)
 

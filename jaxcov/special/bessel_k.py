@@ -23,7 +23,7 @@ from jaxcov.special.gamma import log_gamma
 
 # A table takes 720 evaluations, so with one order it pays from a few times that many arguments.
 _TABLE_FROM = 4096
-# From this many orders on, speed is worth a larger graph.
+# From this many orders on, the unrolled series and the polynomial repay their longer compilation.
 _BULK_FROM = 2**15
 
 
@@ -86,7 +86,7 @@ def _bessel_k(nu: Array, x: Array, *, scaled: bool, log: bool) -> Array:
 
 
 def _magnitude(nu: Array) -> Array:
-    """Unlike `abs`, this keeps the second derivative at order zero."""
+    """`|nu|`, or 0 if that is not finite. Unlike `abs`, it keeps the second derivative at zero."""
     return jnp.where(jnp.isfinite(nu), jnp.where(nu < 0, -nu, nu), 0)
 
 
@@ -112,7 +112,7 @@ def log_kve_of_order(nu: Array, size: int) -> Callable[[Array], Array]:
 
 
 def _log_kve_of_log(nu: Array, log_x: Array) -> Array:
-    """For table nodes, which reach past the largest float. There `kve` is `sqrt(pi / 2x)`."""
+    """`log kve` from `log x`. Where `x` could overflow, it continues as `sqrt(pi / 2x)`."""
     inside = jnp.minimum(log_x, math.log(jnp.finfo(log_x.dtype).max) / 2)
     return _log_kve(nu, jnp.exp(inside), inside) - (log_x - inside) / 2
 

@@ -20,19 +20,19 @@ from jaxcov.special.gamma import log_gamma_odd_part
 # Up to `series_limit` the first omitted term is below 1e-16 of the sum, for every order.
 _SERIES_TERMS = 16
 
-# The slowest tail, near order 8, falls to 1e-16 of the peak within this many steps.
+# The integrand decays slowest near order 8, where it falls to 1e-16 of its peak in this many steps.
 _NODES_PER_SIDE = 24
 
-# `sqrt(p)` times the integral is smooth in 1 / p and (nu / p)^2, as in Debye's expansion. These
-# are the numbers of Chebyshev coefficients above 1e-15 in the second, for each degree in the first.
+# `sqrt(p) * peak_integral` is smooth in 1 / p and (nu / p)^2, as in Debye's expansion. For each
+# degree in 1 / p, this is the number of Chebyshev coefficients in (nu / p)^2 that exceed 1e-15.
 _ROW_LENGTHS = tuple(20 - degree**2 // 60 for degree in range(25))
 _FIT_NODES = 40
-# Of 1 / (p + shift), this shift needs the fewest coefficients.
+# The first variable is really 1 / (p + shift), and this shift needs the fewest coefficients.
 _SHIFT = 4.0
 
 
 def series_limit(nu: Array) -> Array:
-    """The `log q` up to which the series serves. There `1 - rho` is at least 0.1."""
+    """The largest `log q` for which the series is used. There `1 - rho` is at least 0.1."""
     return fast_log(1 + nu / 8)
 
 
@@ -65,7 +65,7 @@ def ascending_series(nu: Array, log_q: Array, unroll: bool = False) -> Series:
 
     def add_term(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
         # `term` is the whole coefficient of q**k, times q**(k - 1). `fractional` is mu times its
-        # part in q**mu. `gap` is what the first pair, at k = n, leaves of its two poles.
+        # part in q**mu. `gap` is the finite sum of the two poles in the first pair, at k = n.
         term, fractional, gap, tail = carry
         first_pair, power = k == n, jnp.where(k == 1, 1, q)
         j = jnp.where(first_pair, 1, k - n)
@@ -119,14 +119,14 @@ def polynomial_peak_integral(nu: Array, p: Array) -> Array:
     fitted to that rule on first use, and reproduce it to 1e-14.
     """
     radial = 2 * (2 + _SHIFT) / (p + _SHIFT) - 1
-    angular = 2 * (nu / p) ** 2 / _largest_share(p) - 1
+    angular = 2 * (nu / p) ** 2 / _squared_ratio_bound(p) - 1
     total = jnp.zeros_like(p)
     for row in reversed(_coefficients()):
         total = total * radial + power_series(row, angular)
     return total * jax.lax.rsqrt(p)
 
 
-def _largest_share(p: Array | np.ndarray) -> Array | np.ndarray:
+def _squared_ratio_bound(p: Array | np.ndarray) -> Array | np.ndarray:
     """A bound on `(nu / p)^2` beyond the series, which keeps the singularity at `x = 0` away."""
     return 1 - (0.5 + 2.5 / p) / p
 
@@ -135,7 +135,7 @@ def _largest_share(p: Array | np.ndarray) -> Array | np.ndarray:
 def _coefficients() -> tuple[tuple[float, ...], ...]:
     nodes = chebyshev.chebpts1(_FIT_NODES)
     p = (2 * (2 + _SHIFT) / (nodes + 1) - _SHIFT)[:, None, None]
-    nu = p * np.sqrt((nodes[:, None] + 1) / 2 * _largest_share(p))
+    nu = p * np.sqrt((nodes[:, None] + 1) / 2 * _squared_ratio_bound(p))
     # A finer and longer rule than that of `peak_integral`, since it runs only once.
     step = 0.45 / np.sqrt(p + 8.5)
     t = step * np.arange(-60, 61)

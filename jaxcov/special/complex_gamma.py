@@ -4,6 +4,8 @@ XLA's own complex quotients, logarithms and exponentials guard against infinitie
 a time, and cost several times as much as these.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -37,7 +39,7 @@ def log_gamma_step(base: Array, step: Array) -> Array:
 
     outer, moved = outer_pair(base), outer_pair(base + step)
     rise = step * (2 * base + step + (SHIFT - 1))
-    # The ratio of the two rising products, and that less 1.
+    # `product` is the ratio of the two rising factorials; `excess` is `product - 1`, uncancelled.
     product, excess = jnp.ones_like(outer), jnp.zeros_like(rise)
     for offset in PAIR_OFFSETS:
         share = product * _inverse(outer + offset)
@@ -45,6 +47,7 @@ def log_gamma_step(base: Array, step: Array) -> Array:
     return stirling + series - _log_near_one(product, excess)
 
 
+@functools.partial(log_gamma_step.defjvp, symbolic_zeros=True)
 def _log_gamma_step_jvp(primals: tuple[Array, Array], steps: tuple[Array, Array]) -> tuple:
     (base, step), (base_change, step_change) = primals, steps
     slope = _digamma(base + step)
@@ -54,9 +57,6 @@ def _log_gamma_step_jvp(primals: tuple[Array, Array], steps: tuple[Array, Array]
     if not isinstance(base_change, SymbolicZero):
         change += (slope - _digamma(base)) * base_change
     return log_gamma_step(base, step), change
-
-
-log_gamma_step.defjvp(_log_gamma_step_jvp, symbolic_zeros=True)
 
 
 def complex_exp(z: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The gamma function in forms that keep their digits and differentiate to any order.
+"""The gamma function in forms that avoid cancellation and are differentiable to any order.
 
 Everything here is built from logarithms and polynomials, so reverse mode and Hessians work, and
 compile quickly.
@@ -22,7 +22,8 @@ STIRLING_SERIES = tuple(
     float(scipy.special.bernoulli(2 * k)[-1]) / (2 * k * (2 * k - 1)) for k in range(1, 11)
 )
 
-# (z + k)(z + 7 - k) exceeds z (z + 7) by these, so the shift takes four products, not eight.
+# Smaller arguments are shifted up by the rising factorial z (z + 1) ... (z + 7). Its factors pair
+# up as (z + k)(z + 7 - k) = z (z + 7) + offset, which halves the number of products.
 PAIR_OFFSETS = tuple(k * (SHIFT - 1 - k) for k in range(SHIFT // 2))
 
 # DLMF 5.7.3. At |mu| = 1/2 the terms fall by 4 each, and the first one omitted is 3e-17.
@@ -35,7 +36,7 @@ _ODD_PART_SERIES = (
 def log_gamma(x: Array, log: Callable[[Array], Array] = jnp.log) -> Array:
     """`log Gamma(x)` for real `x > 0`, to 5e-15 or the rounding of the result.
 
-    A long array should take `fast_log` for its `log`.
+    For a long array pass `log=fast_log`, which vectorises.
     """
     large = x >= SHIFT
     shifted = jnp.where(large, x, x + SHIFT)
@@ -87,6 +88,7 @@ def _stirling_series(z: Array) -> Array:
 
 
 def outer_pair(z: Array) -> Array:
+    """`z (z + 7)`, the product of the first and last factors of the rising factorial."""
     return z * (z + (SHIFT - 1))
 
 

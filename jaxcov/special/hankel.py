@@ -24,14 +24,14 @@ from jaxcov.special.radial_wave import host_radial_wave, radial_wave, sphere_are
 
 RadialFunction = Callable[[Array], Array]
 
-# A function analytic within an angle t of the positive axis leaves exp(-2 pi t / step).
+# For a function analytic within an angle t of the positive axis, the error is exp(-2 pi t / step).
 _LOG_STEP = 0.08
-# Four nodes to a period: aliases of the oscillation land three bandwidths away.
+# With four nodes to a period, the nearest alias of the oscillation has three times its frequency.
 _LINEAR_STEP = 1.5
 # The window erfc((z - centre) / width) / 2 leaks exp(-width^2 / 4), and is flat to 1e-19 at 0.
 _WINDOW_CENTRE = 90.0
 _WINDOW_WIDTH = 14.0
-# The error is about the square of what every other node gives, so this stands for 1e-8.
+# The limit on content near the Nyquist frequency. The error is about its square, so 1e-8.
 _ROUGHNESS_LIMIT = 1e-4
 # Function values held at once: enough to amortise a loop, few enough to stay in cache.
 _BLOCK = 2**16
@@ -117,7 +117,7 @@ def _unbounded(
     nodes = _windowed_rule(limits.smallest_node, refinement)[0].astype(k.dtype)
 
     def transform(k: Array) -> Array:
-        # The nodes stay put under differentiation; moving them would cancel at small k.
+        # Differentiate the weights, not the radii, whose derivative would cancel at small k.
         fixed = jax.lax.stop_gradient(k)
         radii = nodes / fixed
         weights = _wave_weights(dim, refinement, 0, jnp.square(k / fixed))
@@ -126,16 +126,17 @@ def _unbounded(
 
     zero = k < limits.smallest_wavenumber
     value = _in_blocks(transform, jnp.where(zero, 1, k), len(nodes))
-    # This term only carries the curvature at 0, so a divergent one is left merely huge.
+    # This moment only supplies the second derivative at k = 0. If it diverges it must stay finite,
+    # because the value multiplies it by zero.
     second = jax.lax.stop_gradient(_times_power(samples.weighted, samples.radii, dim + 2).sum())
     offset = jnp.where(zero, k - jax.lax.stop_gradient(k), 0)
     return jnp.where(zero, samples.moment(dim) - offset * offset * second / (2 * dim), value)
 
 
 def _bounded(function: RadialFunction, k: Array, dim: int, radius: Array, refinement: int) -> Array:
-    """One window at the origin and its mirror image at the edge.
+    """The transform for a finite support, with one window at the origin and one at the edge.
 
-    At small wavenumbers they are stretched to meet, and sum to 1.
+    At small wavenumbers the two are stretched to overlap, and form a partition of unity.
     """
     smallest = math.sqrt(_RANGES[jnp.finfo(k.dtype).bits].smallest_node)
     nodes, weights = (a.astype(k.dtype) for a in _windowed_rule(smallest, refinement))
@@ -178,7 +179,7 @@ def _wave_weights(dim: int, refinement: int, order: int, stretch: Array) -> Arra
         factor = (-z * z / 2) ** n / math.prod(range(dim, dim + 2 * n, 2))
         return (weights * factor * host_radial_wave(dim + 2 * n, z)).astype(stretch.dtype)
 
-    # The second term is zero. It serves Hessians inside a scan, where JAX drops the rule below.
+    # The second term is zero. It gives the derivative where JAX drops the custom JVP, in a scan.
     return derivative(order) + (stretch - 1) * derivative(order + 1)
 
 

@@ -11,7 +11,7 @@ from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
 
 # By 100 terms the coefficients, which grow like 4^l l!^2, have overflowed float64.
 _MAX_TERMS = 100
-# Orders such as nu + 3 are formed in floating point, so they are odd only up to rounding.
+# An order such as mu = nu + 3 is rounded, so mu - nu may miss an odd integer by this many epsilons.
 _ROUNDINGS = 8
 
 

@@ -1,4 +1,4 @@
-"""The Matérn correlation, as a logit that keeps the digits of both it and its complement."""
+"""The Matérn correlation, as a logit from which both `rho` and `1 - rho` follow accurately."""
 
 import jax.numpy as jnp
 from jaxtyping import Array

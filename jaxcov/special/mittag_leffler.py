@@ -18,12 +18,12 @@ from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 
 Profile = Callable[[Array], tuple[Array, Array]]
 
-# The integrand has fallen by exp(-38) at the last node, and the nodes' spacing leaves as little.
+# With these, the truncation and discretisation errors of the trapezoid rule are both exp(-38).
 _NODES = 36
 _DECAY = 38.0
 # In t = log(1 + y), by bits of precision: where two terms of the asymptotic series take over.
 _ASYMPTOTIC_START = {32: 19.0, 64: 27.0}
-# Two integrands meet at t = 2, a panel edge, so that neither's rounding spills into the other's.
+# `_excess` changes formula at t = 2. That is an edge of the table's panels, so none mixes the two.
 _SMALL = math.expm1(2.0)
 # Arguments handled at once: their intermediates stay in cache.
 _BLOCK = 2**14
@@ -72,12 +72,12 @@ def _mittag_leffler(alpha: Array, beta: Array, x: Array) -> Array:
         value = map_elements(lambda x: profile(-x)[0], x.ravel())
     else:
         rows = tuple(array.ravel() for array in jnp.broadcast_arrays(alpha, beta, x))
-        value = map_blocks(lambda row: _each(*row), rows, _BLOCK // _NODES)
+        value = map_blocks(lambda row: _untabulated(*row), rows, _BLOCK // _NODES)
     valid = (alpha > 0) & (alpha <= 1) & (beta >= alpha) & (x <= 0)
     return value.reshape(shape) * jnp.where(valid, jnp.exp(-log_gamma(beta)), jnp.nan)
 
 
-def _each(alpha: Array, beta: Array, x: Array) -> Array:
+def _untabulated(alpha: Array, beta: Array, x: Array) -> Array:
     return _profile(alpha, beta, lambda y: _excess(alpha, beta, y))(-x)[0]
 
 
@@ -123,8 +123,8 @@ def _excess(alpha: Array, beta: Array, y: Array) -> Array:
     weights /= weights.real.sum(axis=-1, keepdims=True)
     s_alpha = jnp.exp(a * log_s)
 
-    # Below beta = 2 the leading terms of the tail can vanish. Taking out the transform of
-    # exp(-y) leaves an integrand that vanishes with them.
+    # Below beta = 2 the leading terms of the asymptotic series can vanish, and the integral then
+    # cancels. Subtracting the transform of exp(-y) leaves an integrand that vanishes with them.
     low, small = beta < 2, y < _SMALL
     low_beta = jnp.where(low, beta, 1)
     c = low_beta[..., None]
@@ -133,7 +133,7 @@ def _excess(alpha: Array, beta: Array, y: Array) -> Array:
     integral = (weights * jnp.where(small[..., None], -1, large) / (s_alpha + x)).real.sum(axis=-1)
 
     taken_out = jnp.where(low, jnp.expm1(log_gamma_ratio(jnp.ones_like(beta), low_beta - 1)), -1)
-    # At beta = 1 its rounding error would swamp exp(-y) in a table.
+    # At beta = 1 this must be exactly zero, or its rounding error would swamp exp(-y) in a table.
     taken_out -= jax.lax.stop_gradient(jnp.where(beta == 1, taken_out, 0))
     away = (integral + taken_out * jnp.exp(-y)) / jnp.where(small, 1, y)
     return jnp.where(small, integral + exprel(-y), away) * jnp.square(1 + y)

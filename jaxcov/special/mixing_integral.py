@@ -4,8 +4,8 @@ Let `U` have the Laplace transform `Gamma(beta) E_{alpha,beta}(-x)`, and so the 
 `M(t) = Gamma(1 + t) Gamma(beta) / Gamma(beta + alpha t)`. The mean of `U^-k exp(-y / U)` is
 `1 / (2 pi i)` times the integral of `Gamma(s) y^-s M(s - k)` up a line to the right of its poles.
 
-The pole of `M` at -1 fades as `beta` nears `alpha`, and the integral then cancels. So `M` is split
-into two positive parts that keep their poles: `(beta - alpha) / beta` times
+The residue of `M` at -1 vanishes as `beta` nears `alpha`, and the integral then cancels. So `M` is
+split into two positive parts that keep their poles: `(beta - alpha) / beta` times
 `Gamma(1 + t) Gamma(beta + 1) / Gamma(beta + 1 + alpha t)`, and `alpha / beta` times the same with
 `Gamma(2 + t)`. Each is integrated through its own saddle point.
 """
@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcov.numerics.mellin import trapezoid_rule
 from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.complex_gamma import complex_exp, complex_expm1, log_gamma_step
 from jaxcov.special.gamma import log_gamma
@@ -30,7 +31,8 @@ _TILT = math.pi / 8
 _BISECTIONS = 40
 # The least logarithm of the distance from a saddle to a pole, which is about 1 / |log y| or more.
 _LOG_LEAST_CLEARANCE = -8.0
-# Within this of alpha = beta = 1, over sqrt(k), the Gaussian part is integrated exactly.
+# Closer than this / sqrt(|k| + 1) to the Gaussian case, alpha = beta = 1, that case's integrand is
+# subtracted and integrated in closed form.
 _NEARLY_GAUSSIAN = 0.02
 # Integrals handled at once: their intermediates stay in cache.
 _BLOCK = 32
@@ -74,7 +76,10 @@ def _log_integral(
     clearance, width = _saddle(*lax.stop_gradient((alpha, beta, k, log_y)), first)
     pole = jnp.maximum(k - first, 0)
     vertex = pole + clearance
-    step, weights = _contour(width, 10 * jnp.sqrt(vertex) + 40)
+    # The contour is a hyperbola that leans left; `step` holds its nodes relative to the vertex.
+    size, height = 2 * width[..., None], (10 * jnp.sqrt(vertex) + 40)[..., None]
+    span, count = jnp.log1p(2 * height / size), _NODES[jnp.finfo(dtype).bits]
+    step, weights = trapezoid_rule(0, size, -math.sin(_TILT), math.cos(_TILT), span, count)
 
     z = (clearance + jnp.maximum(first - k, 0))[..., None] + step  # first + t
     # The gap is beta + 1 + alpha t - z, written to vanish exactly in the Gaussian part.
@@ -118,7 +123,7 @@ def _saddle(
 ) -> tuple[Array, Array]:
     """The distance from the rightmost pole to the saddle point, and the saddle's width.
 
-    The integrand is first divided by that distance, which keeps the contour off a faint pole.
+    The integrand is first divided by that distance, to keep the contour off a pole of tiny residue.
     """
 
     def arguments(clearance: Array) -> tuple[Array, Array, Array]:
@@ -142,17 +147,3 @@ def _saddle(
     s, z, lower = arguments(clearance)
     curvature = (1 + 1 / s) / s + (1 + 1 / z) / z - alpha**2 * (1 + 1 / lower) / lower
     return clearance, lax.rsqrt(curvature + clearance**-2)
-
-
-def _contour(width: Array, height: Array) -> tuple[Array, Array]:
-    """Steps from the vertex up a hyperbola that leans left, and their weights `ds / (pi i)`."""
-    count = _NODES[jnp.finfo(width.dtype).bits]
-    size, sin, cos = 2 * width[..., None], math.sin(_TILT), math.cos(_TILT)
-    spacing = jnp.log1p(2 * height[..., None] / size) / (count - 1)
-    growth = jnp.exp(spacing * np.arange(count, dtype=width.dtype))
-    cosh, sinh = (growth + 1 / growth) / 2, (growth - 1 / growth) / 2
-    scale = size * spacing * (np.where(np.arange(count) > 0, 1, 0.5) / np.pi).astype(width.dtype)
-    return (
-        lax.complex(size * sin * (1 - cosh), size * cos * sinh),
-        lax.complex(scale * cos * cosh, scale * sin * sinh),
-    )

@@ -26,7 +26,7 @@ _SERIES_TERMS = 20
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def radial_wave(dim: int, z: Array) -> Array:
-    """`wave_dim(z)` for `z >= 0`, to an absolute error of a few roundings."""
+    """`wave_dim(z)` for `z >= 0`, to an absolute error of a few machine epsilons."""
     bits = jnp.finfo(z.dtype).bits
     start = far_start(dim, bits)
     near = z < start
@@ -49,7 +49,7 @@ def _radial_wave_jvp(
 
 
 def radial_wave_drop(dim: int, z: Array) -> Array:
-    """`(1 - wave_dim(z)) / z^2`, which keeps its digits as `z` tends to zero."""
+    """`(1 - wave_dim(z)) / z^2`, without cancellation as `z` tends to zero."""
     # Here each term of the power series is at most 1 / k of the one before.
     near = z * z < 2 * dim
     ratios = [-1 / (2 * k * (dim + 2 * k - 2)) for k in range(1, _SERIES_TERMS)]
@@ -81,7 +81,7 @@ def host_radial_wave(dim: int, z: np.ndarray) -> np.ndarray:
 
 
 def far_start(dim: int, bits: int) -> float:
-    """The argument from which Hankel's expansion reaches rounding without cancelling."""
+    """The argument from which Hankel's expansion reaches full precision without cancellation."""
     return max(25.0 if bits == 64 else 10.0, 0.65 * dim + 4)
 
 

@@ -5,8 +5,8 @@ with `-d/2 - alpha < Re z < 0`, where `m` is `exp(log_moment)`. Past the pole at
 `Re z = min(nu, 1)`, the same integral is `rho - 1`. So the smaller of `rho` and `1 - rho` always
 comes without cancellation.
 
-Tables hold that smaller one over an envelope. Its logarithm would not do: as `alpha` nears 1 it
-gets a kink, where exponential decay meets an ever fainter power law.
+Tables hold that smaller one divided by an upper bound, the envelope. Its logarithm cannot be
+tabulated: as `alpha` nears 1 it gets a kink, where exponential decay gives way to a power law.
 """
 
 import math
@@ -28,13 +28,13 @@ _KNOTS = (0.0, 2.0, 4.0, 8.0, 12.0, 20.0, 28.0, 44.0, 60.0, 124.0, 764.0)
 HIGHEST_TABULATED_DIM = 8
 
 # Far from the centre a contour must pass within a few times 1 / |u| of the first pole, and lean
-# towards it so that exp(z u) decays. Three such contours a side cover all floats. Their distances,
-# in units of the poles' spacing, and their tilts were found by a search that minimised the error
-# over the whole range of parameters.
+# towards it so that exp(z u) decays. Three on each side cover the range of float64. Their
+# distances, in units of the poles' spacing, and their tilts were found by a search that minimised
+# the error over the whole range of parameters.
 _LEFT_GAPS, _LEFT_TILTS = (0.003, 0.06, 0.25), (-0.6, -0.69, -0.35)
 _RIGHT_GAPS, _RIGHT_TILTS = (0.005, 0.04, 0.3), (0.6, 0.51, 0.6)
 _MIDDLE_TILT = 0.39
-# The two nearest contours a side end at this many times their distance from the pole.
+# On each side, the two nearest contours end at this many times their distance from the pole.
 _REACH = 600.0
 
 
@@ -47,7 +47,7 @@ class Envelope(NamedTuple):
     def __call__(self, v: Array) -> Array:
         """The bound at `v = u - centre`."""
         below = v < 0
-        # Adding 4 rounds as a table does, so that the two agree on the side of a knot.
+        # A table locates its panel from |v| + 4. Rounding alike keeps `v` on its side of a knot.
         depth = jnp.where(below, -v, v) + 4
         total = jnp.zeros_like(v)
         for k, knot in enumerate(_KNOTS[:-1]):
@@ -89,7 +89,7 @@ def envelope(nu: Array, alpha: Array, dim: int) -> Envelope:
 
 
 def enveloped_form(nu: Array, alpha: Array, dim: int, v: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`1 - rho` for `v < 0` and `rho` beyond, over their envelope, at `u = centre + v`."""
+    """`1 - rho` for `v < 0` and `rho` beyond, divided by the envelope, at `u = centre + v`."""
     centre, contours, log_moments = _sampled(nu, alpha, dim)
     log_unit = _envelope(centre, contours, jax.lax.stop_gradient(log_moments), dim)(v)
     over_pole = Contours(contours.nodes, -contours.weights / contours.nodes)

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.special import jv, lommel_s
-from jaxcov.special.bessel_j import normalised_jv
 from jaxcov.special.radial_wave import radial_wave, radial_wave_drop
 
 TABLE = Path(__file__).parents[1] / "reference" / "bessel_j.csv"
@@ -68,11 +67,6 @@ def test_float32():
     got = jv(2.5, x)
     assert got.dtype == np.float32
     np.testing.assert_allclose(got, scipy.special.jv(2.5, x.astype(float)), atol=3e-6)
-
-
-def test_normalised_function():
-    x = np.array([0, 1e-9, 0.5, -7, 30, 1e4])
-    np.testing.assert_allclose(normalised_jv(0.5, x), np.sinc(x / np.pi), atol=2e-15)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 8, 100])

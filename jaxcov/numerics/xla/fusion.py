@@ -1,5 +1,7 @@
 """Barriers to XLA's loop fusion."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,3 +23,8 @@ def unfused(index: Int[Array, ""], values: PyTree) -> PyTree:
     a block neither vectorises nor gets a second thread.
     """
     return lax.cond(index >= 0, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
+
+
+def unshared_zeros(shape: tuple[int, ...], like: Any) -> Array:
+    """Zeros that XLA does not merge with other zeros of this shape, because they are `-0.0`."""
+    return jnp.full_like(like, -0.0, shape=shape)
