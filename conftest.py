@@ -10,8 +10,9 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 
-# The tests are bound by compilation, which these flags shorten fourfold. XLA aborts on a flag
-# that it does not know, hence the version. Set XLA_FLAGS, even to nothing, to test without them.
+# Most of the tests' time goes on compilation, which these flags shorten fourfold by turning XLA's
+# optimiser off. XLA aborts on a flag that it does not know, hence the version. Set XLA_FLAGS, even
+# to nothing, to test without them, as `make test-newest` does.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS",
