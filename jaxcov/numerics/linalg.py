@@ -106,6 +106,6 @@ def square_root(matrix: Inexact[Array, "n n"], scale: Float[Array, ""]) -> Inexa
     return lax.cond(definite, cholesky, by_eigenvectors, matrix)
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Array, right: Array | np.ndarray) -> Array:
     """A product in full precision, which accelerators do not give float32 by default."""
     return jnp.matmul(left, right, precision="highest")
