@@ -239,9 +239,10 @@ def test_derivatives_with_traced_gaps_in_every_mode():
         return process(SERIES, None, options, length).log_prob(y)
 
     first, second = jax.jit(lambda *a: (jax.grad(log_prob)(*a), jax.hessian(log_prob)(*a)))(1.3, y)
-    low, middle, high = (expected(1.3 + step) for step in (-1e-4, 0, 1e-4))
-    np.testing.assert_allclose(first, (high - low) / 2e-4, rtol=1e-6)
-    np.testing.assert_allclose(second, (high - 2 * middle + low) / 1e-8, rtol=1e-4)
+    # Five-point differences allow a step long enough for rounding not to matter.
+    nearby = np.array([expected(1.3 + 0.01 * step) for step in range(-2, 3)])
+    np.testing.assert_allclose(first, nearby @ [1, -8, 0, 8, -1] / 0.12, rtol=1e-6)
+    np.testing.assert_allclose(second, nearby @ [-1, 16, -30, 16, -1] / 12e-4, rtol=1e-4)
 
 
 def test_float32_invalid_parameters_and_accelerators(float32):
