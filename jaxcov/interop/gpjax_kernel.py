@@ -43,8 +43,8 @@ _ENGINE = _WholeMatrices()
 class GPJaxKernel(AbstractKernel):
     """A jaxcov kernel in GPJax; see `to_gpjax`."""
 
-    # GPJax trains every array. So this is the kernel with its free parameters on the real line,
-    # and all else frozen.
+    # GPJax trains every array without constraints. So this copy of the kernel holds its free
+    # parameters mapped to the real line, and every other array as `NonTrainable`.
     unconstrained: Any = None
     free: tuple[str, ...] = eqx.field(static=True, default=())
 
@@ -84,7 +84,7 @@ class GPJaxKernel(AbstractKernel):
 
 
 def _on_limits(kernel: Kernel, free: dict[str, Any]) -> list[str]:
-    """The free parameters on a closed limit, which has no place on the real line."""
+    """The free parameters on a closed limit, which `unconstrain` cannot represent exactly."""
     parameters = named_parameters(kernel)
     limits, floors = limits_of(parameters, free), free_floors(parameters, free)
 

@@ -13,14 +13,14 @@ from sklearn.gaussian_process import kernels
 from jaxcov.core.inputs import as_numbers
 from jaxcov.core.names import held_names, named_bounds, resolve_keys
 from jaxcov.core.parameters import check_value, is_valid, named_parameters, with_parameters
-from jaxcov.core.transforms import unflatten
+from jaxcov.core.transforms import flatten, shift_by_floors, unflatten
 from jaxcov.inference.optimise.coordinates import Coordinates
 from jaxcov.kernels.base import Kernel, cast_points
 
-# scikit-learn needs finite bounds. Its own kernels keep within this factor of 1.
-_USUAL_REACH = 1e5
-# The least factor by which a parameter can move, whatever the units of the data.
-_ROOM = 1e3
+# scikit-learn needs finite bounds. Those of its own kernels are 1e-5 and 1e5.
+_USUAL_BOUND = 1e5
+# Bounds leave at least this factor on each side of the start, whatever the units of the data.
+_LEAST_FACTOR = 1e3
 
 
 class _Box(NamedTuple):
@@ -36,42 +36,32 @@ class _Box(NamedTuple):
         parameters = named_parameters(kernel)
         held = held_names(fixed, list(parameters))
         free = [name for name in parameters if name not in held]
-        coordinates = Coordinates.of(
-            parameters, free, named_bounds(bounds or {}, parameters, held), {}
-        )
-        shapes, floors = tuple(coordinates.shapes.items()), coordinates.floors
-        starts = cls(shapes, floors, (), ()).entries(kernel)
+        bounds = named_bounds(bounds or {}, parameters, held)
+        coordinates = Coordinates.of(parameters, free, bounds, {})
+        box = cls(tuple(coordinates.shapes.items()), coordinates.floors, (), ())
         logarithmic, limits = [], []
-        for axis, start in zip(coordinates.axes, starts, strict=True):
-            reach, margin = max(_USUAL_REACH, _ROOM * abs(start)), 1 / _USUAL_REACH
+        for axis, start in zip(coordinates.axes, box.entries(kernel), strict=True):
+            far, margin = max(_USUAL_BOUND, _LEAST_FACTOR * abs(start)), 1 / _USUAL_BOUND
             a, b = axis.logit.with_infinities()
-            # An open limit is approached, but not reached.
-            low = a + min(margin, (start - a) / _ROOM) if axis.lower == a else axis.lower
-            high = b - min(margin, (b - start) / _ROOM) if axis.upper == b else axis.upper
+            # scikit-learn's bounds are closed, so an open limit moves a little inwards.
+            low = a + min(margin, (start - a) / _LEAST_FACTOR) if axis.lower == a else axis.lower
+            high = b - min(margin, (b - start) / _LEAST_FACTOR) if axis.upper == b else axis.upper
             logarithmic.append(a >= 0)
-            limits.append(
-                (low if np.isfinite(low) else -reach, high if np.isfinite(high) else reach)
-            )
-        return cls(shapes, floors, tuple(logarithmic), tuple(limits))
+            limits.append((low if np.isfinite(low) else -far, high if np.isfinite(high) else far))
+        return box._replace(logarithmic=tuple(logarithmic), limits=tuple(limits))
 
     def entries(self, kernel: Kernel) -> np.ndarray:
-        parameters = named_parameters(kernel)
-        flat = np.array([x for name, _ in self.shapes for x in np.ravel(parameters[name].value)])
-        return self._shifted(flat.astype(float), -1)
+        values = {name: p.value for name, p in named_parameters(kernel).items()}
+        return shift_by_floors(flatten(dict(self.shapes), values), self.floors, -1)
 
     def kernel_at(self, kernel: Kernel, entries: Any) -> Kernel:
-        return with_parameters(kernel, unflatten(dict(self.shapes), self._shifted(entries, 1)))
+        values = shift_by_floors(entries, self.floors, 1)
+        return with_parameters(kernel, unflatten(dict(self.shapes), values))
 
     def theta(self, entries: np.ndarray) -> np.ndarray:
-        """For entries on the last axis."""
+        """scikit-learn's `theta` for the entries on the last axis."""
         positive = np.where(self.logarithmic, entries, 1)
         return np.where(self.logarithmic, np.log(positive), np.arcsinh(entries))
-
-    def _shifted(self, flat: Any, sign: int) -> Any:
-        source, shift = np.zeros(len(flat), int), np.zeros(len(flat))
-        for index, floor in self.floors:
-            source[index], shift[index] = floor, sign
-        return flat + shift * flat[source]
 
 
 class SklearnKernel(kernels.Kernel):
@@ -83,7 +73,7 @@ class SklearnKernel(kernels.Kernel):
 
     @classmethod
     def of(cls, kernel: Kernel, fixed: Iterable[str] | str, bounds: Mapping | None) -> Self:
-        """The adapter, with bounds that are settled once, round the kernel's values."""
+        """The adapter. Its bounds are computed once, from the kernel's starting values."""
         return cls(kernel, _Box.of(kernel, fixed, bounds))
 
     def __call__(self, X: Any, Y: Any = None, eval_gradient: bool = False) -> Any:

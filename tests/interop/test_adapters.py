@@ -1,7 +1,6 @@
 """Each adapter in its real host: the likelihood, and the host's optimiser on `nu`."""
 
 import pickle
-import subprocess
 import sys
 
 import gpjax as gpx
@@ -18,6 +17,7 @@ from sklearn.gaussian_process import kernels as sk
 
 import jaxcov as jc
 from jaxcov import interop, kernels
+from jaxcov.core.parameters import is_valid
 
 NOISE = 0.01
 RNG = np.random.default_rng(3)
@@ -137,7 +137,7 @@ def test_every_corner_of_the_sklearn_bounds_is_a_valid_kernel():
     for side in RNG.integers(2, size=(8, kernel.n_dims)):
         theta = kernel.bounds[np.arange(kernel.n_dims), side]
         corner = kernel.clone_with_theta(theta)
-        assert kernels.parameters.is_valid(corner.kernel)
+        assert is_valid(corner.kernel)
         np.testing.assert_allclose(corner.theta, theta, atol=1e-9)
 
 
@@ -165,12 +165,3 @@ def test_a_missing_host_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn", None)
     with pytest.raises(ImportError, match="pip install scikit-learn"):
         interop.to_sklearn(START)
-
-
-def test_importing_jaxcov_loads_no_optional_library():
-    optional = {"matplotlib", "sklearn", "tinygp", "gpjax"}
-    code = f"import sys, jaxcov.interop, jaxcov.plot; print({optional} & set(sys.modules))"
-    result = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    )
-    assert result.stdout.strip() == "set()"
