@@ -154,6 +154,14 @@ def private_names(definitions):
     return {name for name in names if re.fullmatch(r"_\w+(?<!__)", name)}
 
 
+def external_objects(sources, module):
+    """Variables that hold an instance of another library's class, whose names are not ours."""
+    for node in nodes(sources.trees[module], ast.Assign):
+        called = sources.definition(module, getattr(node.value, "func", None))
+        if not is_ours(called) and called.rpartition(".")[2][:1].isupper():
+            yield from map(ast.unparse, node.targets)
+
+
 def foreign_private_names(sources):
     """Another package's private names that are imported, read, written or overridden."""
     # A module's private function must not excuse the use of a foreign method of the same name.
@@ -165,11 +173,13 @@ def foreign_private_names(sources):
     for module, tree in sources.trees.items():
         package = package_of(module)
         foreign = anywhere - members.get(package, set())
+        external = set(external_objects(sources, module))
         for node in ast.walk(tree):
             names = imported(node) if isinstance(node, IMPORT) else []
             attribute = None
             if isinstance(node, ast.Attribute):
-                names, attribute = [sources.definition(module, node)], node.attr
+                names = [sources.definition(module, node)]
+                attribute = None if ast.unparse(node.value) in external else node.attr
             elif is_call(node, "getattr", "hasattr", "setattr", "__setattr__"):
                 attribute = next((a.value for a in node.args if isinstance(a, ast.Constant)), None)
             names = [name for name in names if is_ours(name) and package_of(name) != package]
@@ -296,7 +306,9 @@ VIOLATIONS = {
 ALLOWED = """
 class Mine(M):
     def _own(self, other: M | None) -> M:
-        import scipy.signal
+        from numpyro.infer import MCMC
+        sampler = MCMC()
+        sampler._table = None
         importlib.import_module("jaxcov.solvers.adapter")
         return other._own()._replace() if isinstance(other, Kernel) else M() + M.from_range(1)
 """
