@@ -19,7 +19,7 @@ _NARROWEST_PANEL = 128
 
 
 def cholesky(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
-    """The lower factor of an exactly Hermitian matrix; NaN if it is not positive definite."""
+    """The lower factor of a Hermitian matrix, from one triangle; NaN unless positive definite."""
     factorise = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
     # LAPACK wants columns contiguous, and the transpose of a row-major matrix has them for free.
     matrix = matrix.conj().mT

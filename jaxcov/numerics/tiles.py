@@ -43,7 +43,10 @@ def cross_matrix(
 
 
 def hermitian_matrix(function: PairFunction, points: Float[Array, "n d"]) -> Inexact[Array, "r r"]:
-    """`function` at all pairs of points, computed on one triangle and mirrored."""
+    """`function` at all pairs of points, computed on the lower triangle of tiles and mirrored.
+
+    Tiles on the diagonal are computed whole, so there the result is Hermitian only to rounding.
+    """
     side = _tile_side()
     if len(points) <= 2 * side:
         return _tile(function, points, points)

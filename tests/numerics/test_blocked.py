@@ -30,7 +30,14 @@ def test_mirrored_tiles_give_the_whole_matrix_and_its_gradient():
     got = jax.jit(lambda: with_gradient(lambda x: hermitian_matrix(hermitian_blocks, x)))()
     for ours, expected in zip(got, jax.jit(lambda: with_gradient(outer))(), strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-11, atol=1e-13)
-    np.testing.assert_array_equal(got[0], got[0].conj().T)
+
+
+def test_tiles_off_the_diagonal_are_exact_mirror_images():
+    # Within a diagonal tile both triangles are computed, and fused multiply-adds round them
+    # differently. This function is not Hermitian, so only mirroring can make the corners agree.
+    matrix = hermitian_matrix(lambda x1, x2: x1[..., 0] + 1j * x2[..., 1], jnp.asarray(POINTS))
+    np.testing.assert_array_equal(matrix[-50:, :50], POINTS[-50:, :1] + 1j * POINTS[:50, 1])
+    np.testing.assert_array_equal(matrix[:50, -50:], matrix[-50:, :50].conj().T)
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(301, 263), (3, 30_001), (30_001, 3), (1, 1)])
