@@ -40,7 +40,8 @@ QUICK = tests/numerics tests/solvers/test_exact.py tests/inference/test_fit.py t
 
 # Special functions, tables, kernels, solvers, one fit, one posterior and the released pickles.
 CORE = tests/special tests/numerics tests/released \
-	tests/kernels/test_matern.py tests/kernels/test_reference.py tests/solvers/test_exact.py \
+	tests/kernels/test_matern.py tests/kernels/test_reference.py \
+	tests/solvers/test_exact.py tests/solvers/test_few_threads.py \
 	$(foreach solver,Dense Toeplitz Whittle Vecchia,"tests/test_combinations.py::test_combination[scalar-$(solver)]")
 
 .PRECIOUS: .venv-%/installed
