@@ -3,7 +3,11 @@
 In jaxlib 0.10 a batched LAPACK call hands its work to XLA's thread pool and waits, on a thread of
 that same pool. With as many calls at once as threads, none is left to do the work: that takes a
 call on each CPU device, or two independent calls on two cores. A call on one matrix, or on a small
-enough batch, does its own work.
+enough batch, runs on the calling thread.
+
+Delete this file when `tests/solvers/test_few_threads.py` passes on the oldest supported JAX with
+`_is_affected` returning False, as it does on 0.12.1. Keep `one_after`, by which `folded_inverse`
+also limits its memory.
 """
 
 import math
@@ -24,7 +28,7 @@ def in_small_batches(function: Callable[..., Array], cost: int, *matrices: Array
     count = math.prod(batch)
     if count == 1 or count * cost < _SHARED_FROM or not _is_affected():
         return function(*matrices)
-    # A remainder would be a second call, running beside the loop.
+    # The size must divide the batch, since a remainder would be a second, concurrent call.
     most = max((_SHARED_FROM - 1) // cost, 1)
     size = next(size for size in range(most, 0, -1) if count % size == 0)
     parts = [matrix.reshape(-1, size, *matrix.shape[-2:]) for matrix in matrices]
@@ -45,7 +49,7 @@ def safe_vmap(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def one_after(values: Array) -> Array:
-    """The number 1, which is ready only once `values` are. Work that uses it has to wait."""
+    """The number 1, with a data dependency on `values`, so that what uses it runs after them."""
     return _one_after(lax.stop_gradient(values))
 
 
@@ -57,7 +61,7 @@ def _one_after(values: Array) -> Array:
 
 @_one_after.def_vmap
 def _one_for_all(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-    # A batch of ones would make the waiting work run once for each.
+    # The result stays unbatched; otherwise vmap would repeat the work that depends on it.
     return _one_after(values), False
 
 

@@ -1,7 +1,8 @@
 """Evaluation in blocks that stay in cache, for values and for gradients.
 
 Each block is recomputed in the backward pass, so reverse mode stores no intermediate of the
-size of the whole result.
+size of the whole result. XLA does not tile a loop in this way by itself. Delete the blocking when
+the memory tests in `tests/solvers/test_exact.py` pass without it, and no benchmark is slower.
 """
 
 import functools
@@ -18,9 +19,9 @@ from jaxcov.numerics.xla.fusion import unfused
 recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 # Enough entries for a loop to repay waking a second thread, and few enough to stay in cache.
 STEP_ENTRIES = 2**17
-# Fewer take less time than a loop's overhead.
+# Fewer elements than this take less time to compute than a loop's overhead.
 _FEW_ELEMENTS = 4096
-# A whole number of vector registers.
+# Elements are laid out in rows of this length, which fill a whole number of vector registers.
 _LINE = 64
 
 
@@ -46,7 +47,7 @@ def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) ->
 
 
 def map_elements(function: Callable[..., Array], *arrays: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Apply an elementwise `function` that keeps a few numbers for each element."""
+    """Apply an elementwise `function` in blocks that XLA can both vectorise and share out."""
     count = len(arrays[0])
     if count <= _FEW_ELEMENTS:
         return function(*arrays)
@@ -58,4 +59,5 @@ def map_elements(function: Callable[..., Array], *arrays: Float[Array, " n"]) ->
 
 
 def even_block(count: int, largest: int) -> int:
+    """The block size, at most `largest`, that divides `count` most evenly in the fewest blocks."""
     return math.ceil(count / math.ceil(count / largest))

@@ -10,7 +10,11 @@ from jaxcov.core.inputs import is_traced
 
 
 def quick_jit(function: Callable[..., Any], static_argnums: Any = ()) -> Callable[..., Any]:
-    """`jax.jit`, with XLA's older CPU code generator, which compiles in half the time."""
+    """`jax.jit`, with XLA's older CPU code generator, which compiles faster.
+
+    Delete it when the default is as quick, or JAX 0.10 is no longer supported. A dense Matérn
+    likelihood with its gradient, at 150 points, compiles in 1.6 s with it and 2.7 s without.
+    """
     nested = jax.jit(function, static_argnums=static_argnums)
 
     @functools.cache
