@@ -48,27 +48,12 @@ MANY = 2**31
 
 DEFINITIONS = ("evaluate", "pairwise")
 SPECTRA = ("spectral_density", "vector_spectrum", "log_vector_spectrum")
-_FACTS = (
-    *SPECTRA,
-    "log_spectral_density",
-    "pairwise_variogram",
-    "intrinsic",
-    "isotropic",
-    "additive_terms",
-    "unwrap",
-    "support_radius",
-    "smoothness_index",
-    "tail_exponent",
-    "_tail_exponent",
-    "_factors",
-    "_frequency_shift",
-    "_chosen_axes",
-    "_is_constant",
-    "_proportional_to_children",
-)
+# What a subclass that redefines the covariance still inherits: its domain and its kind of value.
+_KEPT = {"stationary", "complex_valued", "outputs", "children"}
+_KEPT |= {"default_dim", "check_points", "metric_coordinates"}
 
 # The checks of `check_once` that have passed, each with its class.
-_passed: set[tuple[Callable[..., None], type]] = set()
+passed_checks: set[tuple[Callable[..., None], type]] = set()
 
 
 def guarded(method: Method) -> Method:
@@ -154,7 +139,7 @@ class Kernel(Parametrised):
             advice = "evaluate it in parts, or give the kernel to a process with solver=Vecchia(X)"
             copies = 2 if self.complex_valued else 1
             require_memory("kernel(X)", (rows, columns), sets[0].dtype, copies, advice)
-        return _gram(self, *sets) if X2 is None else _cross(self, *sets)
+        return _gram(self, *sets)
 
     def diag(self, X: Any) -> Float[Array, " rows"]:
         """The diagonal of `self(X)`."""
@@ -163,12 +148,12 @@ class Kernel(Parametrised):
     def covariance(self, lag: Any) -> Inexact[Array, "..."]:
         """`C(h) = k(x + h, x)` at signed lags or distances `(M,)`, or at vectors `(M, d)`."""
         require(self, self.stationary, "covariance(lag)", "stationary", "call it on points")
-        return self._at_vectors(_covariance, "lag", lag)
+        return self._at_lags("pairwise", lag)
 
     def variogram(self, lag: Any) -> Float[Array, "..."]:
         """The semivariogram `C(0) - Re C(h)`."""
         require(self, self.intrinsic, "variogram(lag)", "intrinsic", "call it on points")
-        return self._at_vectors(_variogram, "lag", lag)
+        return self._at_lags("pairwise_variogram", lag)
 
     def spectral_density(self, omega: Any, dim: int | None = None) -> Inexact[Array, "..."]:
         """`S(omega)`, the integral of `C(h) exp(-i omega . h)` over all lags.
@@ -176,11 +161,11 @@ class Kernel(Parametrised):
         `omega` holds angular frequencies: vectors `(M, d)`, or wavenumbers `(M,)` in `dim`
         dimensions, by default the kernel's own or else one.
         """
-        return self._at_frequencies(_spectrum, omega, dim)
+        return self._at_frequencies("vector_spectrum", omega, dim)
 
     def log_spectral_density(self, omega: Any, dim: int | None = None) -> Float[Array, "..."]:
         """The logarithm of `spectral_density`, finite where a closed form of that underflows."""
-        return self._at_frequencies(_log_spectrum, omega, dim)
+        return self._at_frequencies("log_vector_spectrum", omega, dim)
 
     def __add__(self, other: Any) -> "Kernel":
         if isinstance(other, int) and other == 0:  # The start of the built-in `sum`.
@@ -321,19 +306,19 @@ class Kernel(Parametrised):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls._redefines_covariance = reset_superseded(cls, Kernel, DEFINITIONS, _FACTS)
+        cls._redefines_covariance = reset_superseded(cls, Kernel, DEFINITIONS, _KEPT)
 
     def __check_init__(self) -> None:
         if self._redefines_covariance and self.stationary:
             check_once(self, _check_stationary)
 
-    def _at_vectors(self, function: Callable[..., Array], name: str, value: Any) -> Array:
-        vectors = as_points(name, value)
+    def _at_lags(self, method: str, lag: Any) -> Array:
+        vectors = as_points("lag", lag)
         self.check_points(vectors)
-        result = function(self, vectors.astype(working_dtype(vectors)))
-        return result[0] if rank(value) == 0 else result
+        result = _of_lags(self, method, vectors.astype(working_dtype(vectors)))
+        return result[0] if rank(lag) == 0 else result
 
-    def _at_frequencies(self, function: Callable[..., Array], omega: Any, dim: int | None) -> Array:
+    def _at_frequencies(self, method: str, omega: Any, dim: int | None) -> Array:
         require(self, self.intrinsic, "A spectrum", "stationary", "call it on points")
         vectors = as_points("omega", omega)
         dim = None if dim is None else as_count("dim", dim)
@@ -345,7 +330,8 @@ class Kernel(Parametrised):
                 vectors = vectors * np.eye(1, dim, dtype=vectors.dtype)
         elif dim not in (None, vectors.shape[1]):
             raise ValueError(f"dim is {dim} but omega has shape {vectors.shape}; omit dim.")
-        result = self._at_vectors(function, "omega", vectors)
+        self.check_points(vectors)
+        result = _of_frequencies(self, method, vectors.astype(working_dtype(vectors)))
         return result[0] if rank(omega) == 0 else result
 
 
@@ -503,7 +489,33 @@ class Product(Combination):
         return tuple(inner for k in self.factors for inner in k._factors)
 
 
-class Scaled(Combination):
+class Multiple(Combination):
+    """One scalar or vector `kernel`, times a number or a matrix that is the same everywhere."""
+
+    kernel: eqx.AbstractVar[Kernel]
+
+    def _times(self, values: Array) -> Array:
+        raise NotImplementedError
+
+    @guarded
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        covariance = self.kernel.pairwise(size, dtype)
+        return lambda x1, x2: self._times(covariance(x1, x2))
+
+    @guarded
+    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
+        variogram = self.kernel.pairwise_variogram(size, dtype)
+        return lambda x1, x2: self._times(variogram(x1, x2))
+
+    def vector_spectrum(self, omega: Array) -> Array:
+        return self._times(self.kernel.spectral_density(omega))
+
+    def unwrap(self, points: Any) -> tuple[Kernel, Any]:
+        inner, points = self.kernel.unwrap(points)
+        return around(self, inner), points
+
+
+class Scaled(Multiple):
     """`factor * kernel`. The factor is known: `fit` adjusts the kernel's own variance."""
 
     kernel: Kernel
@@ -516,28 +528,14 @@ class Scaled(Combination):
     def _conditions(self) -> Iterable[tuple[Any, str]]:
         yield POSITIVE.contains(self.factor), "A kernel's factor must be positive"
 
-    @guarded
-    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
-        covariance = self.kernel.pairwise(size, dtype)
-        return lambda x1, x2: self.factor * covariance(x1, x2)
-
-    @guarded
-    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
-        variogram = self.kernel.pairwise_variogram(size, dtype)
-        return lambda x1, x2: self.factor * variogram(x1, x2)
-
-    def vector_spectrum(self, omega: Array) -> Array:
-        return self.factor * self.kernel.spectral_density(omega)
+    def _times(self, values: Array) -> Array:
+        return self.factor * values
 
     def log_vector_spectrum(self, omega: Array) -> Array:
         return jnp.log(self.factor) + self.kernel.log_spectral_density(omega)
 
     def additive_terms(self) -> list[tuple[Any, Kernel]]:
         return [(self.factor * weight, term) for weight, term in self.kernel.additive_terms()]
-
-    def unwrap(self, points: Any) -> tuple[Kernel, Any]:
-        inner, points = self.kernel.unwrap(points)
-        return around(self, inner), points
 
 
 def around(wrapper: Any, kernel: Kernel) -> Kernel:
@@ -632,15 +630,10 @@ def cast_points(kernel: Kernel, **named: Any) -> list[AnyArray]:
 
 def check_once(kernel: Kernel, check: Callable[[Any], None]) -> None:
     """Run a check that has to compile on the first concrete instance of a class only."""
-    if (check, type(kernel)) not in _passed and not is_traced(kernel):
+    if (check, type(kernel)) not in passed_checks and not is_traced(kernel):
         with jax.core.eval_context(), jax.debug_nans(False):
             check(with_dtype(kernel, jnp.result_type(float)))
-        skip_check(check, type(kernel))
-
-
-def skip_check(check: Callable[[Any], None], *classes: type) -> None:
-    """Record that these classes pass a check of `check_once`. Their subclasses still take it."""
-    _passed.update((check, cls) for cls in classes)
+        passed_checks.add((check, type(kernel)))
 
 
 def _check_stationary(kernel: Kernel) -> None:
@@ -672,19 +665,15 @@ def _nan_if_invalid(kernel: Kernel, function: Callable[..., Array]) -> Callable[
     return lambda *points: function(*points) * jnp.where(valid, 1.0, math.nan)
 
 
-def _pairs(kernel: Kernel, size: int, points: Array) -> PairFunction:
-    # The cast serves a user's `pairwise` that is not `guarded`.
-    return with_dtype(kernel, points.dtype).pairwise(size, points.dtype)
+def _prepared(kernel: Kernel, method: str, size: int, points: Array) -> PairFunction:
+    # The cast serves a user's method that is not `guarded`.
+    return getattr(with_dtype(kernel, points.dtype), method)(size, points.dtype)
 
 
 @jax.jit
-def _gram(kernel: Kernel, points: Array) -> Array:
-    return hermitian_matrix(_pairs(kernel, len(points) ** 2, points), points)
-
-
-@jax.jit
-def _cross(kernel: Kernel, left: Array, right: Array) -> Array:
-    return cross_matrix(_pairs(kernel, len(left) * len(right), left), left, right)
+def _gram(kernel: Kernel, left: Array, right: Array | None = None) -> Array:
+    pairs = _prepared(kernel, "pairwise", len(left) * len(left if right is None else right), left)
+    return hermitian_matrix(pairs, left) if right is None else cross_matrix(pairs, left, right)
 
 
 @jax.jit(static_argnums=1)
@@ -695,30 +684,19 @@ def _one_pair(kernel: Kernel, pairwise: Callable[..., PairFunction], x1: Array, 
 @jax.jit
 def _diagonal(kernel: Kernel, points: Array) -> Array:
     distinct = points[:1] if kernel.stationary else points
-    blocks = _pairs(kernel, len(distinct), points)(distinct, distinct).real
+    blocks = _prepared(kernel, "pairwise", len(distinct), points)(distinct, distinct).real
     variances = blocks if kernel.outputs is None else jnp.diagonal(blocks, axis1=1, axis2=2)
     return jnp.broadcast_to(variances, (len(points), *variances.shape[1:])).ravel()
 
 
-@jax.jit
-def _covariance(kernel: Kernel, lag: Array) -> Array:
-    return _pairs(kernel, len(lag), lag)(lag, jnp.zeros_like(lag[:1]))
+@jax.jit(static_argnums=1)
+def _of_lags(kernel: Kernel, method: str, lag: Array) -> Array:
+    return _prepared(kernel, method, len(lag), lag)(lag, jnp.zeros_like(lag[:1]))
 
 
-@jax.jit
-def _variogram(kernel: Kernel, lag: Array) -> Array:
-    variogram = with_dtype(kernel, lag.dtype).pairwise_variogram(len(lag), lag.dtype)
-    return variogram(lag, jnp.zeros_like(lag[:1]))
-
-
-@jax.jit
-def _spectrum(kernel: Kernel, omega: Array) -> Array:
-    return _nan_if_invalid(kernel, with_dtype(kernel, omega.dtype).vector_spectrum)(omega)
-
-
-@jax.jit
-def _log_spectrum(kernel: Kernel, omega: Array) -> Array:
-    return _nan_if_invalid(kernel, with_dtype(kernel, omega.dtype).log_vector_spectrum)(omega)
+@jax.jit(static_argnums=1)
+def _of_frequencies(kernel: Kernel, method: str, omega: Array) -> Array:
+    return _nan_if_invalid(kernel, getattr(with_dtype(kernel, omega.dtype), method))(omega)
 
 
 @jax.jit

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxcov.core.inputs import AnyArray, as_count
-from jaxcov.kernels.base import Kernel, check_kernel, guarded
+from jaxcov.kernels.base import Combination, Kernel, check_kernel, guarded
 from jaxcov.kernels.distance import squared_distance
 from jaxcov.kernels.radial import Radial
 from jaxcov.kernels.structure import as_radial
@@ -63,19 +63,13 @@ class Derivatives(Kernel):
     orders: Orders = eqx.field(static=True, converter=_as_orders)
 
     _proportional_to_children: ClassVar[bool | None] = True
+    stationary, complex_valued = Combination.stationary, Combination.complex_valued
+    metric_coordinates = Combination.metric_coordinates
 
     @classmethod
     def value_and_gradient(cls, kernel: Kernel, dim: int) -> Self:
         """The field, followed by its slope along each of `dim` axes."""
         return cls(kernel, np.eye(as_count("dim", dim) + 1, dtype=int)[:, 1:].tolist())
-
-    @property
-    def stationary(self) -> bool:
-        return self.kernel.stationary
-
-    @property
-    def complex_valued(self) -> bool:
-        return self.kernel.complex_valued
 
     @property
     def outputs(self) -> int:
@@ -96,9 +90,6 @@ class Derivatives(Kernel):
                 f"{points.shape}; give a count for each axis."
             )
         self.kernel.check_points(points)
-
-    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
-        return self.kernel.metric_coordinates(points)
 
     def _conditions(self) -> Iterable[tuple[Any, str]]:
         kernel, n = check_kernel(self.kernel, scalar=True), self._order

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray, as_count, as_numbers, is_traced, refuse_entries
 from jaxcov.core.parameters import POSITIVE, REAL, Declaration, check_value, known, parameter
-from jaxcov.kernels.base import Kernel, around, check_kernel, guarded, tail_exponent
+from jaxcov.kernels.base import Combination, Kernel, around, check_kernel, guarded, tail_exponent
 from jaxcov.kernels.function import PointFunction, point_function
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.numerics.xla.fusion import stored
@@ -24,20 +24,14 @@ class Transformed(Kernel):
     kernel: Kernel
 
     _proportional_to_children: ClassVar[bool | None] = True
+    complex_valued, outputs = Combination.complex_valued, Combination.outputs
+    smoothness_index = Combination.smoothness_index
 
     def __check_init__(self) -> None:
         check_kernel(self.kernel)
 
     def _transform(self, points: Float[Array, "*shape d"]) -> Float[Array, "*shape e"]:
         raise NotImplementedError
-
-    @property
-    def complex_valued(self) -> bool:
-        return self.kernel.complex_valued
-
-    @property
-    def outputs(self) -> int | None:
-        return self.kernel.outputs
 
     def check_points(self, points: AnyArray) -> None:
         # An intrinsic kernel is defined everywhere, so only the shape of its points matters.
@@ -53,10 +47,6 @@ class Transformed(Kernel):
 
     def additive_terms(self) -> list[tuple[Any, Kernel]]:
         return [(weight, around(self, term)) for weight, term in self.kernel.additive_terms()]
-
-    @property
-    def smoothness_index(self) -> Any:
-        return self.kernel.smoothness_index
 
     def unwrap(self, points: Any) -> tuple[Kernel, Any]:
         return self.kernel, None if points is None else self._transform(points)
@@ -77,13 +67,7 @@ class Transformed(Kernel):
 class _LinearlyTransformed(Transformed):
     """An orthogonal map, which keeps a kernel stationary and maps frequencies as it does points."""
 
-    @property
-    def stationary(self) -> bool:
-        return self.kernel.stationary
-
-    @property
-    def intrinsic(self) -> bool:
-        return self.kernel.intrinsic
+    stationary, intrinsic = Combination.stationary, Combination.intrinsic
 
     def vector_spectrum(self, omega: Array) -> Array:
         return self.kernel.spectral_density(self._frequencies(omega))
@@ -108,16 +92,11 @@ class Rotated(_LinearlyTransformed):
 
     angle: Float[Array, ""] = parameter(REAL, 0.0, unit="angle", kw_only=False)
 
+    support_radius, _tail_exponent = Combination.support_radius, Combination._tail_exponent
+
     @property
     def default_dim(self) -> int:
         return self.kernel.default_dim or 2
-
-    @property
-    def support_radius(self) -> Any:
-        return self.kernel.support_radius
-
-    def _tail_exponent(self, dim: int) -> Any:
-        return tail_exponent(self.kernel, dim)
 
     def check_points(self, points: AnyArray) -> None:
         if points.shape[1] < 2:
@@ -189,15 +168,13 @@ class OnSphere(Transformed):
 
     radius: Float[Array, ""] = known(default=6371.0, converter=lambda r: as_numbers("radius", r))
 
+    default_dim = 2
+
     def __check_init__(self) -> None:
         check_value("OnSphere: radius", self.radius, Declaration(POSITIVE, ndim=(0,)))
 
     def _conditions(self) -> Iterable[tuple[Any, str]]:
         yield POSITIVE.contains(self.radius), "radius must be positive"
-
-    @property
-    def default_dim(self) -> int:
-        return 2
 
     def check_points(self, points: AnyArray) -> None:
         if points.shape[1] != 2:
@@ -226,9 +203,7 @@ class Warped(Transformed):
 
     function: PointFunction = point_function("function")
 
+    smoothness_index = Kernel.smoothness_index  # The warp may be rougher than the kernel.
+
     def _transform(self, points: Array) -> Array:
         return self.function(points)
-
-    @property
-    def smoothness_index(self) -> Any:
-        return super(Transformed, self).smoothness_index  # The warp may be rougher than the kernel.

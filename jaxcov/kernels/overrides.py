@@ -5,12 +5,12 @@ formula, such as its spectrum. Plain inheritance would mix the child's formula w
 other methods. This module alone looks at which class defines which method.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 
 def reset_superseded(
-    cls: type, base: type, definitions: Sequence[str], facts: Sequence[str]
+    cls: type, base: type, definitions: Sequence[str], kept: Collection[str]
 ) -> bool:
     """If `cls` replaces an inherited definition, restore `base`'s general form of all the rest.
 
@@ -18,7 +18,7 @@ def reset_superseded(
         cls: A new subclass of `base`.
         base: The class whose versions of these names hold for any covariance.
         definitions: The methods of which any one defines the covariance.
-        facts: The attributes that hold for one formula only.
+        kept: The attributes of `base` that do not follow from the formula, and stay inherited.
 
     Returns:
         Whether `cls` has such a replaced definition.
@@ -27,9 +27,10 @@ def reset_superseded(
     if len(definers) < 2:
         return False
     current = cls.__mro__[: cls.__mro__.index(definers[0]) + 1]
-    for name in (*definitions, *facts):
-        if not any(name in vars(c) for c in current):
-            setattr(cls, name, getattr(base, name))
+    for name in vars(base).keys() - {*kept, "_abc_impl"}:
+        inherited = not name.startswith("__") and not any(name in vars(c) for c in current)
+        if inherited and getattr(cls, name) is not vars(base)[name]:
+            setattr(cls, name, vars(base)[name])
     return True
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import dtype_of, parameter, with_dtype
-from jaxcov.kernels.base import MANY, Kernel, check_once, declared_dim, guarded, skip_check
+from jaxcov.kernels.base import MANY, Kernel, check_once, declared_dim, guarded, passed_checks
 from jaxcov.kernels.distance import norm, squared_distance
 from jaxcov.kernels.overrides import nearest_definition, overrides, reset_superseded
 from jaxcov.kernels.power_laws import decay_exponent, smoothness_of_covariance
@@ -27,20 +27,6 @@ Profile = Callable[[Array], tuple[Array, Array]]
 
 DEFINITIONS = ("correlation", "prepare_correlation")
 SPECTRA = ("radial_spectrum", "log_radial_spectrum")
-_FACTS = (
-    *SPECTRA,
-    "correlation_complement",
-    "series_at_zero",
-    "tabulated",
-    "correlation_support",
-    "max_wavenumber",
-    "smoothness_index",
-    "tail_exponent",
-    "_profile",
-    "_spectral_moment",
-    "_spectral_peaks",
-    "_tabulates_complement",
-)
 
 # The absolute error above which the table of a user's correlation is refused, by bits of precision.
 TABLE_TOLERANCE = {32: 1e-4, 64: 1e-8}
@@ -89,9 +75,7 @@ class Stationary(ScaledLag):
     variance: Float[Array, ""] = parameter(default=1.0, unit="variance")
     lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="length", ndim=(0, 1))
 
-    @property
-    def stationary(self) -> bool:
-        return True
+    stationary = True
 
 
 class Radial(Stationary):
@@ -242,7 +226,7 @@ class Radial(Stationary):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        reset_superseded(cls, Radial, DEFINITIONS, _FACTS)
+        reset_superseded(cls, Radial, DEFINITIONS, kept=())
 
     def __check_init__(self) -> None:
         if overrides(self, Radial, "correlation"):
@@ -289,7 +273,7 @@ def known_spectral_peaks(kernel: Radial, alpha: Float[Array, " m"]) -> Float[Arr
 
 def mark_tested(*families: type) -> None:
     """Spare users the compiled check of a first instance, for families that the tests cover."""
-    skip_check(_check_correlation, *families)
+    passed_checks.update((_check_correlation, family) for family in families)
 
 
 def _at_log_square(kernel: Radial, u: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -21,13 +21,6 @@ from jaxcov.special.radial_wave import sphere_area
 
 # By bits of precision: the range of u = log r^2 that the transform resolves.
 _LIMITS = {32: (-28.0, 28.0), 64: (-60.0, 60.0)}
-_FACTS = (
-    "radial_spectrum",
-    "log_radial_spectrum",
-    "series_at_zero",
-    "smoothness_index",
-    "tail_exponent",
-)
 
 
 class Spectral(Radial):
@@ -52,6 +45,8 @@ class Spectral(Radial):
 
     tabulated: ClassVar[bool] = True
     refinement: ClassVar[int] = 1
+    # Named here so that they, too, are restored when a subclass redefines `spectrum`.
+    smoothness_index, log_radial_spectrum = Radial.smoothness_index, Radial.log_radial_spectrum
 
     def spectrum(self, w: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """A non-negative, integrable function of `w`, the wavenumber times `lengthscale`."""
@@ -123,7 +118,7 @@ class Spectral(Radial):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        reset_superseded(cls, Spectral, ["spectrum"], _FACTS)
+        reset_superseded(cls, Spectral, ["spectrum"], ["tabulated", "refinement"])
 
     def __check_init__(self) -> None:
         check_once(self, _check_spectrum)

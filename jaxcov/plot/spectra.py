@@ -11,7 +11,7 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, as_finite
 from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Combination, Kernel
 from jaxcov.kernels.structure import checked_dim, has_spectrum_formula, spins
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, finish
@@ -108,13 +108,7 @@ class _Output(Kernel):
     kernel: Kernel
     index: int = eqx.field(static=True)
 
-    @property
-    def stationary(self) -> bool:
-        return self.kernel.stationary
-
-    @property
-    def complex_valued(self) -> bool:
-        return self.kernel.complex_valued
+    stationary, complex_valued = Combination.stationary, Combination.complex_valued
 
     def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
         blocks = self.kernel.pairwise(size, dtype)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import REAL, Interval, checked, parameter, with_parameters
 from jaxcov.kernels.base import guarded
-from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, matern_profile, matern_taylor
+from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Damped, matern_profile, matern_taylor
 from jaxcov.kernels.families.oscillatory import Spinning
 from jaxcov.kernels.radial import Profile, Radial, Stationary
 from jaxcov.kernels.spectral import Spectral
@@ -25,29 +25,10 @@ from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 _MEMORY_RANGE = Interval(0.0, 0.5, "[)")
 
 
-class _Damped(Stationary):
-    """What the family shares: a smoothness, and a spectrum that bends at `w^2 = 2 nu`."""
+class _Damped(Damped):
+    """The family's members are processes of time."""
 
-    nu: Float[Array, ""] = parameter(SMOOTHNESS_RANGE, 1.5)
-
-    @property
-    def max_dim(self) -> int:
-        return 1
-
-    @property
-    def sigma(self) -> Float[Array, ""]:
-        """The standard deviation."""
-        return self.variance**0.5
-
-    @property
-    def damping(self) -> Float[Array, ""]:
-        """The damping rate of `from_damping`."""
-        return (2 * self.nu) ** 0.5 / self.lengthscale
-
-    @property
-    def smoothness_index(self) -> Float[Array, ""]:
-        """`nu`: the spectrum falls like `w^-(2 nu + 1)`."""
-        return self.nu
+    max_dim = 1
 
 
 class SubdiffusiveMatern(_Damped, Radial):
@@ -60,6 +41,8 @@ class SubdiffusiveMatern(_Damped, Radial):
     -0.135335
     """
 
+    tail_exponent = math.inf
+
     @classmethod
     def from_damping(cls, sigma: Any, alpha: Any, damping: Any) -> Self:
         """The process with spectrum proportional to `omega^2 / (omega^2 + damping^2)^alpha`."""
@@ -69,11 +52,6 @@ class SubdiffusiveMatern(_Damped, Radial):
     def alpha(self) -> Float[Array, ""]:
         """The exponent of `from_damping`."""
         return self.nu + 1.5
-
-    @property
-    def tail_exponent(self) -> float:
-        """Infinite: the covariance falls faster than any power."""
-        return math.inf
 
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
         return _log_density(w, -1.0, self.nu, 2 * self.nu)
@@ -178,9 +156,7 @@ class _Envelope(_Damped):
     beta: Float[Array, ""] = parameter(_MEMORY_RANGE, 0.25)
     spin: Float[Array, ""] = parameter(REAL, 1.0)
 
-    @property
-    def complex_valued(self) -> bool:
-        return True
+    complex_valued = True
 
     def _spin_and_moment(self) -> tuple[Array, Array]:
         """The scaled spin `s`, and the mean of `v^2` under the spectrum `S`."""

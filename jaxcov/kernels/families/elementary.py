@@ -20,17 +20,12 @@ class _ScaleFree(Kernel):
 
     variance: Float[Array, ""] = parameter(default=1.0, unit="variance")
 
+    stationary = True
+    isotropic = True
+
     def __init__(self, *, variance: Any = 1.0, lengthscale: Any = 1.0) -> None:
         checked("lengthscale", lengthscale)
         self.variance = variance
-
-    @property
-    def stationary(self) -> bool:
-        return True
-
-    @property
-    def isotropic(self) -> bool:
-        return True
 
     def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n 0"]:
         return points[:, :0]

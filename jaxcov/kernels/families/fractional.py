@@ -33,9 +33,7 @@ class _Fractional(Kernel):
     variance: Float[Array, ""] = parameter(default=1.0, unit="variance", kw_only=False)
     hurst: Float[Array, ""] = parameter(HURST_RANGE, 0.5, kw_only=False)
 
-    @property
-    def isotropic(self) -> bool:
-        return True
+    isotropic = True
 
     @property
     def smoothness_index(self) -> Array:
@@ -58,6 +56,8 @@ class FractionalBrownian(_Fractional):
     [[1.0, 1.0], [1.0, 4.0]]
     """
 
+    intrinsic = True
+
     @classmethod
     def from_slope(cls, amplitude: Any, alpha: Any) -> Self:
         """The process with spectrum `amplitude^2 / |omega|^(2 alpha)` (Lilly et al. 2017)."""
@@ -67,10 +67,6 @@ class FractionalBrownian(_Fractional):
     def amplitude(self) -> Float[Array, ""]:
         """The amplitude of `from_slope`."""
         return jnp.sqrt(self.variance * jnp.exp(_log_spectral_level(self.hurst, 1)))
-
-    @property
-    def intrinsic(self) -> bool:
-        return True
 
     def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
         return pinned_at_origin(FractionalBrownian.pairwise_variogram(self, size, dtype))
@@ -99,6 +95,9 @@ class FractionalGaussianNoise(_Fractional):
 
     step: Float[Array, ""] = known()
 
+    stationary = True
+    max_dim = 1
+
     def __init__(
         self, variance: Any = 1.0, hurst: Any = 0.5, step: Any = 1.0, *, lengthscale: Any = 1.0
     ) -> None:
@@ -114,15 +113,6 @@ class FractionalGaussianNoise(_Fractional):
     def amplitude(self) -> Float[Array, ""]:
         """The amplitude of `from_slope`."""
         return FractionalBrownian(self.variance, self.hurst).amplitude / self.step**self.hurst
-
-    @property
-    def stationary(self) -> bool:
-        return True
-
-    @property
-    def max_dim(self) -> int:
-        """The highest dimension in which the kernel is positive definite."""
-        return 1
 
     def check_points(self, points: AnyArray) -> None:
         if points.shape[1] > 1:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import Interval, checked, parameter
-from jaxcov.kernels.radial import Profile, Radial, with_series
+from jaxcov.kernels.radial import Profile, Radial, Stationary, with_series
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.table import evaluator
 from jaxcov.special.gamma import log_gamma_ratio
@@ -21,7 +21,35 @@ SLOPE_RANGE = Interval(SMOOTHNESS_RANGE.lower + 0.5, SMOOTHNESS_RANGE.upper + 0.
 _LIMITS = (-math.inf, 20.0)
 
 
-class Matern(Radial):
+class Damped(Stationary):
+    """A kernel with a smoothness `nu`, whose spectrum bends at `w^2 = 2 nu` as Matérn's does."""
+
+    nu: Float[Array, ""] = parameter(SMOOTHNESS_RANGE, 1.5)
+
+    @property
+    def sigma(self) -> Float[Array, ""]:
+        """The standard deviation."""
+        return self.variance**0.5
+
+    @property
+    def alpha(self) -> Float[Array, ""]:
+        """The spectral slope of `from_damping`, `nu + 1/2`."""
+        return self.nu + 0.5
+
+    @property
+    def damping(self) -> Float[Array, "*d"]:
+        """The damping rate of `from_damping`, `sqrt(2 nu) / lengthscale`."""
+        return (2 * self.nu) ** 0.5 / self.lengthscale
+
+    def log_radial_spectrum(self, w: Array, dim: int) -> Array:
+        return matern_log_spectrum(self.nu, w, dim)
+
+    @property
+    def smoothness_index(self) -> Array:
+        return self.nu
+
+
+class Matern(Damped, Radial):
     """`2^(1 - nu) / Gamma(nu) * x^nu K_nu(x)` with `x = sqrt(2 nu) r`, as in scikit-learn.
 
     The smoothness `nu`, from 0.05 to 1000, is learnable like any other parameter: the field has
@@ -33,8 +61,6 @@ class Matern(Radial):
     >>> round(float(Matern.from_range(variance=1.0, range=2.0, nu=0.5).covariance(2.0)), 6)
     0.367879
     """
-
-    nu: Float[Array, ""] = parameter(SMOOTHNESS_RANGE, 1.5)
 
     tabulated: ClassVar[bool] = True
     tail_exponent = math.inf
@@ -60,28 +86,6 @@ class Matern(Radial):
     def range(self) -> Float[Array, "*d"]:
         """The range of `from_range`."""
         return self.lengthscale / (2 * self.nu) ** 0.5
-
-    @property
-    def sigma(self) -> Float[Array, ""]:
-        """The standard deviation."""
-        return self.variance**0.5
-
-    @property
-    def alpha(self) -> Float[Array, ""]:
-        """The spectral slope of `from_damping`, `nu + 1/2`."""
-        return self.nu + 0.5
-
-    @property
-    def damping(self) -> Float[Array, "*d"]:
-        """The damping rate of `from_damping`, the inverse of `range`."""
-        return 1 / self.range
-
-    def log_radial_spectrum(self, w: Array, dim: int) -> Array:
-        return matern_log_spectrum(self.nu, w, dim)
-
-    @property
-    def smoothness_index(self) -> Array:
-        return self.nu
 
     def prepare_correlation(self, size: int) -> Profile:
         return matern_profile(self.nu, size)

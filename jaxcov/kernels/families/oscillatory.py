@@ -1,5 +1,6 @@
 """Complex kernels that spin: a spectrum shifted in frequency."""
 
+import math
 from typing import Any, Self
 
 import equinox as eqx
@@ -19,8 +20,7 @@ from jaxcov.kernels.base import (
     require,
     total,
 )
-from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern
-from jaxcov.kernels.radial import Stationary
+from jaxcov.kernels.families.matern import Damped, Matern
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.tiles import PairFunction
 
@@ -30,18 +30,13 @@ class Spinning(Kernel):
 
     spin: eqx.AbstractVar[Float[Array, "*d"]]
 
+    complex_valued = True
+    isotropic = False
+
     @property
     def envelope(self) -> Kernel:
         """The kernel without its spin."""
         raise NotImplementedError
-
-    @property
-    def complex_valued(self) -> bool:
-        return True
-
-    @property
-    def isotropic(self) -> bool:
-        return False
 
     @property
     def _frequency_shift(self) -> tuple[Kernel, Array]:
@@ -125,7 +120,7 @@ class FrequencyShifted(Spinning, Combination):
         super().check_points(points)
 
 
-class OscillatoryMatern(Spinning, Stationary):
+class OscillatoryMatern(Spinning, Damped):
     """`Matern` times `exp(i spin h)`: a damped fractional oscillator driven by white noise.
 
     A complex process of time, whose spectrum peaks at `spin`, in radians per unit of `h`. At
@@ -136,8 +131,10 @@ class OscillatoryMatern(Spinning, Stationary):
     '-0.252406+0.551517j'
     """
 
-    nu: Float[Array, ""] = parameter(SMOOTHNESS_RANGE, 1.5)
     spin: Float[Array, ""] = parameter(REAL, 0.0, unit="frequency")
+
+    max_dim = 1
+    tail_exponent = math.inf
 
     @classmethod
     def from_damping(cls, sigma: Any, alpha: Any, damping: Any, spin: Any) -> Self:
@@ -152,32 +149,3 @@ class OscillatoryMatern(Spinning, Stationary):
     def envelope(self) -> Matern:
         own = {"variance": self.variance, "lengthscale": self.lengthscale, "nu": self.nu}
         return with_parameters(Matern(), own)
-
-    @property
-    def sigma(self) -> Float[Array, ""]:
-        """The standard deviation."""
-        return self.envelope.sigma
-
-    @property
-    def alpha(self) -> Float[Array, ""]:
-        """The spectral slope of `from_damping`, `nu + 1/2`."""
-        return self.envelope.alpha
-
-    @property
-    def damping(self) -> Float[Array, ""]:
-        """The damping rate of `from_damping`."""
-        return self.envelope.damping
-
-    @property
-    def max_dim(self) -> int:
-        return 1
-
-    @property
-    def smoothness_index(self) -> Float[Array, ""]:
-        """`nu`: a spin does not change the smoothness."""
-        return self.nu
-
-    @property
-    def tail_exponent(self) -> float:
-        """Infinite: the covariance falls faster than any power."""
-        return float("inf")

@@ -3,12 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import known
-from jaxcov.kernels.base import Combination, Kernel, around, check_kernel, guarded
+from jaxcov.kernels.base import Kernel, Multiple, check_kernel
 from jaxcov.kernels.multivariate.base import VectorKernel
 from jaxcov.kernels.multivariate.matrices import (
     Correlation,
@@ -18,10 +17,9 @@ from jaxcov.kernels.multivariate.matrices import (
     perturbed,
     split_covariance,
 )
-from jaxcov.numerics.tiles import PairFunction
 
 
-class Coregionalized(VectorKernel, Combination):
+class Coregionalized(VectorKernel, Multiple):
     """`matrix[i, j] * kernel(x1, x2)`. A sum of these is the linear model of coregionalisation.
 
     `matrix` is positive semi-definite, and may be singular. It is fitted as `scales`, the roots of
@@ -50,21 +48,5 @@ class Coregionalized(VectorKernel, Combination):
         """The coregionalisation matrix."""
         return perturbed(self._coregionalisation(), self.perturbation)
 
-    @guarded
-    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
-        return self._times_matrix(self.kernel.pairwise(size, dtype))
-
-    @guarded
-    def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
-        return self._times_matrix(self.kernel.pairwise_variogram(size, dtype))
-
-    def vector_spectrum(self, omega: Array) -> Array:
-        return self._times_matrix(self.kernel.spectral_density)(omega)
-
-    def unwrap(self, points: Any) -> tuple[Kernel, Any]:
-        inner, points = self.kernel.unwrap(points)
-        return around(self, inner), points
-
-    def _times_matrix(self, function: Any) -> Any:
-        matrix = self.matrix
-        return lambda *points: function(*points)[..., None, None] * matrix
+    def _times(self, values: Array) -> Array:
+        return values[..., None, None] * self.matrix

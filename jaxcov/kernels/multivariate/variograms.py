@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import Interval, parameter
-from jaxcov.kernels.base import MANY, Kernel, check_kernel, guarded
+from jaxcov.kernels.base import MANY, Combination, Kernel, check_kernel, guarded
 from jaxcov.kernels.distance import norm, squared_distance
 from jaxcov.kernels.families.fractional import FractionalBrownian, pinned_at_origin
 from jaxcov.kernels.multivariate.base import Entrywise, symmetric
-from jaxcov.kernels.radial import ScaledLag
+from jaxcov.kernels.radial import Radial, ScaledLag
 from jaxcov.kernels.structure import as_family
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special import fast_power
@@ -26,9 +25,7 @@ class _ScaledLag(ScaledLag):
 
     lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="length", ndim=(0, 1))
 
-    @property
-    def isotropic(self) -> bool:
-        return jnp.ndim(self.lengthscale) == 0
+    isotropic = Radial.isotropic
 
 
 class PowerVariogram(_ScaledLag):
@@ -42,9 +39,7 @@ class PowerVariogram(_ScaledLag):
 
     power: Float[Array, ""] = parameter(Interval(0.0, 2.0, "(]"), 1.0, kw_only=False)
 
-    @property
-    def intrinsic(self) -> bool:
-        return True
+    intrinsic = True
 
     @property
     def smoothness_index(self) -> Array:
@@ -73,6 +68,9 @@ class OnVariogram(Entrywise):
 
     structure: Kernel = eqx.field(kw_only=True)
 
+    default_dim, check_points = Combination.default_dim, Combination.check_points
+    metric_coordinates = Combination.metric_coordinates
+
     @property
     def stationary(self) -> bool:
         return self.structure.intrinsic
@@ -80,16 +78,6 @@ class OnVariogram(Entrywise):
     @property
     def isotropic(self) -> bool:
         return self.structure.isotropic
-
-    @property
-    def default_dim(self) -> int | None:
-        return self.structure.default_dim
-
-    def check_points(self, points: AnyArray) -> None:
-        self.structure.check_points(points)
-
-    def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
-        return self.structure.metric_coordinates(points)
 
     def _separation(self, size: int, dtype: DTypeLike) -> PairFunction:
         return self.structure.pairwise_variogram(size, dtype)
@@ -106,9 +94,7 @@ class OnVariogram(Entrywise):
 class OnLengthscale(Entrywise, _ScaledLag):
     """A stationary model of the lag over `lengthscale`, which may be one per axis."""
 
-    @property
-    def stationary(self) -> bool:
-        return True
+    stationary = True
 
 
 def as_structure(structure: Any) -> Kernel:

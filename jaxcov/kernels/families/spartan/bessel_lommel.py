@@ -13,8 +13,8 @@ from jaxcov.kernels.base import total
 from jaxcov.kernels.distance import safe_sqrt
 from jaxcov.kernels.families.spartan.band_limited import band_limited_profile
 from jaxcov.kernels.families.spartan.closed_forms import characteristic_polynomial
-from jaxcov.kernels.families.spartan.spartan import RIGIDITY_RANGE
-from jaxcov.kernels.radial import Profile, Radial
+from jaxcov.kernels.families.spartan.spartan import RIGIDITY_RANGE, LocalInteraction
+from jaxcov.kernels.radial import Profile
 from jaxcov.special.radial_wave import (
     far_start,
     log_sphere_area,
@@ -23,7 +23,7 @@ from jaxcov.special.radial_wave import (
 )
 
 
-class BesselLommel(Radial):
+class BesselLommel(LocalInteraction):
     """The kernel with spectrum `1 + rigidity w^2 + w^4` for `w <= cutoff`, and zero beyond.
 
     Here `w` is the wavenumber times `lengthscale`, `rigidity > -2` and `cutoff > 0`. The field
@@ -36,7 +36,6 @@ class BesselLommel(Radial):
     (2.298905, 3.0)
     """
 
-    rigidity: Float[Array, ""] = parameter(RIGIDITY_RANGE, 2.0)
     cutoff: Float[Array, ""] = parameter(default=2.0)
     dim: int = dimension()
 
@@ -54,25 +53,6 @@ class BesselLommel(Radial):
         return (
             _unit_variance(self.rigidity, self.cutoff, self.lengthscale, self.dim) / self.variance
         )
-
-    @property
-    def eta1(self) -> Array:
-        """The paper's name for `rigidity`."""
-        return self.rigidity
-
-    @property
-    def xi(self) -> Array:
-        """The paper's name for `lengthscale`."""
-        return self.lengthscale
-
-    @property
-    def kc(self) -> Array:
-        """The highest wavenumber, in radians per unit of distance."""
-        return self.cutoff / self.lengthscale
-
-    @property
-    def max_wavenumber(self) -> Array:
-        return self.cutoff
 
     @property
     def tail_exponent(self) -> float:

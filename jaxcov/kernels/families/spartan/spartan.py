@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,40 +21,11 @@ from jaxcov.special.radial_wave import far_start, sphere_area
 RIGIDITY_RANGE = Interval(-2.0)
 
 
-class Spartan(Radial):
-    """The kernel with spectrum `1 / (1 + rigidity w^2 + w^4)`, for `w <= cutoff` if one is given.
-
-    Here `w` is the wavenumber times `lengthscale`, and `rigidity > -2`. Below rigidity 2 the
-    correlation has negative lobes; at 2 it is a Matérn kernel with `nu = 2 - dim / 2`; far above,
-    the field has two widely separated scales. A cutoff makes it infinitely smooth. `dim` is 1, 2
-    or 3. See Hristopulos, "Radial covariance functions motivated by spatial random field models
-    with local interactions", sections III and IV.
-
-    >>> kernel = Spartan.from_amplitude(eta0=1.0, eta1=5.0, xi=1.0, dim=2)
-    >>> round(float(kernel.covariance(1.0)), 8)
-    0.03159094
-    """
+class LocalInteraction(Radial):
+    """A kernel built on the polynomial `1 + rigidity w^2 + w^4`, with the paper's names."""
 
     rigidity: Float[Array, ""] = parameter(RIGIDITY_RANGE, 2.0)
-    dim: int = dimension()
-    cutoff: Float[Array, ""] | None = parameter(default=None)
-
-    def __check_init__(self) -> None:
-        _check_dim(self.dim)
-
-    @classmethod
-    def from_amplitude(cls, eta0: Any, eta1: Any, xi: Any, dim: int, kc: Any = None) -> "Spartan":
-        """The kernel with spectrum `eta0 xi^dim / (1 + eta1 (k xi)^2 + (k xi)^4)` up to `kc`."""
-        eta0, eta1 = checked("eta0", eta0), checked("eta1", eta1, RIGIDITY_RANGE)
-        xi, dim = checked("xi", xi), _check_dim(as_count("dim", dim))
-        cutoff = None if kc is None else checked("kc", kc) * xi
-        variance = eta0 * _unit_variance(eta1, cutoff, dim)
-        return cls(variance=variance, lengthscale=xi, rigidity=eta1, dim=dim, cutoff=cutoff)
-
-    @property
-    def eta0(self) -> Array:
-        """The paper's amplitude coefficient."""
-        return self.variance / _unit_variance(self.rigidity, self.cutoff, self.dim)
+    cutoff: eqx.AbstractVar[Any]  # type: ignore[misc]  # mypy takes this for a field.
 
     @property
     def eta1(self) -> Array:
@@ -73,6 +45,41 @@ class Spartan(Radial):
     @property
     def max_wavenumber(self) -> Array | None:
         return self.cutoff
+
+
+class Spartan(LocalInteraction):
+    """The kernel with spectrum `1 / (1 + rigidity w^2 + w^4)`, for `w <= cutoff` if one is given.
+
+    Here `w` is the wavenumber times `lengthscale`, and `rigidity > -2`. Below rigidity 2 the
+    correlation has negative lobes; at 2 it is a Matérn kernel with `nu = 2 - dim / 2`; far above,
+    the field has two widely separated scales. A cutoff makes it infinitely smooth. `dim` is 1, 2
+    or 3. See Hristopulos, "Radial covariance functions motivated by spatial random field models
+    with local interactions", sections III and IV.
+
+    >>> kernel = Spartan.from_amplitude(eta0=1.0, eta1=5.0, xi=1.0, dim=2)
+    >>> round(float(kernel.covariance(1.0)), 8)
+    0.03159094
+    """
+
+    dim: int = dimension()
+    cutoff: Float[Array, ""] | None = parameter(default=None)
+
+    def __check_init__(self) -> None:
+        _check_dim(self.dim)
+
+    @classmethod
+    def from_amplitude(cls, eta0: Any, eta1: Any, xi: Any, dim: int, kc: Any = None) -> "Spartan":
+        """The kernel with spectrum `eta0 xi^dim / (1 + eta1 (k xi)^2 + (k xi)^4)` up to `kc`."""
+        eta0, eta1 = checked("eta0", eta0), checked("eta1", eta1, RIGIDITY_RANGE)
+        xi, dim = checked("xi", xi), _check_dim(as_count("dim", dim))
+        cutoff = None if kc is None else checked("kc", kc) * xi
+        variance = eta0 * _unit_variance(eta1, cutoff, dim)
+        return cls(variance=variance, lengthscale=xi, rigidity=eta1, dim=dim, cutoff=cutoff)
+
+    @property
+    def eta0(self) -> Array:
+        """The paper's amplitude coefficient."""
+        return self.variance / _unit_variance(self.rigidity, self.cutoff, self.dim)
 
     @property
     def smoothness_index(self) -> float:
