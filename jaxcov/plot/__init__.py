@@ -7,8 +7,7 @@ shown as plain text.
 from jaxcov.plot.draws import intervals, marginal
 from jaxcov.plot.errors import residuals
 from jaxcov.plot.lags import covariance, variogram
-from jaxcov.plot.maps import field, prediction
-from jaxcov.plot.paths import trajectories
+from jaxcov.plot.maps import field, prediction, trajectories
 from jaxcov.plot.spectra import spectrum
 
 __all__ = [

@@ -1,10 +1,6 @@
 """Kernels with several outputs, for cokriging."""
 
-from jaxcov.kernels.multivariate.conditionally_negative import (
-    conditionally_negative_from_factor,
-    conditionally_negative_matrix,
-    is_conditionally_negative_definite,
-)
+from jaxcov.kernels.multivariate.base import PowerVariogram
 from jaxcov.kernels.multivariate.coregionalized import Coregionalized
 from jaxcov.kernels.multivariate.hyperbolic import (
     CoshOfSum,
@@ -14,6 +10,11 @@ from jaxcov.kernels.multivariate.hyperbolic import (
     SinhRatio,
 )
 from jaxcov.kernels.multivariate.matern import ParsimoniousMatern
+from jaxcov.kernels.multivariate.matrices import (
+    conditionally_negative_from_factor,
+    conditionally_negative_matrix,
+    is_conditionally_negative_definite,
+)
 from jaxcov.kernels.multivariate.mittag_leffler import (
     AdditiveBetaMittagLeffler,
     EuclideanMittagLeffler,
@@ -21,7 +22,6 @@ from jaxcov.kernels.multivariate.mittag_leffler import (
     MatrixBetaMittagLeffler,
     ShiftedMittagLeffler,
 )
-from jaxcov.kernels.multivariate.variograms import PowerVariogram
 
 __all__ = [
     "AdditiveBetaMittagLeffler",

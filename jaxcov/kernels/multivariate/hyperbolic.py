@@ -18,9 +18,14 @@ from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.base import Kernel, guarded
 from jaxcov.kernels.function import PointFunction, point_function
-from jaxcov.kernels.multivariate.base import VectorKernel, as_parameter, lower_triangle
-from jaxcov.kernels.multivariate.conditionally_negative import ConditionallyNegative
-from jaxcov.kernels.multivariate.variograms import OnVariogram, as_structure
+from jaxcov.kernels.multivariate.base import (
+    OnVariogram,
+    VectorKernel,
+    as_parameter,
+    as_structure,
+    lower_triangle,
+)
+from jaxcov.kernels.multivariate.matrices import ConditionallyNegative
 from jaxcov.kernels.radial import Profile
 from jaxcov.numerics.elementary import fast_log, power_series
 from jaxcov.numerics.tiles import PairFunction

@@ -10,8 +10,13 @@ from jaxtyping import Array, Float
 from jaxcov.core.parameters import checked, dimension, parameter
 from jaxcov.kernels.distance import squared_distance
 from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern, whole_matern_profile
-from jaxcov.kernels.multivariate.base import as_parameter, lower_triangle, per_entry, symmetric
-from jaxcov.kernels.multivariate.variograms import OnLengthscale
+from jaxcov.kernels.multivariate.base import (
+    OnLengthscale,
+    as_parameter,
+    lower_triangle,
+    per_entry,
+    symmetric,
+)
 from jaxcov.kernels.radial import Profile
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.gamma import log_gamma_ratio

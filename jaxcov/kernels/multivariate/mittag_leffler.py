@@ -17,18 +17,20 @@ from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import POSITIVE, Interval, dimension, parameter
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.distance import squared_distance
-from jaxcov.kernels.multivariate.base import as_parameter, lower_triangle, per_entry
-from jaxcov.kernels.multivariate.conditionally_negative import (
-    AboveOne,
-    Anchored,
-    ConditionallyNegative,
-)
-from jaxcov.kernels.multivariate.variograms import (
+from jaxcov.kernels.multivariate.base import (
     OnLengthscale,
     OnVariogram,
     PowerVariogram,
+    as_parameter,
     as_structure,
+    lower_triangle,
+    per_entry,
     power_spectrum,
+)
+from jaxcov.kernels.multivariate.matrices import (
+    AboveOne,
+    Anchored,
+    ConditionallyNegative,
 )
 from jaxcov.kernels.radial import Profile
 from jaxcov.numerics.tiles import PairFunction
