@@ -133,8 +133,8 @@ def dimension(**options: Any) -> Any:
 class Parametrised(HashableModule):
     """A module whose declared parameters are checked: at once if concrete, else by `is_valid`."""
 
-    def _conditions(self) -> Iterable[tuple[Any, str]]:
-        """Joint constraints, as pairs of a truth value and the rule in words."""
+    def joint_conditions(self) -> Iterable[tuple[Any, str]]:
+        """Rules that no single range expresses, as pairs of a truth value and the rule in words."""
         return ()
 
     def __check_init__(self) -> None:
@@ -146,7 +146,7 @@ class Parametrised(HashableModule):
             elif not field.metadata.get("static"):
                 _check_traceable(owner, field.name, value)
         with jax.ensure_compile_time_eval():
-            for holds, rule in _joint_conditions(self):
+            for holds, rule in _all_conditions(self):
                 if not is_traced(holds) and not np.all(holds):
                     raise ValueError(f"{rule}; got {self!r}.")
 
@@ -200,7 +200,7 @@ def with_dtype(model: Tree, dtype: DTypeLike) -> Tree:
 def is_valid(model: PyTree) -> Bool[Array, ""]:
     """Whether every parameter in `model` is in its range and every joint constraint holds."""
     checks = [p.declaration.range.contains(p.value) for p in named_parameters(model).values()]
-    checks += [holds for part in parts(model) for holds, _ in _joint_conditions(part)]
+    checks += [holds for part in parts(model) for holds, _ in _all_conditions(part)]
     return functools.reduce(operator.and_, map(jnp.all, checks), jnp.asarray(True))
 
 
@@ -251,12 +251,12 @@ def _check_traceable(owner: str, name: str, value: Any) -> None:
             )
 
 
-def _joint_conditions(module: Parametrised) -> Iterator[tuple[Any, str]]:
+def _all_conditions(module: Parametrised) -> Iterator[tuple[Any, str]]:
     for field in dataclasses.fields(module):
         if floor := field.metadata.get("parameter", Declaration()).at_least:
             holds = getattr(module, field.name) >= getattr(module, floor)
             yield holds, f"{field.name} must be at least {floor}"
-    yield from module._conditions()
+    yield from module.joint_conditions()
 
 
 def _declaration(model: PyTree, path: tuple[Any, ...]) -> Declaration | None:

@@ -525,7 +525,7 @@ class Scaled(Multiple):
         check_kernel(self.kernel)
         check_value("A kernel's factor", self.factor, Declaration(POSITIVE, ndim=(0,)))
 
-    def _conditions(self) -> Iterable[tuple[Any, str]]:
+    def joint_conditions(self) -> Iterable[tuple[Any, str]]:
         yield POSITIVE.contains(self.factor), "A kernel's factor must be positive"
 
     def _times(self, values: Array) -> Array:

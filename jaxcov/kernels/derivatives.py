@@ -91,7 +91,7 @@ class Derivatives(Kernel):
             )
         self.kernel.check_points(points)
 
-    def _conditions(self) -> Iterable[tuple[Any, str]]:
+    def joint_conditions(self) -> Iterable[tuple[Any, str]]:
         kernel, n = check_kernel(self.kernel, scalar=True), self._order
         smooth = n == 0 or _roughest(kernel) > n
         yield (

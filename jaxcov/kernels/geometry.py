@@ -173,7 +173,7 @@ class OnSphere(Transformed):
     def __check_init__(self) -> None:
         check_value("OnSphere: radius", self.radius, Declaration(POSITIVE, ndim=(0,)))
 
-    def _conditions(self) -> Iterable[tuple[Any, str]]:
+    def joint_conditions(self) -> Iterable[tuple[Any, str]]:
         yield POSITIVE.contains(self.radius), "radius must be positive"
 
     def check_points(self, points: AnyArray) -> None:

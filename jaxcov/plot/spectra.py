@@ -2,18 +2,15 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jax.typing import DTypeLike
-from jaxtyping import Array
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, as_finite
 from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram
-from jaxcov.kernels.base import Combination, Kernel
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.multivariate.base import Component
 from jaxcov.kernels.structure import checked_dim, has_spectrum_formula, spins
-from jaxcov.numerics.tiles import PairFunction
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, finish
 from jaxcov.plot.subject import Subject, longest_length, site_points, thinning
 
@@ -77,7 +74,7 @@ def spectrum(
     omega = _frequencies(omega, subject, estimate)
 
     def model_curve(kernel: Kernel, noise: np.ndarray) -> Any:
-        kernel = kernel if kernel.outputs is None else _Output(kernel, column)
+        kernel = kernel if kernel.outputs is None else Component(kernel, column)
         if grid is None:
             return kernel.spectral_density(omega[:, None] * np.eye(dim)[0])
         # Only a formula is cheap enough to be summed over thousands of aliases.
@@ -100,22 +97,6 @@ def spectrum(
     if estimate is None and ax.get_ylim()[0] < _DEPTH * peak / 10:
         ax.set_ylim(_DEPTH * peak, 3 * max(peak, ax.dataLim.y1))
     return ax
-
-
-class _Output(Kernel):
-    """One output of a vector kernel."""
-
-    kernel: Kernel
-    index: int = eqx.field(static=True)
-
-    stationary, complex_valued = Combination.stationary, Combination.complex_valued
-
-    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
-        blocks = self.kernel.pairwise(size, dtype)
-        return lambda x1, x2: blocks(x1, x2)[..., self.index, self.index]
-
-    def vector_spectrum(self, omega: Array) -> Array:
-        return self.kernel.spectral_density(omega)[:, self.index, self.index].real
 
 
 def _estimate(subject: Subject, data: Any, column: int) -> tuple[np.ndarray, np.ndarray] | None:

@@ -129,7 +129,7 @@ class FractionalGaussianNoise(_Fractional):
     def _own_lengths(self) -> list[Array]:
         return [self.step]
 
-    def _conditions(self) -> Iterable[tuple[Any, str]]:
+    def joint_conditions(self) -> Iterable[tuple[Any, str]]:
         yield (self.step > 0) & (self.step < math.inf), "step must be positive and finite"
 
     @guarded

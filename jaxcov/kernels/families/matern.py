@@ -41,9 +41,6 @@ class Damped(Stationary):
         """The damping rate of `from_damping`, `sqrt(2 nu) / lengthscale`."""
         return (2 * self.nu) ** 0.5 / self.lengthscale
 
-    def log_radial_spectrum(self, w: Array, dim: int) -> Array:
-        return matern_log_spectrum(self.nu, w, dim)
-
     @property
     def smoothness_index(self) -> Array:
         return self.nu
@@ -86,6 +83,9 @@ class Matern(Damped, Radial):
     def range(self) -> Float[Array, "*d"]:
         """The range of `from_range`."""
         return self.lengthscale / (2 * self.nu) ** 0.5
+
+    def log_radial_spectrum(self, w: Array, dim: int) -> Array:
+        return matern_log_spectrum(self.nu, w, dim)
 
     def prepare_correlation(self, size: int) -> Profile:
         return matern_profile(self.nu, size)

@@ -46,7 +46,7 @@ class Shkarofsky(Radial):
     tabulated: ClassVar[bool] = True
     tail_exponent = math.inf
 
-    def _conditions(self) -> Iterable[tuple[Any, str]]:
+    def joint_conditions(self) -> Iterable[tuple[Any, str]]:
         yield self.core <= _LARGEST_CORE, f"core must be at most {_LARGEST_CORE:g}"
 
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:

@@ -256,3 +256,19 @@ def power_spectrum(kernel: Entrywise, power: Array, lengthscale: Array, omega: A
     spectra = jax.vmap(transform)(jnp.arange(kernel.outputs * (kernel.outputs + 1) // 2))
     volume = jnp.prod(jnp.broadcast_to(lengthscale, (dim,)))
     return volume * kernel._sills() * symmetric(spectra, kernel.outputs)
+
+
+class Component(Combination):
+    """One output of a vector kernel."""
+
+    kernel: Kernel
+    index: int = eqx.field(static=True)
+
+    outputs = None
+
+    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
+        blocks = self.kernel.pairwise(size, dtype)
+        return lambda x1, x2: blocks(x1, x2)[..., self.index, self.index]
+
+    def vector_spectrum(self, omega: Array) -> Array:
+        return self.kernel.spectral_density(omega)[:, self.index, self.index].real

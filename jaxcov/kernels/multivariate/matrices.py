@@ -292,7 +292,7 @@ class Anchored(ConditionallyNegative):
 
     _range: ClassVar[Interval] = POSITIVE
 
-    def _conditions(self) -> Any:
+    def joint_conditions(self) -> Any:
         yield POSITIVE.contains(self.first), "The first entry must be positive"
 
     @staticmethod
