@@ -218,7 +218,7 @@ def test_traced_matrices_keep_their_derivatives_when_singular_and_give_nan_when_
         (lambda: mv.CoshRatio(POWER, THETA, correlation=np.eye(2)), "each of the 3 outputs"),
         (lambda: mv.CoshRatio(POWER, THETA, correlation=2 * np.eye(3)), "ones on its diagonal"),
         (lambda: mv.CoshRatio(POWER.variogram, THETA), "not k.variogram"),
-        (lambda: mv.Coregionalized(model("matern"), np.eye(3)), "scalar kernel"),
+        (lambda: mv.Coregionalized(model("matern"), np.eye(3)), "scalar jaxcov kernel"),
         (lambda: mv.Coregionalized(POWER, [[1e12, 2], [2, 1e-12]]), "positive semi-definite"),
         (lambda: mv.Coregionalized(POWER, [[0, 1e-9], [1e-9, 1]]), "positive semi-definite"),
         (lambda: mv.Coregionalized(POWER, [[-1.0]]), "positive semi-definite"),
