@@ -26,10 +26,11 @@ STIRLING_SERIES = tuple(
 # up as (z + k)(z + 7 - k) = z (z + 7) + offset, which halves the number of products.
 PAIR_OFFSETS = tuple(k * (SHIFT - 1 - k) for k in range(SHIFT // 2))
 
-# DLMF 5.7.3. At |mu| = 1/2 the terms fall by 4 each, and the first one omitted is 3e-17.
+# DLMF 5.7.3. At |mu| = 1/2 the terms fall by 4 each, and the first one omitted is 1e-19.
+# That margin is for second derivatives, which amplify it about ten thousand times.
 _ODD_PART_SERIES = (
     2 * np.euler_gamma,
-    *(2 * float(scipy.special.zeta(2 * k + 1)) / (2 * k + 1) for k in range(1, 25)),
+    *(2 * float(scipy.special.zeta(2 * k + 1)) / (2 * k + 1) for k in range(1, 29)),
 )
 
 
