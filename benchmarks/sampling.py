@@ -1,4 +1,4 @@
-"""Effective samples per second, beside tinygp in a NumPyro model."""
+"""The cost of an effective sample: beside tinygp in a NumPyro model, and in gradients."""
 
 import time
 
@@ -9,14 +9,23 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS
 
 import jaxcov as jc
-from benchmarks.harness import Row, Timing
-from jaxcov.inference.bayes.posterior import mixing
+from benchmarks.harness import Row, Timing, time_jax, time_once
+from jaxcov.inference.bayes.diagnostics import mixing
 
 SITES, WARMUP, DRAWS = 300, 300, 600
 PRIORS = {
     "variance": dist.LogNormal(),
     "lengthscale": dist.LogNormal(),
     "noise": dist.LogNormal(-2.0),
+}
+
+
+# The model of `examples/irish_wind.py`, in which `nu` and `alpha` lie on a curved ridge.
+WIND_PRIORS = {
+    "variance": dist.LogNormal(-1.0),
+    "lengthscale": dist.LogNormal(),
+    "nu": dist.LogNormal(),
+    "alpha": dist.Uniform(0.2, 1.0),
 }
 
 
@@ -81,4 +90,34 @@ def effective_samples():
         )
 
 
-CASES = [effective_samples]
+def gradients_per_draw(label, most, **options):
+    """A whole call on the wind model, in the time of one gradient for each effective draw."""
+    y = jc.datasets.irish_wind_anomalies("RPT")
+
+    def process(kernel):
+        return jc.GaussianProcess(kernel, jc.Grid(len(y)))
+
+    kernel, key = jc.kernels.GeneralizedWhittleMatern(nu=1.0, alpha=0.7, dim=1), jax.random.key(0)
+    run = time_once(
+        lambda: jc.sample_posterior(key, process(kernel), y, WIND_PRIORS, progress=False, **options)
+    )
+    assert run.result.warnings == ()
+    effective = min(run.result.ess.values())
+    gradient = time_jax(jax.value_and_grad(lambda k: process(k).log_prob(y)), kernel).seconds
+    return Row(
+        f"{label}, wind, N = {len(y)}: 100 effective samples, with compilation",
+        Timing(100 * run.seconds / effective),
+        within_seconds=100 * most * gradient,
+        note=f"the time of {run.seconds / effective / gradient:.0f} gradients an effective draw",
+    )
+
+
+def wind_by_nuts():
+    yield gradients_per_draw("NUTS", 80, num_warmup=200, num_samples=400, num_chains=1)
+
+
+def wind_by_importance():
+    yield gradients_per_draw("Importance sampling", 10, method="importance")
+
+
+CASES = [effective_samples, wind_by_nuts, wind_by_importance]

@@ -11,10 +11,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from scipy.special import expit
 
 from jaxcov.core.inputs import is_traced
-from jaxcov.core.parameters import Parameter
+from jaxcov.core.parameters import (
+    Parameter,
+    _all_conditions,
+    named_parameters,
+    parts,
+    with_parameters,
+)
 
 
 class Limits(NamedTuple):
@@ -110,6 +117,20 @@ def free_floors(parameters: Mapping[str, Parameter], free: Collection[str]) -> d
         if declaration.at_least and name in free
     }
     return {name: floor for name, floor in floors.items() if floor in free}
+
+
+def are_jointly_constrained(model: PyTree, free: Collection[str]) -> bool:
+    """Whether a constraint of `model`, other than a declared range, involves a free parameter."""
+    involved: list[bool] = []
+
+    def trace(values: dict[str, Any]) -> None:
+        # Only what depends on the free parameters is traced here.
+        with jax.ensure_compile_time_eval():
+            for part in parts(with_parameters(model, values)):
+                involved.extend(is_traced(holds) for holds, _ in _all_conditions(part))
+
+    jax.eval_shape(trace, {n: p.value for n, p in named_parameters(model).items() if n in free})
+    return any(involved)
 
 
 def flatten(names: Iterable[str], values: Mapping[str, Any]) -> np.ndarray:

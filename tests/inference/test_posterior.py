@@ -11,8 +11,8 @@ from numpyro.infer.util import potential_energy
 from scipy import optimize, special, stats
 
 import jaxcov as jc
-from jaxcov.inference.bayes import target
-from jaxcov.inference.bayes.posterior import mixing, problems
+from jaxcov.inference.bayes import modes, pilot
+from jaxcov.inference.bayes.diagnostics import chain_problems, mixing
 from jaxcov.kernels import Exponential, Matern
 from jaxcov.kernels.multivariate import Coregionalized
 from jaxcov.processes.conditioned import leave_one_out_log_density
@@ -119,7 +119,8 @@ def test_chains_start_from_the_mode_and_its_curvature(post):
 
 
 def test_without_curvature_the_warm_up_finds_the_scales(post, monkeypatch):
-    monkeypatch.setattr(target, "MOST_COORDINATES_FOR_CURVATURE", 0)
+    monkeypatch.setattr(modes, "MOST_COORDINATES_FOR_CURVATURE", 0)
+    monkeypatch.setattr(pilot, "MOST_COORDINATES", 0)
     blind = jc.sample_posterior(KEY, GP, Y, PRIORS, 200, 400)
     assert blind.ess["variance"] > 200
     found, want = (np.log(p.samples["variance"]) for p in (blind, post))
@@ -228,7 +229,7 @@ def test_trouble_is_told_in_words(post):
     ):
         assert phrase in str(bad)
     fields = {"diverging": np.zeros(4, bool), "num_steps": np.full(4, 7)}
-    assert "cut short" in next(problems({}, {}, fields, 3))
+    assert "cut short" in next(chain_problems({}, {}, fields, 3))
     assert np.isnan(mixing(np.ones((2, 50)))).all()
 
 
@@ -252,7 +253,7 @@ def test_default_priors_on_other_processes_and_solvers(name, caplog):
     y.flat[3] = np.nan
     with jax.log_compiles():
         post = jc.sample_posterior(KEY, gp, y, "default", 100, 100, 1)
-    assert caplog.text.count("Compiling jit(_block)") == 1
+    assert caplog.text.count("Compiling jit(_block_of_each)") == 1
     # The sampler's energy is that of the process and the priors, put together by NumPyro.
     state, model = post.mcmc.last_state, post.mcmc.sampler.model
     want = jax.jit(lambda z: potential_energy(model, (), {}, z))(state.z)

@@ -1,93 +1,25 @@
-"""What sampling a posterior gives, and whether it can be trusted."""
+"""What sampling a posterior gives."""
 
 import dataclasses
 import functools
 import importlib
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy  # It loads scipy.stats, half a second's work, on first use.
-from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import MCMC
-from scipy.special import ndtri
 
 from jaxcov.core.inputs import as_count, as_sample_shape, is_traced
 from jaxcov.core.names import ByName
+from jaxcov.inference.bayes.diagnostics import chain_problems, mixing
 from jaxcov.inference.mle.result import MOST_ENTRIES_SHOWN
 from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.inference.unconstrained import parameters_of, with_values
 from jaxcov.processes.conditioned import leave_one_out_log_density
 from jaxcov.processes.process import Process
-
-# Past these a posterior mean is in doubt by about a tenth of a standard deviation or more.
-_LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
-_MOST_NAMED = 5
-
-
-class Mixing(NamedTuple):
-    """How well chains have mixed, for each entry of a parameter."""
-
-    r_hat: np.ndarray
-    ess: np.ndarray
-
-
-def mixing(draws: Float[np.ndarray, "chains draws *shape"]) -> Mixing:
-    """Split R-hat and the effective sample size of normalised ranks (Vehtari et al. 2021).
-
-    Both are NaN for chains that are too short, or that never moved.
-    """
-    half, shape = draws.shape[1] // 2, draws.shape[2:]
-    if half < 2:
-        return Mixing(np.full(shape, np.nan), np.full(shape, np.nan))
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    ranks = scipy.stats.rankdata(halves.reshape(-1, *shape), axis=0).reshape(halves.shape)
-    count = half * len(halves)
-    scores = ndtri((ranks - 3 / 8) / (count + 1 / 4))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        # As in that paper, the size is capped, because it is unstable for antithetic chains.
-        effective = count / np.maximum(count / effective_sample_size(scores), 1 / np.log10(count))
-        return Mixing(np.asarray(gelman_rubin(scores))[()], np.asarray(effective)[()])
-
-
-def problems(
-    r_hat: Mapping[str, Any], effective: Mapping[str, Any], fields: Mapping[str, Any], depth: int
-) -> Iterator[str]:
-    """A sentence or two on each sign of trouble, with its remedy."""
-    total, divergent = fields["diverging"].size, int(fields["diverging"].sum())
-    if divergent:
-        yield (
-            f"{divergent} of {total} draws followed a divergence: the sampler could not enter part "
-            "of the posterior, so the results may be biased. Raise target_accept_prob or narrow "
-            "the priors; if the kernel is smooth and has no noise, add some."
-        )
-    if apart := _listed({n: np.max(v) for n, v in r_hat.items() if not np.max(v) < _LARGEST_R_HAT}):
-        yield (
-            f"The chains have not converged to one distribution: R-hat should be below "
-            f"{_LARGEST_R_HAT}, and is {apart}. Raise num_warmup and num_samples, or look for "
-            "several modes."
-        )
-    few = {n: np.min(v) for n, v in effective.items() if not np.min(v) >= _FEWEST_EFFECTIVE}
-    if few:
-        yield (
-            f"The effective sample size should be at least {_FEWEST_EFFECTIVE}, and is "
-            f"{_listed(few)}: means and intervals are rough. Raise num_samples."
-        )
-    cut_short = int(np.sum(fields["num_steps"] >= 2**depth - 1))
-    if cut_short > total / 10:
-        yield (
-            f"{cut_short} of {total} trajectories were cut short at max_tree_depth, so the sampler "
-            "moves slowly. Parameters that trade off against each other cause this; fix one."
-        )
-
-
-def _listed(values: Mapping[str, float]) -> str:
-    entries = [f"{value:.3g} for {name}" for name, value in values.items()]
-    return ", ".join(entries[:_MOST_NAMED] + ["..."] * (len(entries) > _MOST_NAMED))
-
 
 # NumPyro's names for what a sampler records, and ArviZ's.
 _STATISTICS = {
@@ -99,19 +31,33 @@ _STATISTICS = {
 }
 
 
+class Evidence(NamedTuple):
+    """What importance sampling finds besides the draws."""
+
+    log_evidence: float
+    error: float
+    pareto_k: float
+    is_adjusted: bool
+    """Whether the likelihood is an adjusted composite one."""
+    mode_weights: tuple[float, ...]
+    """The share of each separate mode that holds more than a little."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
     """The result of `sample_posterior`.
 
     Attributes:
-        model: The process, with each sampled parameter at its posterior median.
+        model: The process, with each sampled parameter at its posterior median: that within the
+            heaviest mode, if there are several.
         y: The data.
         priors: The prior of each sampled parameter, before its restriction to the range.
-        samples: The draws of all chains on one leading axis, by full name or unique ending.
-        r_hat: Split R-hat of each parameter's ranks; 1 for chains that agree.
+        samples: Equally weighted draws on one leading axis, by full name or unique ending: the
+            chains end to end, or a resample of the importance sample in random order.
+        r_hat: Split R-hat of each parameter's ranks; 1 for chains that agree. NUTS only.
         ess: The effective sample size of each parameter's ranks.
         warnings: The signs of trouble, in words.
-        mcmc: The chains as a `numpyro.infer.MCMC`.
+        mcmc: The chains as a `numpyro.infer.MCMC`. NUTS only.
     """
 
     model: Process
@@ -122,6 +68,21 @@ class Posterior:
     ess: ByName
     warnings: tuple[str, ...]
     mcmc: MCMC
+    _evidence: Evidence | None = None
+
+    def __post_init__(self) -> None:
+        if self._evidence is not None:  # Asking for either then reaches `__getattr__`.
+            del vars(self)["r_hat"], vars(self)["mcmc"]
+
+    if not TYPE_CHECKING:  # A type checker would take any attribute to exist.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("r_hat", "mcmc"):
+                raise AttributeError(
+                    f"{name} needs chains, but this posterior comes from importance sampling; see "
+                    "its pareto_k and ess, or use method='nuts'."
+                )
+            return object.__getattribute__(self, name)
 
     @classmethod
     def of(cls, gp: Process, y: np.ndarray, priors: ByName, mcmc: MCMC, depth: int) -> "Posterior":
@@ -131,9 +92,34 @@ class Posterior:
         diagnostics = {name: mixing(chains[name]) for name in priors}
         r_hat = ByName({name: each.r_hat for name, each in diagnostics.items()})
         ess = ByName({name: each.ess for name, each in diagnostics.items()})
-        medians = {name: np.asarray(np.median(draws, axis=0)) for name, draws in samples.items()}
-        messages = tuple(problems(r_hat, ess, fields, depth))
-        return cls(with_values(gp, medians), y, priors, samples, r_hat, ess, messages, mcmc)
+        messages = tuple(chain_problems(r_hat, ess, fields, depth))
+        return cls(at_medians(gp, samples), y, priors, samples, r_hat, ess, messages, mcmc)
+
+    @property
+    def method(self) -> str:
+        """`"nuts"` or `"importance"`."""
+        return "nuts" if self._evidence is None else "importance"
+
+    @property
+    def log_evidence(self) -> float:
+        """The log-density of `y` with the parameters integrated out. Importance sampling only.
+
+        A difference between two models of the same data is their log Bayes factor. The priors are
+        normalised within the parameters' ranges, and an improper one gives NaN. Models with a trend
+        must share it, because its coefficients have a flat prior. Under `Whittle` the likelihood is
+        the adjusted one, which keeps Whittle's height, so a taper or gaps overstate differences.
+        """
+        return self._from_weights("log_evidence").log_evidence
+
+    @property
+    def log_evidence_error(self) -> float:
+        """The Monte Carlo standard error of `log_evidence`."""
+        return self._from_weights("log_evidence_error").error
+
+    @property
+    def pareto_k(self) -> float:
+        """The shape of the importance weights' tail. Above 0.7 no result is to be trusted."""
+        return self._from_weights("pareto_k").pareto_k
 
     def models(self, num_draws: int | None = None) -> Iterator[Process]:
         """The process at each draw, or at up to `num_draws` evenly spaced ones."""
@@ -198,27 +184,29 @@ class Posterior:
         )
 
     def to_arviz(self, log_likelihood: bool = True) -> Any:
-        """The chains for ArviZ, which can save them to netCDF. It needs `jaxcov[arviz]`.
+        """The draws for ArviZ, which can save them to netCDF. It needs `jaxcov[arviz]`.
 
         The group `log_likelihood` holds the density of each observation given all the others, at
         each draw, which is what `arviz.loo` needs for correlated data (Bürkner, Gabry & Vehtari
         2021). That costs one factorisation a draw. If `y` has gaps, its observed values are
-        flattened.
+        flattened. An importance sample becomes one chain, in which ArviZ cannot see the repeats.
         """
         try:
             arviz = importlib.import_module("arviz")
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: pip install 'jaxcov[arviz]'.") from None
-        fields, seen = self.mcmc.get_extra_fields(True), ~np.isnan(self.y)
-        layout, kept = fields["diverging"].shape, ... if seen.all() else seen
+        seen, chains = ~np.isnan(self.y), self.mcmc.num_chains if self._evidence is None else 1
+        layout, kept = (chains, self._count // chains), ... if seen.all() else seen
         y = self.y[kept]
         groups = {
             "posterior": {n: x.reshape(layout + x.shape[1:]) for n, x in self.samples.items()},
-            "sample_stats": {theirs: fields[ours] for ours, theirs in _STATISTICS.items()},
             # netCDF has no complex numbers.
             "observed_data": {"y": y} if np.isrealobj(y) else {"y": y.real, "y_imag": y.imag},
         }
-        groups["sample_stats"]["lp"] = -fields["potential_energy"]
+        if self._evidence is None:
+            fields = self.mcmc.get_extra_fields(True)
+            groups["sample_stats"] = {theirs: fields[ours] for ours, theirs in _STATISTICS.items()}
+            groups["sample_stats"]["lp"] = -fields["potential_energy"]
         if log_likelihood:
             conditioned = (gp.condition(self.y) for gp in self.models())
             densities = [np.asarray(leave_one_out_log_density(c))[kept] for c in conditioned]
@@ -228,28 +216,48 @@ class Posterior:
         return arviz.from_dict(groups)
 
     def __repr__(self) -> str:
-        rows: list[tuple[str, ...]] = [
-            ("parameter", "mean", "std. dev.", "5%", "median", "95%", "ESS", "R-hat")
-        ]
+        title = f"{type(self.model).__name__} with the {type(self.model.solver).__name__} solver: "
+        if (evidence := self._evidence) is None:
+            title += f"{self.mcmc.num_chains} chain(s) of {self.mcmc.num_samples} draws"
+            footer, good = [], "No divergences; R-hat and effective sample sizes are good."
+        else:
+            title += f"{self._count} draws by importance sampling"
+            kind = " of the adjusted composite likelihood" if evidence.is_adjusted else ""
+            value = f"{evidence.log_evidence:.3f} +- {evidence.error:.3f}"
+            value = "undefined for these priors" if np.isnan(evidence.log_evidence) else value
+            footer = [f"log evidence{kind} {value}, Pareto k {evidence.pareto_k:.2f}"]
+            if len(evidence.mode_weights) > 1:
+                shares = ", ".join(f"{weight:.0%}" for weight in evidence.mode_weights)
+                footer.append(f"The table mixes separate modes, which hold {shares}.")
+            good = "Pareto k and effective sample sizes are good."
+        return "\n".join([title, self._table(), *footer, *(self.warnings or [good])])
+
+    def _table(self) -> str:
+        checks = {"ESS": (self.ess, ".0f")}
+        checks |= {"R-hat": (self.r_hat, ".3f")} if self._evidence is None else {}
+        rows = [["parameter", "mean", "std. dev.", "5%", "median", "95%", *checks]]
         for name, (value, _) in parameters_of(self.model).items():
             if np.size(value) > MOST_ENTRIES_SHOWN:
-                rows.append((name, f"array {np.shape(value)}", *[""] * 6))
+                rows.append([name, f"array {np.shape(value)}"])
                 continue
             for index in np.ndindex(np.shape(value)):
                 label = f"{name}{list(index)}" if index else name
                 if name not in self.samples.keys():  # noqa: SIM118
-                    rows.append((label, f"{np.asarray(value)[index]:.4g}", "fixed", *[""] * 5))
+                    rows.append([label, f"{np.asarray(value)[index]:.4g}", "fixed"])
                     continue
                 draws = self.samples[name][:, *index]
                 summary = (draws.mean(), draws.std(), *np.quantile(draws, [0.05, 0.5, 0.95]))
-                checks = (f"{self.ess[name][index]:.0f}", f"{self.r_hat[name][index]:.3f}")
-                rows.append((label, *(f"{x:.4g}" for x in summary), *checks))
-        title = (
-            f"{type(self.model).__name__} with the {type(self.model.solver).__name__} solver: "
-            f"{self.mcmc.num_chains} chain(s) of {self.mcmc.num_samples} draws"
-        )
-        verdict = self.warnings or ("No divergences; R-hat and effective sample sizes are good.",)
-        return "\n".join([title, format_table(rows), *verdict])
+                rows.append([label, *(f"{x:.4g}" for x in summary)])
+                rows[-1] += [format(each[name][index], style) for each, style in checks.values()]
+        return format_table([row + [""] * (len(rows[0]) - len(row)) for row in rows])
+
+    def _from_weights(self, name: str) -> Evidence:
+        if self._evidence is None:
+            raise AttributeError(
+                f"{name} needs importance weights, but this posterior comes from NUTS; use "
+                "sample_posterior(..., method='importance')."
+            )
+        return self._evidence
 
     @property
     def _count(self) -> int:
@@ -262,6 +270,11 @@ class Posterior:
     def _model_at(self, index: int) -> Process:
         values = {name: draws[index, ...] for name, draws in self.samples.items()}
         return with_values(self.model, values)
+
+
+def at_medians(gp: Process, samples: Mapping[str, np.ndarray]) -> Process:
+    """The process with each sampled parameter at the median of its draws."""
+    return with_values(gp, {name: np.asarray(np.median(x, axis=0)) for name, x in samples.items()})
 
 
 class _Component(NamedTuple):

@@ -10,7 +10,15 @@ import numpy as np
 import numpyro
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
-from numpyro.distributions import Delta, Distribution, Independent, constraints
+from numpyro.distributions import (
+    Delta,
+    Distribution,
+    ExpandedDistribution,
+    ImproperUniform,
+    Independent,
+    MaskedDistribution,
+    constraints,
+)
 from numpyro.distributions.transforms import Transform
 
 from jaxcov.core.inputs import as_numbers, is_traced
@@ -37,15 +45,18 @@ class Restricted(Distribution):
     @classmethod
     def of(cls, prior: Distribution, lower: Any, upper: Any) -> "Restricted":
         """Normalised if the prior has a distribution function, which matters in a hierarchy."""
-        own_lower, own_upper = support_of(prior)
-        try:
-            # At the prior's own limits the answer is known, and the gradient often NaN.
-            below = 0.0 if _same(lower, own_lower) else prior.cdf(lower)
-            within = (1.0 if _same(upper, own_upper) else prior.cdf(upper)) - below
-        except (NotImplementedError, ImportError):
-            return cls(prior, lower, upper, 0.0)
-        # Far in the upper tail the difference rounds to zero, and the density is left as it is.
-        return cls(prior, lower, upper, jnp.log(jnp.where(within > 0, within, 1.0)))
+        mass = _mass_between(prior, lower, upper)
+        # Far in the upper tail the mass rounds to zero, and the density is left as it is.
+        return cls(
+            prior, lower, upper, 0.0 if mass is None else jnp.log(jnp.where(mass > 0, mass, 1))
+        )
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether `log_mass` is known, to at least three digits."""
+        prior, lower, upper, _ = self.parts
+        mass = _mass_between(prior, lower, upper)
+        return mass is not None and bool(np.all(mass > 1e3 * jnp.finfo(jnp.result_type(float)).eps))
 
     def above(self, floor: Any) -> "Restricted":
         """The same density, cut off below another parameter's value."""
@@ -86,6 +97,25 @@ class Restricted(Distribution):
             (0, key, jnp.full(self.shape(sample_shape), jnp.inf, float)),
         )
         return jnp.where(accepted(values), values, jnp.nan)
+
+
+def _mass_between(prior: Distribution, lower: Any, upper: Any) -> Any:
+    """The probability of each entry's limits; None if the prior has no distribution function."""
+    own = support_of(prior)
+    prior = prior.base_dist if isinstance(prior, ExpandedDistribution) else prior
+    try:
+        # At the prior's own limits the answer is known, and the gradient often NaN.
+        below = 0.0 if _same(lower, own.lower) else prior.cdf(lower)
+        return (1.0 if _same(upper, own.upper) else prior.cdf(upper)) - below
+    except (NotImplementedError, ImportError):
+        return None
+
+
+def is_improper(prior: Any) -> bool:
+    """Whether a prior says that it is flat over all its support, or is built on one that does."""
+    inner = prior.parts[0] if isinstance(prior, Restricted) else getattr(prior, "base_dist", None)
+    is_flat = isinstance(prior, ImproperUniform | MaskedDistribution)
+    return is_flat or (inner is not None and is_improper(inner))
 
 
 def support_of(prior: Distribution) -> Limits:

@@ -1,185 +1,48 @@
-"""The posterior of a process's parameters, by NumPyro's No-U-Turn sampler.
+"""The posterior of a process's parameters, by the No-U-Turn sampler or by importance sampling."""
 
-A short block of transitions is compiled, with the data and the priors as arguments, and driven from
-Python. So all chains and later runs of the same shapes share one compilation, and Ctrl-C works.
-"""
-
+import dataclasses
 import functools
-import itertools
 import math
-import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PRNGKeyArray
-from numpyro.infer import MCMC, NUTS, init_to_value
-from numpyro.infer.hmc import HMCState, hmc
-from numpyro.infer.hmc_util import dual_averaging
-from numpyro.infer.util import ParamInfo
+from jaxtyping import PRNGKeyArray
+from numpyro.distributions import Distribution
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.names import ByName, resolve_keys
 from jaxcov.core.parameters import Interval, checked
+from jaxcov.core.transforms import are_jointly_constrained, unflatten
+from jaxcov.inference.bayes.adjustment import adjusted, needs_adjustment
+from jaxcov.inference.bayes.basins import NOTABLE, Basins
 from jaxcov.inference.bayes.default_priors import default_priors
-from jaxcov.inference.bayes.posterior import Posterior
-from jaxcov.inference.bayes.priors import Priors
-from jaxcov.inference.bayes.target import Mode, Target, find_mode
+from jaxcov.inference.bayes.diagnostics import missed_modes, resampled_ess, weight_problems
+from jaxcov.inference.bayes.importance import LARGEST_PARETO_K, MOST_COORDINATES, importance_sample
+from jaxcov.inference.bayes.mixture import Mixture
+from jaxcov.inference.bayes.modes import Mode, laplace_mixture, modes_near, search
+from jaxcov.inference.bayes.nuts import Schedule, as_mcmc, run_chains
+from jaxcov.inference.bayes.pilot import preconditioner, run_pilot
+from jaxcov.inference.bayes.posterior import Evidence, Posterior, at_medians
+from jaxcov.inference.bayes.priors import Priors, Restricted, is_improper
+from jaxcov.inference.bayes.target import Chart, Target
 from jaxcov.inference.mle.fit import check_concrete, in_best_precision, observe_some
-from jaxcov.inference.optimise.lbfgs import Point
+from jaxcov.inference.mle.starts import Starts
 from jaxcov.inference.report import progress_bar
 from jaxcov.inference.unconstrained import parameters_of, with_values
-from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.process import Process, spec_of, with_spec
 
-# The mass matrix is revised after these fractions of a warm-up that is long enough.
-_REVISIONS, _SHORTEST_REVISED = (0.2, 0.6), 100
-# A revision shrinks towards the previous matrix, which counts as this many draws per coordinate:
-# more if it is the inverse Hessian at the mode than if it is a guess.
-_CURVATURE_WEIGHT, _GUESS_WEIGHT = 5.0, 1.0
-# With a good mass matrix the posterior has unit scale, and steps of about this size are accepted.
-_FIRST_STEP = 0.5
-# A block holds up to this many transitions, and fewer if they would take longer than this.
-_BLOCK, _BLOCK_SECONDS = 32, 0.25
-_RECORDED = ("diverging", "num_steps", "accept_prob", "energy", "potential_energy")
-
-_start_averaging, _average = dual_averaging()
-
-
-class Schedule(NamedTuple):
-    """The settings of each chain."""
-
-    num_warmup: int
-    num_samples: int
-    target_accept_prob: float
-    max_tree_depth: int
-
-
-class _ChainState(NamedTuple):
-    """What passes from one block to the next."""
-
-    key: PRNGKeyArray
-    current: ParamInfo
-    averaging: Any
-    """The state of dual averaging (Hoffman & Gelman 2014). Its first entry is the log step size."""
-
-
-def run_chain(
-    key: PRNGKeyArray, target: Target, mode: Mode, schedule: Schedule, tick: Callable[[int], Any]
-) -> tuple[dict[str, Any], HMCState]:
-    """The fields that `numpyro.infer.MCMC` would collect from one chain, and its last state."""
-    start_key, key = jax.random.split(key)
-    start = _near_mode(start_key, mode)
-    current = ParamInfo(
-        mode.unravel(start.position), jnp.asarray(start.value, float), mode.unravel(start.gradient)
-    )
-    covariance, log_step = mode.covariance, math.log(_FIRST_STEP)
-    weight = len(covariance) * (_CURVATURE_WEIGHT if mode.curved else _GUESS_WEIGHT)
-    revisions = _REVISIONS if schedule.num_warmup >= _SHORTEST_REVISED else ()
-    ends = [round(part * schedule.num_warmup) for part in (0, *revisions, 1)]
-    for begin, end in itertools.pairwise(ends if schedule.num_warmup else []):
-        chain = _ChainState(key, current, _averaging_from(log_step))
-        chain, _, fields = _advance(target, chain, covariance, schedule, True, end - begin, tick)
-        key, current, log_step = chain.key, chain.current, float(chain.averaging[1])
-        if end < schedule.num_warmup:
-            deviations = fields["position"] - fields["position"].mean(axis=0)
-            covariance = (weight * covariance + deviations.T @ deviations) / (weight + end - begin)
-    chain = _ChainState(key, current, _averaging_from(log_step))
-    _, last, fields = _advance(
-        target, chain, covariance, schedule, False, schedule.num_samples, tick
-    )
-    del fields["position"]
-    fields["adapt_state.step_size"] = np.full(schedule.num_samples, math.exp(log_step))
-    return fields, last._replace(i=jnp.full_like(last.i, ends[-1] + schedule.num_samples))
-
-
-def _near_mode(key: PRNGKeyArray, mode: Mode) -> Point:
-    """A draw from the Gaussian at the mode, so that chains start apart; if it is poor, the mode."""
-    size = len(mode.covariance)
-    noise = np.asarray(jax.random.normal(key, (size,)), float)
-    point = mode.probe(mode.point.position + np.linalg.cholesky(mode.covariance) @ noise)
-    # A draw from a Gaussian posterior lies about size / 2 above the mode.
-    return point if point.value < mode.point.value + size + 5 else mode.point
-
-
-def _averaging_from(log_step: float) -> Any:
-    # Strong types, like those that a block returns, so that it compiles once.
-    state = jax.tree.map(np.asarray, _start_averaging(log_step))
-    return (np.asarray(log_step, state[0].dtype), *state[1:])
-
-
-def _advance(
-    target: Target,
-    chain: _ChainState,
-    covariance: np.ndarray,
-    schedule: Schedule,
-    tuning: bool,
-    length: int,
-    tick: Callable[[int], Any],
-) -> tuple[_ChainState, HMCState, dict[str, Any]]:
-    """`length` transitions. How they fall into blocks does not change them."""
-    blocks, count = [], 1
-    settings = (tuning, schedule.target_accept_prob, schedule.max_tree_depth)
-    while length:
-        count, began = min(count, length), time.perf_counter()
-        with jax.debug_nans(False):  # A diverging trajectory meets NaN, and is rejected.
-            chain, last, fields = _block(target, chain, covariance, count, *settings)
-        blocks.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], fields))
-        tick(count)
-        length -= count
-        count = int(np.clip(count * _BLOCK_SECONDS / (time.perf_counter() - began), 1, _BLOCK))
-    return chain, last, jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
-
-
-@functools.partial(quick_jit, static_argnums=6)
-def _block(
-    target: Target,
-    chain: _ChainState,
-    covariance: Array,
-    count: int,
-    tuning: bool,
-    target_accept_prob: float,
-    max_tree_depth: int,
-) -> tuple[_ChainState, HMCState, dict[str, Any]]:
-    initialise, transition = hmc(lambda sites: target.energy(sites)[0])
-    names = tuple(sorted(chain.current.z))
-    state = initialise(
-        chain.current,
-        num_warmup=0,
-        inverse_mass_matrix={names: covariance},
-        adapt_step_size=False,
-        adapt_mass_matrix=False,
-        dense_mass=[names],
-        trajectory_length=None,
-        max_tree_depth=max_tree_depth,
-    )._replace(rng_key=chain.key)
-
-    def recorded(state: HMCState) -> dict[str, Any]:
-        fields = {name: getattr(state, name) for name in _RECORDED}
-        return fields | {"z": state.z, "position": ravel_pytree(state.z)[0]}
-
-    def step(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, averaging, rows = carry
-        adaptation = state.adapt_state._replace(step_size=jnp.exp(averaging[0]))
-        state = transition(state._replace(adapt_state=adaptation))
-        tuned = _average(target_accept_prob - state.accept_prob, averaging)
-        averaging = jax.tree.map(lambda new, old: jnp.where(tuning, new, old), tuned, averaging)
-        return (
-            state,
-            averaging,
-            jax.tree.map(lambda x, y: x.at[index].set(y), rows, recorded(state)),
-        )
-
-    rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (_BLOCK, *x.shape)), recorded(state))
-    state, averaging, rows = jax.lax.fori_loop(0, count, step, (state, chain.averaging, rows))
-    rows["z"] = jax.vmap(target.constrained)(rows["z"])[0]
-    current = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    return _ChainState(state.rng_key, current, averaging), state, rows
+# However few draws are kept, this many effective ones are made, so that Pareto k means something.
+_FEWEST_WEIGHTED = 400
+# A prior's mass needs no likelihood, so it gets enough draws for a standard error of about 0.005.
+_PRIOR_DRAWS = 10_000
+_UNADJUSTED = (
+    "The solver's likelihood is a composite one, and its curvature could not be measured to adjust "
+    "it, so the intervals may be too narrow. Fix some parameters, or use an exact solver."
+)
 
 
 def sample_posterior(
@@ -194,12 +57,13 @@ def sample_posterior(
     target_accept_prob: float = 0.85,
     max_tree_depth: int = 10,
     progress: bool | None = None,
+    method: str = "nuts",
 ) -> Posterior:
-    """Draw the parameters of `gp` given `y`, by NumPyro's No-U-Turn sampler.
+    """Draw the parameters of `gp` given `y`.
 
-    The chains start near the posterior's mode, with its curvature as the first mass matrix. A
-    trend's coefficients are integrated out. Divergences, a high R-hat and a low effective sample
-    size each raise a warning.
+    Both methods start from the modes that the global search of `fit` finds. A trend's coefficients
+    are integrated out, and Whittle's likelihood is adjusted so that intervals have their stated
+    coverage. Each sign that the draws cannot be trusted raises a warning.
 
     Args:
         key: A JAX random key.
@@ -210,10 +74,14 @@ def sample_posterior(
             `"default"`, for the whole or for one name, stands for `default_priors`.
         num_warmup: The transitions of each chain that tune it and are dropped.
         num_samples: The draws that each chain keeps.
-        num_chains: The number of chains, which run in turn.
+        num_chains: The number of chains, which run in parallel if JAX has several devices.
         target_accept_prob: Nearer to 1 gives shorter steps and fewer divergences.
         max_tree_depth: A trajectory has fewer than `2**max_tree_depth` steps.
         progress: Whether to show a progress bar. By default it appears after five seconds.
+        method: `"nuts"` is NumPyro's No-U-Turn sampler, which stays near one mode. `"importance"`
+            is adaptive importance sampling, which weighs all modes, gives `log_evidence`, and is
+            several times faster for up to about ten parameters. It returns
+            `num_chains * num_samples` draws, and has no use for the other settings of NUTS.
 
     >>> import jaxcov as jc
     >>> y = jc.datasets.irish_wind_anomalies("RPT")[:200]
@@ -225,28 +93,132 @@ def sample_posterior(
     if not jax.dtypes.issubdtype(getattr(key, "dtype", float), jax.dtypes.prng_key):
         key = _wrapped(key)
     check_concrete("sample_posterior", gp, y)
+    if method not in ("nuts", "importance"):
+        raise ValueError(f"method must be 'nuts' or 'importance', got {method!r}.")
     schedule = Schedule(
         as_count("num_warmup", num_warmup, 0),
         as_count("num_samples", num_samples),
+        as_count("num_chains", num_chains),
         float(checked("target_accept_prob", target_accept_prob, Interval(0.0, 1.0))),
         as_count("max_tree_depth", max_tree_depth),
     )
-    keys = jax.random.split(key, as_count("num_chains", num_chains))
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     spec, data = observe_some(spec_of(gp), y)
     values = in_best_precision(data.values)
     gp, y = with_spec(gp, spec), values.reshape(data.batch_shape + gp.event_shape)
-    named = _named_priors(gp, y, priors)
-    fitted = Priors.of(parameters_of(gp), named)
-    target = Target.of(spec, values, data.gaps, fitted)
-    total = len(keys) * (schedule.num_warmup + schedule.num_samples)
-    with progress_bar(progress, desc="NUTS", total=total, unit=" draws") as bar:
-        mode = find_mode(target, spec, values)
-        chains = [run_chain(key, target, mode, schedule, bar.update) for key in keys]
-    mcmc = _as_mcmc(functools.partial(_joint_model, gp, y, fitted), chains, mode, schedule)
-    posterior = Posterior.of(gp, y, named, mcmc, schedule.max_tree_depth)
+    named, parameters = _named_priors(gp, y, priors), parameters_of(gp)
+    starts = Starts(spec, parameters, list(named))
+    _, variances = starts.spread(values)
+    units = starts.units(np.where(variances > 0, variances, 1.0))
+    target = Target.of(spec, values, data.gaps, Chart.of(Priors.of(parameters, named), units))
+    if method == "importance" and target.size > MOST_COORDINATES:
+        raise ValueError(
+            f"method='importance' suits up to about ten parameters and takes at most "
+            f"{MOST_COORDINATES}, got {target.size}; use method='nuts', or fix some of them."
+        )
+    modes, messages = modes_near(target, search(target, starts, values)), []
+    if needs_adjustment(target):
+        if (better := adjusted(target, modes)) is None:
+            messages.append(_UNADJUSTED)
+        else:
+            target, modes = better, modes_near(better, [mode.position for mode in modes])
+    sampler = _by_nuts if method == "nuts" else _by_importance
+    posterior = sampler(rng, _Problem(gp, y, named, target, modes), schedule, progress)
+    vars(posterior)["warnings"] += tuple(messages)
     for message in posterior.warnings:
         warnings.warn(message, stacklevel=2)
     return posterior
+
+
+class _Problem(NamedTuple):
+    """A user's checked arguments, their posterior density, and its modes."""
+
+    gp: Process
+    y: np.ndarray
+    priors: ByName
+    target: Target
+    modes: list[Mode]
+
+    def values_at(self, positions: np.ndarray) -> ByName:
+        """The parameters by name, with a leading axis of positions."""
+        flat = self.target.points(positions).parameters
+        return ByName(unflatten(dict(self.target.objective.shapes), flat))
+
+
+def _by_nuts(
+    rng: np.random.Generator, problem: _Problem, schedule: Schedule, progress: bool | None
+) -> Posterior:
+    gp, y, priors, target, modes = problem
+    total = schedule.num_chains * (schedule.num_warmup + schedule.num_samples)
+    with progress_bar(progress, desc="NUTS pilot", unit=" evaluations") as bar:
+        basins = run_pilot(rng, target, modes, total, bar.update)
+    guess = preconditioner(target, basins)
+    with progress_bar(progress, desc="NUTS", total=total, unit=" draws") as bar:
+        chains = run_chains(rng, target, guess, schedule, bar.update)
+    if target.adjustment is None:
+        model = functools.partial(_joint_model, gp, y, target.chart.priors)
+    else:
+        model = functools.partial(_adjusted_model, target)
+    first_covariance = basins.modes[basins.main].covariance
+    mcmc = as_mcmc(model, target, chains, guess.transport, first_covariance, schedule)
+    posterior = Posterior.of(gp, y, priors, mcmc, schedule.max_tree_depth)
+    if missed := list(basins.missed(np.concatenate(chains.records["position"]))):
+        others, weights, shares = zip(*missed, strict=True)
+        values = problem.values_at(others[np.argmax(weights)].position[None])
+        message = missed_modes(weights, sum(shares), {n: x[0] for n, x in values.items()})
+        return dataclasses.replace(posterior, warnings=(message, *posterior.warnings))
+    return posterior
+
+
+def _by_importance(
+    rng: np.random.Generator, problem: _Problem, schedule: Schedule, progress: bool | None
+) -> Posterior:
+    gp, y, priors, target, modes = problem
+    count = schedule.num_chains * schedule.num_samples
+    with progress_bar(progress, desc="importance sampling", unit=" evaluations") as bar:
+        log_density = functools.partial(target.log_density, tick=bar.update, many=True)
+        sample, pareto_k, failed = importance_sample(
+            rng, log_density, laplace_mixture(modes), max(count, _FEWEST_WEIGHTED)
+        )
+    if not sample.ess:
+        raise ValueError(
+            "The posterior density is zero at every proposed draw, because the covariance matrix "
+            "is singular all round the mode; add noise, or narrow the priors."
+        )
+    sources = sample.resampled(rng, count)
+    samples = problem.values_at(sample.positions[sources])
+    ess = ByName({name: resampled_ess(draws, sources) for name, draws in samples.items()})
+    log_mass, mass_error = _log_prior_mass(rng, problem)
+    log_evidence = sample.log_integral - log_mass
+    error = math.hypot(sample.log_integral_error, mass_error)
+    basins = Basins.of(modes, log_density, sample)
+    weights = tuple(weight for weight in basins.weights.tolist() if weight > NOTABLE)
+    evidence = Evidence(log_evidence, error, pareto_k, target.adjustment is not None, weights)
+    # Medians over several basins could fall between them, where the model is a poor one.
+    is_main = basins.label(sample.positions[sources]) == basins.main
+    model = at_medians(gp, {n: x[is_main] if is_main.any() else x for n, x in samples.items()})
+    messages = tuple(weight_problems(pareto_k, ess, failed))
+    return Posterior(model, y, priors, samples, None, ess, messages, None, evidence)  # type: ignore[arg-type]
+
+
+def _log_prior_mass(rng: np.random.Generator, problem: _Problem) -> tuple[float, float]:
+    """The logarithm of the priors' integral over the valid parameters, and its standard error."""
+    target = problem.target
+    priors = target.chart.priors.by_name
+    if any(map(is_improper, priors.values())):
+        return math.nan, math.nan
+    normalised = all(p.is_normalised for p in priors.values() if isinstance(p, Restricted))
+    if normalised and not are_jointly_constrained(spec_of(problem.gp), priors):
+        return 0.0, 0.0
+
+    def log_prior(positions: np.ndarray) -> np.ndarray:
+        return np.asarray(target.points(positions).log_prior, float)
+
+    start = Mixture(np.ones(1), problem.modes[0].position[None], np.eye(target.size)[None])
+    sample, pareto_k, _ = importance_sample(rng, log_prior, start, _PRIOR_DRAWS)
+    if pareto_k > LARGEST_PARETO_K:
+        return math.nan, math.nan
+    return sample.log_integral, sample.log_integral_error
 
 
 def _wrapped(key: Any) -> PRNGKeyArray:
@@ -273,9 +245,7 @@ def _named_priors(gp: Process, y: np.ndarray, priors: Any) -> ByName:
         named |= default_priors(gp, y, fixed=[name for name in parameters if name not in wanted])
     for name, prior in named.items():
         shape = np.shape(parameters[name].value)
-        if isinstance(prior, numpyro.distributions.Distribution) and len(prior.shape()) > len(
-            shape
-        ):
+        if isinstance(prior, Distribution) and len(prior.shape()) > len(shape):
             raise ValueError(
                 f"priors[{name!r}] has shape {prior.shape()}, but the parameter has shape {shape}; "
                 "build the kernel with a value of the shape you want."
@@ -287,27 +257,6 @@ def _joint_model(gp: Process, y: np.ndarray, priors: Priors) -> None:
     numpyro.sample("y", with_values(gp, priors.realise(numpyro.sample)), obs=y)
 
 
-def _as_mcmc(model: Any, chains: list[Any], mode: Mode, schedule: Schedule) -> MCMC:
-    """The chains in a NumPyro `MCMC`, as if it had run them. It can be run again, or further."""
-    fields, last_states = zip(*chains, strict=True)
-    sampler = NUTS(
-        model,
-        dense_mass=True,
-        inverse_mass_matrix=mode.covariance,
-        target_accept_prob=schedule.target_accept_prob,
-        max_tree_depth=schedule.max_tree_depth,
-        init_strategy=init_to_value(values={n: z[-1] for n, z in fields[0]["z"].items()}),
-    )
-    mcmc = MCMC(
-        sampler,
-        num_warmup=schedule.num_warmup,
-        num_samples=schedule.num_samples,
-        num_chains=len(chains),
-        chain_method="sequential",
-    )
-    # NumPyro has no public way to hand it finished chains.
-    mcmc._args, mcmc._kwargs = (), {}
-    mcmc._states = jax.tree.map(lambda *values: np.stack(values), *fields)
-    stacked = jax.tree.map(lambda *values: jax.numpy.stack(values), *last_states)
-    mcmc._last_state = stacked if len(chains) > 1 else last_states[0]
-    return mcmc
+def _adjusted_model(target: Target) -> None:
+    position = target.chart.position(target.chart.priors.realise(numpyro.sample))
+    numpyro.factor("y", target.log_likelihood(position))

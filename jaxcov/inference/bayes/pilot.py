@@ -1,0 +1,68 @@
+"""What NUTS learns before it starts: in which coordinates to move, and which modes hold weight."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcov.inference.bayes.basins import Basins, joined_mode
+from jaxcov.inference.bayes.importance import (
+    MOST_COORDINATES,
+    Adaptation,
+    WeightedSample,
+)
+from jaxcov.inference.bayes.modes import Mode, laplace_mixture, modes_near
+from jaxcov.inference.bayes.nuts import Preconditioner
+from jaxcov.inference.bayes.target import Target
+from jaxcov.inference.bayes.transport import Transport
+
+# A transition takes at least five gradients, so the pilot adds at most 60% to the cheapest run.
+_DRAWS_PER_TRANSITION = 3
+# By then the pilot has found the ends of a ridge, and a better map would save little.
+_MOST_ROUNDS = 8
+# A transport map is fitted only to a pilot worth at least this many draws for each coordinate.
+_FEWEST_EFFECTIVE = 15
+# How many draws per coordinate a first mass matrix counts for in the warm-up, by its origin.
+_PILOT_WEIGHT, _HESSIAN_WEIGHT, _GUESS_WEIGHT = 25.0, 5.0, 1.0
+
+
+def run_pilot(
+    rng: np.random.Generator,
+    target: Target,
+    modes: Sequence[Mode],
+    transitions: int,
+    tick: Callable[[int], Any],
+) -> Basins:
+    """The basins, with an importance sample if the chains are long and the coordinates few."""
+    log_density = functools.partial(target.log_density, tick=tick, many=False)
+    if target.size > MOST_COORDINATES:
+        return Basins.of(modes, log_density, None)
+    adaptation = Adaptation(rng, log_density, laplace_mixture(modes))
+    for _ in range(min(_DRAWS_PER_TRANSITION * transitions // adaptation.round_size, _MOST_ROUNDS)):
+        adaptation.advance()
+    if adaptation.pooled().ess < _FEWEST_EFFECTIVE * target.size:
+        return Basins.of(modes, log_density, None)
+    # The proposal's tails may have reached a mode that the search missed.
+    if apart := [x for x in adaptation.peaks() if joined_mode(x, modes, log_density) is None]:
+        modes = modes_near(target, apart, known=modes)
+    return Basins.of(modes, log_density, adaptation.pooled())
+
+
+def preconditioner(target: Target, basins: Basins) -> Preconditioner:
+    """The coordinates and the first mass matrix for chains in the main basin."""
+    size, main = target.size, basins.main
+    if basins.sample is not None:
+        inside = basins.label(basins.sample.positions) == main
+        own = WeightedSample(*(array[inside] for array in basins.sample))
+        if own.ess >= _FEWEST_EFFECTIVE * size:
+            transport, origin = Transport.fit(own), np.zeros(size)
+            if np.isfinite(target.evaluation(transport(origin, np)[0]).value):
+                return Preconditioner(transport, origin, np.eye(size), _PILOT_WEIGHT * size)
+    # With the identity for a map, runs with and without a pilot share their compilation.
+    identity, mode = (
+        Transport.identity(size) if size <= MOST_COORDINATES else None,
+        basins.modes[main],
+    )
+    weight = _HESSIAN_WEIGHT if mode.curved else _GUESS_WEIGHT
+    return Preconditioner(identity, mode.position, mode.covariance, weight * size)
