@@ -1,11 +1,10 @@
 """Fit Matérn and generalized Whittle-Matérn models to Irish wind, as Lim & Teo (2009) did.
 
-Prints our estimates beside their Table 1, samples the posterior of the generalized model, and
-draws the spectrum, the variogram and the posterior.
+Prints our estimates beside their Table 1, samples both posteriors for the Bayes factor, and draws
+the spectrum, the variogram and the posterior of the generalized model.
 """
 
 import argparse
-import warnings
 from pathlib import Path
 
 import jax
@@ -55,6 +54,12 @@ def print_table(fits, with_paper):
             print(f"{name:<13}{source:<11}" + "".join(f"{value:11.4f}" for value in row))
 
 
+def print_bayes_factor(generalized, matern):
+    factor = np.exp(generalized.log_evidence - matern.log_evidence)
+    error = factor * np.hypot(generalized.log_evidence_error, matern.log_evidence_error)
+    print(f"\nBayes factor of the generalized model against Matérn: {factor:.2f} +- {error:.2f}")
+
+
 def draw(y, fits, posterior, station):
     figure, axes = plt.subplot_mosaic(
         [["spectrum"] * 2 + ["variogram"] * 2, list(PRIORS)], figsize=(11, 7), layout="constrained"
@@ -99,15 +104,18 @@ def main(argv=None):
         print(f"{name}: {fits[name]}\n")
     print_table(fits, with_paper=args.station == "RPT" and not args.quick)
 
-    # One short chain, to keep the demonstration brief. Its summary repeats the sampler's warnings.
-    draws, model = 10 if args.quick else 110, fits["generalized"].model
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        posterior = jc.sample_posterior(jax.random.key(0), model, y, PRIORS, draws, 2 * draws, 1)
-    print(f"\n{posterior}")
+    posteriors, draws = {}, 200 if args.quick else 500
+    for name, fit in fits.items():
+        priors = {key: prior for key, prior in PRIORS.items() if key in fit.params}
+        posteriors[name] = jc.sample_posterior(
+            jax.random.key(0), fit.model, y, priors, num_samples=draws, method="importance"
+        )
+        print(f"\n{name}: {posteriors[name]}")
+    print_bayes_factor(posteriors["generalized"], posteriors["Matérn"])
 
     args.output.mkdir(parents=True, exist_ok=True)
     path = args.output / "irish_wind.png"
-    draw(y, fits, posterior, args.station).savefig(path, dpi=100)
+    draw(y, fits, posteriors["generalized"], args.station).savefig(path, dpi=100)
     print(f"\nSaved {path}")
 
 
