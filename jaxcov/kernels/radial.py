@@ -306,16 +306,23 @@ def _measured_tail(kernel: Radial) -> Array:
 
 
 def _check_correlation(kernel: Radial) -> None:
-    """Catch the two mistakes in a user's `correlation` that would give wrong numbers."""
+    """Catch the mistakes in a user's `correlation` that would give wrong numbers."""
     cls, dtype = type(kernel), kernel.variance.dtype
     tolerance = TABLE_TOLERANCE[jnp.finfo(dtype).bits]
-    at_zero = float(jax.jit(cls.correlation)(kernel, jnp.zeros(1, dtype))[0])
+    r = jnp.array([0, 0.3, 1.7], dtype)
+    values, complements = jax.jit(lambda k: (k.correlation(r), k.correlation_complement(r)))(kernel)
+    at_zero = float(values[0])
     if abs(at_zero - 1) > tolerance:  # NaN passes: a formula may be 0 / 0 there.
         raise ValueError(
             f"{cls.__name__}.correlation(0) must be 1, got {at_zero}; divide by that value."
         )
+    if np.any(np.abs(values + complements - 1) > tolerance):
+        raise ValueError(
+            f"{cls.__name__}.correlation_complement(r) must be 1 - correlation(r), but at r = {r} "
+            f"they are {complements} and {values}; correct it, or delete it."
+        )
     if kernel.tabulated:
-        r = np.geomspace(1e-6, 1e6, 49).astype(dtype)
+        r = jnp.geomspace(1e-6, 1e6, 49, dtype=dtype)
         table = tabulate(_at_log_square, kernel, dtype, _TABLE_LIMITS, tolerance)
         failed = np.isnan(table(2 * jnp.log(r)))
         if failed.any():

@@ -144,6 +144,22 @@ def test_a_simple_family_can_be_copied_with_public_names_alone(name):
     np.testing.assert_array_equal(scope[name]()(LAGS), getattr(K, name)()(LAGS))
 
 
+def test_a_copy_whose_complement_was_not_changed_with_it_is_refused():
+    members = {
+        "correlation": cauchy,
+        "correlation_complement": K.Exponential.correlation_complement,
+    }
+    with pytest.raises(ValueError, match="must be 1 - correlation"):
+        type("Copy", (K.Radial,), members)()
+
+
+def test_fast_powers_and_logarithms():
+    x = np.append(0, np.geomspace(1e-30, 1e30, 50))
+    np.testing.assert_allclose(jc.special.fast_power(x, 0.7), x**0.7, 1e-13)
+    np.testing.assert_allclose(jc.special.fast_log1p(x), np.log1p(x), 1e-15)
+    assert np.isnan([jc.special.fast_power(-1.0, 0.5), jc.special.fast_log1p(-2.0)]).all()
+
+
 def test_a_wrapper_forwards_the_fast_path_and_the_spectrum():
     matern, X = K.Matern(nu=1.3), jax.ShapeDtypeStruct((60, 1), float)
     wrapped = 2.0 * Forwarding(matern) + K.Exponential()
