@@ -58,6 +58,8 @@ class Preconditioner(NamedTuple):
     """The first inverse mass matrix."""
     weight: float
     """How many draws that matrix counts for, when the warm-up revises it."""
+    is_diagonal: bool = False
+    """Whether the warm-up is to revise its diagonal alone."""
 
 
 class _State(NamedTuple):
@@ -157,6 +159,7 @@ class _Runner(NamedTuple):
             if end < warmup:
                 deviations = records["z"] - records["z"].mean(axis=1, keepdims=True)
                 scatter = deviations.swapaxes(1, 2) @ deviations
+                scatter *= np.eye(self.target.size) if self.preconditioner.is_diagonal else 1
                 covariances = (weight * covariances + scatter) / (weight + end - begin)
         state, records = self.advance(state, covariances, self.schedule.num_samples, tuning=False)
         return Chains(records, covariances, np.exp(state.log_step), state.key_data)  # type: ignore[arg-type]

@@ -16,6 +16,7 @@ from jaxcov.inference.bayes.modes import Mode, laplace_mixture, modes_near
 from jaxcov.inference.bayes.nuts import Preconditioner
 from jaxcov.inference.bayes.target import Target
 from jaxcov.inference.bayes.transport import Transport
+from jaxcov.inference.optimise.optimum import MOST_COORDINATES_FOR_CURVATURE
 
 # A transition takes at least five gradients, so the pilot adds at most 60% to the cheapest run.
 _DRAWS_PER_TRANSITION = 3
@@ -25,6 +26,8 @@ _MOST_ROUNDS = 8
 _FEWEST_EFFECTIVE = 15
 # How many draws per coordinate a first mass matrix counts for in the warm-up, by its origin.
 _PILOT_WEIGHT, _HESSIAN_WEIGHT, _GUESS_WEIGHT = 25.0, 5.0, 1.0
+# How many draws in all a guessed diagonal matrix counts for, as in Stan.
+_DIAGONAL_WEIGHT = 5.0
 
 
 def run_pilot(
@@ -37,7 +40,9 @@ def run_pilot(
     """The basins, with an importance sample if the chains are long and the coordinates few."""
     log_density = functools.partial(target.log_density, tick=tick, many=False)
     if target.size > MOST_COORDINATES:
-        return Basins.of(modes, log_density, None)
+        # Laplace's method has to weigh the modes, and cannot without their curvature.
+        weighed = [mode for mode in modes if mode.curved] if modes[0].curved else modes[:1]
+        return Basins.of(weighed, log_density, None)
     adaptation = Adaptation(rng, log_density, laplace_mixture(modes))
     for _ in range(min(_DRAWS_PER_TRANSITION * transitions // adaptation.round_size, _MOST_ROUNDS)):
         adaptation.advance()
@@ -64,5 +69,9 @@ def preconditioner(target: Target, basins: Basins) -> Preconditioner:
         Transport.identity(size) if size <= MOST_COORDINATES else None,
         basins.modes[main],
     )
+    if size > MOST_COORDINATES_FOR_CURVATURE:  # A warm-up has too few draws for a full matrix.
+        return Preconditioner(
+            None, mode.position, mode.covariance, _DIAGONAL_WEIGHT, is_diagonal=True
+        )
     weight = _HESSIAN_WEIGHT if mode.curved else _GUESS_WEIGHT
     return Preconditioner(identity, mode.position, mode.covariance, weight * size)
