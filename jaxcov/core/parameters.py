@@ -85,13 +85,15 @@ class Declaration(NamedTuple):
     unit: Unit = None
     ndim: tuple[int, ...] | None = None
     at_least: str | None = None
+    is_period: bool = False
+    """A period scales as any other length does, so its `unit` is `"length"`."""
 
 
 def parameter(
     range: Interval = POSITIVE,
     default: Any = dataclasses.MISSING,
     *,
-    unit: Unit = None,
+    unit: Unit | Literal["period"] = None,
     ndim: int | tuple[int, ...] = 0,
     at_least: str | None = None,
     kw_only: bool = True,
@@ -103,18 +105,22 @@ def parameter(
         default: The value when none is given. None makes the parameter optional.
         unit: How it scales with the data, which lets `fit` choose a start: like the
             `"variance"` or `"amplitude"` of the values, like a `"length"` or a `"frequency"`
-            of the coordinates, or not at all. An `"angle"` is the direction of an axis in
-            radians, so it repeats every half turn.
+            of the coordinates, or not at all. A `"period"` is a length over which the covariance
+            repeats. An `"angle"` is the direction of an axis in radians, so it repeats every half
+            turn.
         ndim: The number of axes it has, or the numbers it may have.
         at_least: The name of an earlier field that it must not fall below.
         kw_only: Whether it must be passed by keyword.
     """
     ndims = (ndim,) if isinstance(ndim, int) else ndim
+    declaration = Declaration(
+        range, "length" if unit == "period" else unit, ndims, at_least, unit == "period"
+    )
     return eqx.field(
         default=default,
         kw_only=kw_only,
         converter=_stored,
-        metadata={"parameter": Declaration(range, unit, ndims, at_least)},
+        metadata={"parameter": declaration},
     )
 
 

@@ -84,6 +84,7 @@ class Periodic(Stationary):
     1.0
     """
 
+    lengthscale: Float[Array, "*d"] = parameter(default=1.0, unit="period", ndim=(0, 1))
     width: Float[Array, ""] = parameter(default=1.0)
 
     smoothness_index = math.inf
