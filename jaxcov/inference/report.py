@@ -1,5 +1,6 @@
 """Text for people: tables and progress bars."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,5 +20,8 @@ def format_table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def progress_bar(show: bool | None, **options: Any) -> tqdm:
-    """A bar on standard error: always, never, or by default once a run has grown long."""
-    return tqdm(disable=show is False, delay=0 if show else _QUIET_SECONDS, leave=False, **options)
+    """A bar on standard error: always, never, or by default once a watched run has grown long."""
+    # In a log file a bar would leave a line for every update.
+    is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    hidden = not (is_watched if show is None else show)
+    return tqdm(disable=hidden, delay=0 if show else _QUIET_SECONDS, leave=False, **options)

@@ -79,3 +79,13 @@ def test_a_ratio_that_means_nothing_is_refused_or_flagged(fits):
         jc.likelihood_ratio(level, line.model)
     with pytest.warns(UserWarning, match="may be wrong"):
         jc.likelihood_ratio(level, dataclasses.replace(line, converged=False))
+
+
+def test_a_taper_raises_the_penalty_by_its_variance_inflation():
+    # Tapered white noise estimates its variance with n sum(h^4) / sum(h^2)^2 times the variance.
+    n = 128
+    y, taper = np.random.default_rng(1).normal(size=n), np.hanning(n)
+    gp = jc.GaussianProcess(jc.kernels.White(), jc.Grid(n), solver=jc.solvers.Whittle(taper=taper))
+    fit = jc.fit(gp, y)
+    inflation = n * np.sum(taper**4) / np.sum(taper**2) ** 2
+    assert fit.aic + 2 * fit.log_likelihood == pytest.approx(2 * inflation, rel=0.03)

@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal
 import jaxcov as jc
 from jaxcov import kernels
 from jaxcov.inference.mle import fit as mle
+from jaxcov.inference.mle import search
 
 RNG = np.random.default_rng(3)
 X = RNG.uniform(0, 10, (80, 2))
@@ -152,7 +153,7 @@ def test_print_pickle_and_progress(fit, capsys):
 
 
 def test_an_interrupt_ends_the_fit_at_the_next_evaluation(monkeypatch):
-    calls, evaluate = [], mle.evaluate
+    calls, evaluate = [], search.evaluate
 
     def interrupted(*arguments):
         calls.append(None)
@@ -160,7 +161,7 @@ def test_an_interrupt_ends_the_fit_at_the_next_evaluation(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return evaluate(*arguments)
 
-    monkeypatch.setattr(mle, "evaluate", interrupted)
+    monkeypatch.setattr(search, "evaluate", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         jc.fit(process(), Y)

@@ -65,6 +65,8 @@ class LikelihoodRatio(NamedTuple):
 def compare(fits: Mapping[str, Fit] | Iterable[Fit]) -> Comparison:
     """Rank fits by AIC. A list is named by position.
 
+    For Whittle's likelihood that is the composite-likelihood criterion; see `Fit.aic`.
+
     Likelihoods that measure different things are refused: those of different data, of different
     approximations, ML against REML, and REML with different trends.
 

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,14 +14,15 @@ from jaxtyping import Array
 
 from jaxcov.core.inputs import as_count, as_numbers, is_traced
 from jaxcov.core.names import ByName
-from jaxcov.inference.mle.problem import Objective, Problem, evaluate, unpack
+from jaxcov.inference.mle.problem import Objective, Problem, unpack
 from jaxcov.inference.mle.result import Fit, failed_fit, summarise
-from jaxcov.inference.optimise.minimise import Evaluation, Minima, Plan, run, run_together
+from jaxcov.inference.mle.search import Solution, Stage, solve, stages
+from jaxcov.inference.optimise.minimise import Evaluation, Minima, run_together
 from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.numerics.sharding import as_mesh, map_sharded
 from jaxcov.numerics.xla.batches import safe_vmap
 from jaxcov.numerics.xla.compilation import quick_jit
-from jaxcov.processes.inputs import Observations, observe, with_solver
+from jaxcov.processes.inputs import Observations, observe
 from jaxcov.processes.process import Process, spec_of
 from jaxcov.processes.specification import Specification
 from jaxcov.solvers.dense import Dense
@@ -37,11 +37,13 @@ def fit(
     *,
     max_iterations: int = 500,
     progress: bool | None = None,
+    starts: str | int = "auto",
 ) -> Fit:
     """Maximise the likelihood of `y` over the parameters of `gp`, by L-BFGS with exact gradients.
 
-    The values in `gp` compete with starts scaled to the data, so defaults do in any units. Of the
-    variances in a product of kernels only one is fitted.
+    The search is global. It starts from the values in `gp` and from others that span the scales,
+    noise levels and periods of the data, so defaults do in any units. Of the variances in a product
+    of kernels only one is fitted.
 
     Args:
         gp: The process. It is not changed.
@@ -51,6 +53,9 @@ def fit(
         method: `"ml"`, or `"reml"` to integrate out the trend's coefficients.
         max_iterations: The most L-BFGS iterations from one start.
         progress: Whether to show a progress bar. By default it appears after five seconds.
+        starts: `"auto"` suits the effort to the model and the size of the data. `"given"` is one
+            local search from the values in `gp`. A number asks for that many searches, that one
+            included; from 3 on, variations of the best optimum are tried as well.
 
     >>> import jaxcov as jc
     >>> y = jc.datasets.irish_wind_anomalies("RPT")[:200]
@@ -61,21 +66,18 @@ def fit(
     check_concrete("fit", gp, y)
     spec, data = observe_some(spec_of(gp), y)
     values = in_best_precision(data.values)
-    fixed = list(fixed) if isinstance(fixed, Iterator) else fixed
-    problem = Problem(spec, data.gaps, fixed, bounds, method, max_iterations)
-    shaped = values.reshape(data.batch_shape + gp.event_shape)
+    problem = Problem.of(spec, data.gaps, fixed, bounds, method, max_iterations, starts)
     with progress_bar(progress, desc="fit", unit=" evaluations") as bar:
-        result = summarise(gp, shaped, problem, _solve(problem, values, bar))
-        spec = spec_of(result.model)
-        better = spec.solver.adapted(spec.covariance) if np.isfinite(result.aic) else None
-        if better is None:
+        highest: dict[str, float] = {}
+
+        def show(stage: Stage, flat: np.ndarray, result: Evaluation) -> Evaluation:
+            highest[stage.label] = max(highest.get(stage.label, -np.inf), -result.value)
+            bar.set_postfix_str(f"{stage.label} {highest[stage.label]:.4f}", refresh=False)
+            bar.update()
             return result
-        problem = Problem(
-            with_solver(spec, better), data.gaps, fixed, bounds, method, max_iterations
-        )
-        found = _solve(problem, values, bar, from_given=True)
-        found = found._replace(evaluations=found.evaluations + result.evaluations)
-        return summarise(gp, shaped, problem, found)
+
+        solution = solve(problem, values, show)
+    return summarise(gp, values.reshape(data.batch_shape + gp.event_shape), problem, solution)
 
 
 def check_concrete(caller: str, gp: Process, y: Any) -> None:
@@ -112,45 +114,6 @@ def _warn_of_float32() -> None:
         'For float64, call jax.config.update("jax_enable_x64", True) at start-up.',
         stacklevel=4,
     )
-
-
-def _solve(problem: Problem, values: np.ndarray, bar: Any, from_given: bool = False) -> Minima:
-    """Search, by way of the solver's cheap pilot if it has one and that finds a clear optimum."""
-    spec, spent = problem.spec, 0
-
-    def carry_out(spec: Specification, plan: Plan) -> Minima:
-        nonlocal spent
-        # Moved to the device once. Arrays that a solver has already placed stay where they are.
-        arguments, best = jax.tree.map(jnp.asarray, (spec, values)), np.inf
-
-        def objective(flat: np.ndarray) -> Evaluation:
-            nonlocal best
-            result = unpack(evaluate(problem.objective, *arguments, flat))
-            best = min(best, result.value)
-            bar.set_postfix_str(f"log-likelihood {-best:.4f}", refresh=False)
-            bar.update()
-            return result
-
-        found = run(plan, objective)
-        spent += found.evaluations
-        return found._replace(evaluations=spent)
-
-    def is_clear(found: Minima) -> bool:
-        return found.optima[0].is_clear and bool(np.isfinite(found.optima[0].covariance).all())
-
-    if problem.free and (pilot := spec.solver.pilot()):
-        solver, share = pilot
-        cheap = eqx.tree_at(lambda spec: spec.solver, spec, solver)
-        found = carry_out(cheap, problem.plan(values, from_given=from_given))
-        if is_clear(found):
-            flat = found.coordinates.values(found.optima[0].point.position)
-            fitted = problem.objective.spec_at(spec, flat)
-            if not from_given and spec.solver.adapted(fitted.covariance) is not None:
-                return found  # `fit` is about to start again from here with that solver.
-            found = carry_out(spec, problem.plan_from_pilot(values, found, share))
-            if is_clear(found):
-                return found
-    return carry_out(spec, problem.plan(values, from_given=from_given))
 
 
 # Series evaluated together on one device: enough to spread the cost of a call, and few enough
@@ -226,6 +189,7 @@ def fit_many(
     progress: bool | None = None,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
+    starts: str | int = "auto",
 ) -> Fits:
     """Fit `gp` to each of `ys` separately, through one compiled, vectorised likelihood.
 
@@ -242,6 +206,7 @@ def fit_many(
         progress: As for `fit`.
         mesh: Devices over which to spread each batch.
         batch_size: How many series to evaluate together; by default up to 32 a device.
+        starts: As for `fit`.
     """
     check_concrete("fit_many", gp, ys)
     ys, event = np.asarray(as_numbers("ys", ys, allow_complex=True)), gp.event_shape
@@ -250,7 +215,12 @@ def fit_many(
     mesh, fixed = as_mesh(mesh), list(fixed) if isinstance(fixed, Iterator) else fixed
     batch_size = None if batch_size is None else as_count("batch_size", batch_size)
     pose = functools.partial(
-        Problem, fixed=fixed, bounds=bounds, method=method, max_iterations=max_iterations
+        Problem.of,
+        fixed=fixed,
+        bounds=bounds,
+        method=method,
+        max_iterations=max_iterations,
+        starts=starts,
     )
     complete = pose(spec_of(gp), "none")
     fits: dict[int, Fit] = {}
@@ -267,9 +237,9 @@ def fit_many(
             problem = complete if gaps == "none" else pose(spec, gaps)
             values = in_best_precision(data.values).reshape(len(members), -1, spec.covariance.size)
             width = min(batch_size or _batch_size(spec, values[0].size, mesh), len(members))
-            for index, found in _solve_many(problem, values, width, mesh):
+            for index, solution in _solve_many(problem, values, width, mesh):
                 y = values[index].reshape(ys.shape[1:])
-                fits[members[index]] = summarise(gp, y, problem, found)
+                fits[members[index]] = summarise(gp, y, problem, solution)
                 bar.update()
     return Fits(tuple(fits[index] for index in range(len(ys))))
 
@@ -281,15 +251,35 @@ def _batch_size(spec: Specification, values: int, mesh: Mesh | None) -> int:
 
 def _solve_many(
     problem: Problem, values: np.ndarray, width: int, mesh: Mesh | None
+) -> Iterator[tuple[int, Solution]]:
+    """Take every series through its stages. Stages on the same likelihood share their batches."""
+    searches = [stages(problem, series) for series in values]
+    waiting = {index: next(search) for index, search in enumerate(searches)}
+    while waiting:
+        first = next(iter(waiting.values()))
+        batch = {i: stage for i, stage in waiting.items() if stage.spec is first.spec}
+        # A solver that was adapted to one series serves that series alone.
+        size = width if first.spec is problem.spec or len(batch) > 1 else 1
+        for index, found in _run_batch(problem.objective, batch, size, mesh):
+            try:
+                waiting[index] = searches[index].send(found)
+            except StopIteration as stop:
+                del waiting[index]
+                yield index, stop.value
+
+
+def _run_batch(
+    objective: Objective, batch: dict[int, Stage], width: int, mesh: Mesh | None
 ) -> Iterator[tuple[int, Minima]]:
-    """Search on each series, `width` of them at a time."""
-    spec = jax.tree.map(jnp.asarray, problem.spec) if mesh is None else problem.spec
+    indices, members = list(batch), list(batch.values())
+    spec = jax.tree.map(jnp.asarray, members[0].spec) if mesh is None else members[0].spec
 
-    def objective(indices: list[int], rows: np.ndarray) -> Iterator[Evaluation]:
-        results = _evaluate_each(problem.objective, mesh, spec, (values[indices], rows))
-        return map(unpack, np.asarray(results))
+    def evaluations(places: list[int], rows: np.ndarray) -> Iterator[Evaluation]:
+        values = np.stack([members[place].values for place in places])
+        return map(unpack, np.asarray(_evaluate_each(objective, mesh, spec, (values, rows))))
 
-    return run_together(map(problem.plan, values), objective, width)
+    for place, found in run_together((stage.plan for stage in members), evaluations, width):
+        yield indices[place], found
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))

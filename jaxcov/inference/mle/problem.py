@@ -1,5 +1,6 @@
-"""A maximum-likelihood problem: its compiled objective, and the plan for solving it."""
+"""A maximum-likelihood problem: its compiled objective, free parameters and bounds."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,18 +12,13 @@ from jaxcov.core.inputs import as_count
 from jaxcov.core.names import held_names, named_bounds
 from jaxcov.core.parameters import named_parameters, with_parameters
 from jaxcov.core.transforms import flatten, unflatten
+from jaxcov.inference.mle.oscillators import Oscillator, probed
 from jaxcov.inference.mle.starts import Starts
+from jaxcov.inference.mle.surrogates import Pilot, Subset, pilot_of, subset_of
 from jaxcov.inference.optimise.coordinates import Coordinates
-from jaxcov.inference.optimise.lbfgs import Search
 from jaxcov.inference.optimise.minimise import (
-    NO_START,
     Evaluation,
-    Minima,
-    Plan,
-    in_parameters,
-    minimise,
 )
-from jaxcov.inference.optimise.optimum import LARGE, Optimum, Settings, optimise
 from jaxcov.kernels.structure import scaling
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.specification import Specification
@@ -70,70 +66,73 @@ class Problem:
     def __init__(
         self,
         spec: Specification,
+        objective: Objective,
+        bounds: dict[str, tuple[Any, Any]],
+        max_iterations: int,
+        starts: str | int,
+        has_prior: bool = False,
+    ) -> None:
+        if isinstance(starts, str) and starts not in ("auto", "given"):
+            raise ValueError(
+                f"starts must be 'auto', 'given' or a number of searches, got {starts!r}."
+            )
+        self.searches = (
+            {"auto": None, "given": 1}[starts]
+            if isinstance(starts, str)
+            else as_count("starts", starts)
+        )
+        """How many searches the user asked for, if any number."""
+        self.spec, self.objective, self.bounds, self.has_prior = spec, objective, bounds, has_prior
+        self.iterations = as_count("max_iterations", max_iterations)
+        self.parameters, self.free = named_parameters(spec), list(dict(objective.shapes))
+        self.starts = Starts(spec, self.parameters, self.free)
+        self.size = len(flatten(self.free, self.starts.given))
+
+    @classmethod
+    def of(
+        cls,
+        spec: Specification,
         gaps: str,
         fixed: Any,
         bounds: Any,
         method: str,
         max_iterations: int,
-    ) -> None:
+        starts: str | int,
+    ) -> "Problem":
+        """The problem that the arguments of `fit` pose."""
         if method not in ("ml", "reml"):
             raise ValueError(f"method must be 'ml' or 'reml', got {method!r}.")
-        self.spec, self.method = spec, method
-        self.iterations = as_count("max_iterations", max_iterations)
-        self.parameters = named_parameters(spec)
-        held = held_names(fixed, list(self.parameters))
-        self.bounds = named_bounds({} if bounds is None else bounds, self.parameters, held)
-        free = [name for name in self.parameters if name not in held]
-        redundant = set(scaling(spec.kernel, free, spec.sites.points).redundant) - set(self.bounds)
-        self.free = [name for name in free if name not in redundant]
-        self.starts = Starts(spec, self.parameters, self.free)
-        shapes = tuple((name, np.shape(self.parameters[name].value)) for name in self.free)
-        self.objective = Objective(shapes, gaps, method == "reml")
-        self.size = len(flatten(self.free, self.starts.given))
+        parameters = named_parameters(spec)
+        held = held_names(fixed, list(parameters))
+        bounds = named_bounds({} if bounds is None else bounds, parameters, held)
+        free = [name for name in parameters if name not in held]
+        redundant = set(scaling(spec.kernel, free, spec.sites.points).redundant) - set(bounds)
+        shapes = tuple((n, np.shape(parameters[n].value)) for n in free if n not in redundant)
+        return cls(spec, Objective(shapes, gaps, method == "reml"), bounds, max_iterations, starts)
+
+    @property
+    def method(self) -> str:
+        """`"ml"` or `"reml"`."""
+        return "reml" if self.objective.restricted else "ml"
+
+    # What follows does not depend on the data, so the series of `fit_many` share it.
+
+    @functools.cached_property
+    def pilot(self) -> Pilot | None:
+        """The solver's pilot, if it has one."""
+        return pilot_of(self.spec) if self.free else None
+
+    @functools.cached_property
+    def subset(self) -> Subset:
+        """The model on a few hundred of its sites."""
+        return subset_of(self.spec)
+
+    @functools.cached_property
+    def probed_oscillators(self) -> list[Oscillator]:
+        """The oscillations that evaluating the covariance shows."""
+        with jax.debug_nans(False):  # Trial values may be invalid.
+            return list(probed(self.starts))
 
     def coordinates(self, variances: np.ndarray) -> Coordinates:
         """The optimiser's coordinates, for data with this variance in each output."""
         return Coordinates.of(self.parameters, self.free, self.bounds, self.starts.units(variances))
-
-    def plan(self, values: np.ndarray, *, from_given: bool = False) -> Plan:
-        """Fit flattened replicates. `from_given` trusts the model's own values as the start."""
-        residuals, variances = self.starts.spread(values)
-        degenerate = bool(self.starts.scales) and not variances.any()
-        variances = np.where(variances > 0, variances, 1.0)
-        coordinates, settings = self.coordinates(variances), self._settings(values)
-        starts = [flatten(self.free, self.starts.given)]
-        if degenerate:
-            return in_parameters(_give_up(coordinates.position(starts[0])), coordinates)
-        if from_given:
-            return minimise(starts, settings, coordinates)
-        starts += [flatten(self.free, s) for s in self.starts.candidates(residuals, variances)]
-        multimodal = len(self.starts.geometry) > 1 and settings.num_values <= LARGE
-        rescale = self.starts.rescaled if self.starts.scalable else None
-        return minimise(starts, settings, coordinates, searches=1 + multimodal, rescale=rescale)
-
-    def plan_from_pilot(self, values: np.ndarray, pilot: Minima, share: float) -> Plan:
-        """Go on from the optimum of a `share` of the likelihood, scaling up its curvature."""
-        best = pilot.optima[0]
-        variances, axes = np.linalg.eigh(share * best.covariance)
-        at_limit = np.eye(len(axes))[:, best.at_limit]
-        basis = np.concatenate([axes * np.sqrt(np.maximum(variances, 0)), at_limit], axis=1)
-
-        def search() -> Search[list[Optimum]]:
-            point = yield best.point.position
-            if not np.isfinite(point.value):
-                return [Optimum.failed(point, NO_START)]
-            return [(yield from optimise(point, pilot.coordinates, self._settings(values), basis))]
-
-        return in_parameters(search(), pilot.coordinates)
-
-    def _settings(self, values: np.ndarray) -> Settings:
-        return Settings.of(values.dtype, int(np.sum(~np.isnan(values))), self.iterations)
-
-
-def _give_up(position: np.ndarray) -> Search[list[Optimum]]:
-    reason = (
-        "the data are degenerate: they do not vary round the mean or trend (constant data, or no "
-        "more values than coefficients), so the likelihood grows without limit as the variance "
-        "runs to 0"
-    )
-    return [Optimum.failed((yield position), reason)]

@@ -12,7 +12,10 @@ from jaxcov.core.names import ByName
 from jaxcov.core.parameters import named_parameters
 from jaxcov.core.transforms import unflatten
 from jaxcov.inference.mle.problem import Objective, Problem
+from jaxcov.inference.mle.search import Solution
+from jaxcov.inference.mle.verdict import FLAT_LIKELIHOOD, judge
 from jaxcov.inference.optimise.minimise import Minima
+from jaxcov.inference.optimise.multistart import SAME_VALUE
 from jaxcov.inference.report import format_table
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned
@@ -29,16 +32,31 @@ class Curvature(NamedTuple):
     unknown: list[int]
     """The estimates that have no standard error."""
 
-    def covariance(self, spec: Specification, y: np.ndarray) -> Float[np.ndarray, "q q"]:
-        """The inverse information, or the sandwich if the solver's likelihood needs one."""
-        covariance = self.inverse_information.copy()
-        if not spec.solver.exact and covariance.size and np.isfinite(covariance).all():
-            replicates = y.reshape(-1, spec.covariance.size)
-            scores = _score_covariance(self.objective, spec, replicates, self.estimates)
-            if scores is not None:
-                covariance = covariance @ (len(replicates) * np.asarray(scores, float)) @ covariance
+    def scores(self, spec: Specification, y: np.ndarray) -> Float[np.ndarray, "q q"] | None:
+        """The covariance of the log-likelihood's gradient, if it is not the information."""
+        information = self.inverse_information
+        if spec.solver.exact or not (information.size and np.isfinite(information).all()):
+            return None
+        replicates = y.reshape(-1, spec.covariance.size)
+        scores = _score_covariance(self.objective, spec, replicates, self.estimates)
+        return None if scores is None else len(replicates) * np.asarray(scores, float)
+
+    def covariance(self, scores: np.ndarray | None) -> Float[np.ndarray, "q q"]:
+        """The inverse information, or the sandwich if the scores have a covariance of their own."""
+        inverse = self.inverse_information
+        covariance = inverse.copy() if scores is None else inverse @ scores @ inverse
         covariance[self.unknown] = covariance[:, self.unknown] = np.nan
         return covariance
+
+    def excess_parameters(self, scores: np.ndarray | None) -> float:
+        """How far the effective number of parameters, `tr(inv(H) J)`, exceeds their count.
+
+        Estimates without a standard error count as one parameter each.
+        """
+        if scores is None:
+            return 0.0
+        known = np.delete(np.arange(len(scores)), self.unknown)
+        return float(np.sum((self.inverse_information * scores)[np.ix_(known, known)]) - len(known))
 
 
 @functools.partial(quick_jit, static_argnums=0)
@@ -49,6 +67,13 @@ def _score_covariance(
     data, _ = spec.data(values[:1], objective.gaps != "none")
     flat = flat.astype(spec.sites.points.dtype)
     return spec.solver.score_covariance(lambda x: objective.spec_at(spec, x).covariance, flat, data)
+
+
+class LocalOptimum(NamedTuple):
+    """An entry of `Fit.optima`."""
+
+    params: ByName
+    log_likelihood: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -79,11 +104,24 @@ class Fit:
     num_parameters: int
     evaluations: int
     _curvature: Curvature
+    _lower_optima: tuple[LocalOptimum, ...] = ()
+
+    @property
+    def optima(self) -> tuple[LocalOptimum, ...]:
+        """The distinct optima that the search found, best first, starting with this fit's own.
+
+        Optima of equal height, such as those that differ by the order of like terms, count as one.
+        """
+        return LocalOptimum(self.params, self.log_likelihood), *self._lower_optima
+
+    @functools.cached_property
+    def _scores(self) -> np.ndarray | None:
+        return self._curvature.scores(spec_of(self.model), self.y)
 
     @functools.cached_property
     def covariance(self) -> Float[np.ndarray, "q q"]:
         """The covariance of the estimates, in the order of `stderr`, flattened."""
-        return self._curvature.covariance(spec_of(self.model), self.y)
+        return self._curvature.covariance(self._scores)
 
     @property
     def stderr(self) -> ByName:
@@ -97,8 +135,14 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, `2 num_parameters - 2 log_likelihood`; lower is better."""
-        return 2 * self.num_parameters - 2 * self.log_likelihood
+        """Akaike's criterion, `2 num_parameters - 2 log_likelihood`; lower is better.
+
+        For a likelihood whose standard errors take the sandwich form, as Whittle's do, it is the
+        composite-likelihood criterion (Varin & Vidoni 2005): the covariance parameters count as
+        `tr(inv(H) J)`, where `H` is the curvature and `J` the covariance of the gradient.
+        """
+        excess = self._curvature.excess_parameters(self._scores)
+        return 2 * (self.num_parameters + excess) - 2 * self.log_likelihood
 
     @property
     def conditioned(self) -> Conditioned:
@@ -166,15 +210,18 @@ class Fit:
 MOST_ENTRIES_SHOWN = 16
 
 
-def summarise(process: Process, y: np.ndarray, problem: Problem, found: Minima) -> Fit:
+def summarise(process: Process, y: np.ndarray, problem: Problem, solution: Solution) -> Fit:
     """The `Fit` at the best of the optima that a search found."""
-    coordinates, optimum = found.coordinates, found.optima[0]
-    flat = coordinates.values(optimum.point.position)
-    spec = problem.objective.spec_at(problem.spec, flat)
+    found = solution.found
+    coordinates, optimum, flat = found.coordinates, found.optima[0], found.values[0]
+    spec = problem.objective.spec_at(solution.spec, flat)
     # Row i holds the slopes of parameter i in the coordinates.
     jacobian = coordinates.pull_back(optimum.point.position, np.eye(len(flat)))
     covariance = jacobian @ optimum.covariance @ jacobian.T
-    verdict = judge(problem, found, _FLAT_LIKELIHOOD)
+    verdict = judge(problem, found, FLAT_LIKELIHOOD)
+    lower, message = _lower_optima(problem, found), verdict.message
+    if lower and (gap := -optimum.point.value - lower[0].log_likelihood) < _RIVAL:
+        message += f" Another optimum is only {gap:.2g} lower in log-likelihood; see optima."
     coefficients = spec.trend.basis.shape[1] * (spec.kernel.outputs or 1) * spec.real_parts
     return Fit(
         model=with_spec(process, spec),
@@ -182,7 +229,7 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, found: Minima) 
         params=params_of(spec),
         log_likelihood=-float(optimum.point.value),
         converged=verdict.converged,
-        message=verdict.message,
+        message=message,
         at_limit=tuple(coordinates.labels[i] for i in verdict.at_limit),
         method=problem.method,
         num_parameters=len(flat) + coefficients * (y.size // spec.covariance.size),
@@ -190,7 +237,23 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, found: Minima) 
         _curvature=Curvature(
             problem.objective, flat, covariance, verdict.at_limit + verdict.undetermined
         ),
+        _lower_optima=tuple(lower),
     )
+
+
+# The data do not clearly prefer the best optimum to one that is less than this far below it.
+_RIVAL = 2.0
+
+
+def _lower_optima(problem: Problem, found: Minima) -> list[LocalOptimum]:
+    lower, last = [], found.optima[0].point.value
+    for optimum, flat in zip(found.optima[1:], found.values[1:], strict=True):
+        if not optimum.failure and optimum.point.value > last + SAME_VALUE:
+            last = optimum.point.value
+            lower.append(
+                LocalOptimum(params_of(problem.objective.spec_at(problem.spec, flat)), -last)
+            )
+    return lower[: problem.searches and problem.searches - 1]
 
 
 def failed_fit(process: Process, y: np.ndarray, problem: Problem, reason: str) -> Fit:
@@ -215,48 +278,3 @@ def failed_fit(process: Process, y: np.ndarray, problem: Problem, reason: str) -
 def params_of(spec: Specification) -> ByName:
     """Every parameter as a NumPy value."""
     return ByName({name: np.array(p.value)[()] for name, p in named_parameters(spec).items()})
-
-
-class Verdict(NamedTuple):
-    """What to tell the user of a search. The lists index the flat parameters."""
-
-    converged: bool
-    message: str
-    at_limit: list[int]
-    undetermined: list[int]
-
-
-_FLAT_LIKELIHOOD = (
-    "the likelihood is flat along {}, so there is no single maximum: these run to a limit or trade "
-    "off against each other; fix or bound one"
-)
-# A variance below this fraction of the data's has vanished.
-_VANISHED = 1e-5
-
-
-def judge(problem: Problem, found: Minima, flat_advice: str) -> Verdict:
-    """The verdict on the best optimum. `flat_advice` has a place for the undetermined parameters.
-
-    Zero is outside a variance's range, but a term whose variance has gone there is a sound answer.
-    """
-    coordinates, optimum = found.coordinates, found.optima[0]
-    flat, labels = coordinates.values(optimum.point.position), coordinates.labels
-    names = [name for name, shape in coordinates.shapes.items() for _ in np.ndindex(shape)]
-    vanished = [
-        i
-        for i in optimum.flat
-        if problem.parameters[names[i]].declaration.unit == "variance"
-        and flat[i] < _VANISHED * coordinates.axes[i].unit
-    ]
-    undetermined = [i for i in optimum.flat if i not in vanished]
-    notes = [optimum.failure] if optimum.failure else []
-    if undetermined:
-        listed = ", ".join(f"{labels[i]} ({flat[i]:.3g})" for i in undetermined)
-        notes.append(flat_advice.format(listed))
-    converged = not notes
-    notes += [f"{labels[i]} ran to its limit, {flat[i]:.6g}" for i in optimum.at_limit]
-    notes += [f"{labels[i]} ran to its limit, 0" for i in vanished]
-    message = ("Converged" if converged else "Not converged") + (": " if notes else "")
-    return Verdict(
-        converged, f"{message}{'; '.join(notes)}.", optimum.at_limit + vanished, undetermined
-    )

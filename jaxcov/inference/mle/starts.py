@@ -1,25 +1,19 @@
 """Starting values that follow the units of the data."""
 
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from jaxcov.core.parameters import Parameter
 from jaxcov.core.transforms import flatten
-from jaxcov.kernels.structure import Geometry, geometries, scaling
+from jaxcov.kernels.structure import geometries, scaling
 from jaxcov.processes.specification import Specification
 
 Values = dict[str, np.ndarray]
 
-# How many lengthscales are tried between the spacing of the sites and half their extent.
-_NUM_LENGTHS = 4
-# Terms of a sum start this far apart in lengthscale; equal terms would stay equal.
-_STAGGER = 4.0
-# The part of the data's variance given to the noise at first.
-_NOISE_SHARE = 0.1
+# Larger arrays, such as a network's weights, keep their given values in every start.
+_MOST_VARIED_ENTRIES = 4
 
 
 class Starts:
@@ -40,6 +34,16 @@ class Starts:
         self.scalable = scales.complete and no_known_noise
         """Whether `rescaled` multiplies the whole covariance matrix."""
         self.lengths = {name: self._lengths(name) for name in self.geometry}
+        self.angles = [name for name in free if self._unit(name) == "angle"]
+        self.shapes = [
+            name
+            for name, value in self.given.items()
+            if name.startswith("kernel.")
+            and self._unit(name) is None
+            and parameters[name].declaration.ndim is not None
+            and value.size <= _MOST_VARIED_ENTRIES
+        ]
+        """The declared parameters of the kernel that have no unit."""
 
     def spread(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The data less their mean and least-squares trend, and the variance of each output.
@@ -63,7 +67,7 @@ class Starts:
         units = {name: self._target(name, variances) for name in self.scales}
         for name, (spacing, extent) in self.lengths.items():
             middle = np.sqrt(spacing * extent)
-            units[name] = middle if self._unit(name) == "length" else 1 / middle
+            units[name] = 1 / middle if self._unit(name) == "frequency" else middle
         return units
 
     def rescaled(self, flat: np.ndarray, factor: float) -> np.ndarray:
@@ -73,55 +77,39 @@ class Starts:
         }
         return flat * factor ** flatten(powers, powers)
 
-    def candidates(self, residuals: np.ndarray, variances: np.ndarray) -> Iterator[Values]:
-        """Starts with the data's variance, at several lengthscales and likely frequencies."""
-        signed = [
-            name
-            for name in self.scales
-            if self._unit(name) == "amplitude" and self.given[name].shape == variances.shape != (1,)
-        ]
-        signs = _signs(residuals, variances) if signed else np.ones(1)
-        for start in self._by_length_and_frequency(residuals, variances):
-            yield start
-            # A search cannot take an output's scale through zero, so the data's signs are tried.
-            if any(np.ptp(np.sign(start[name]) * signs) for name in signed):
-                yield start | {name: np.abs(start[name]) * signs for name in signed}
-
-    ladder = candidates
-
-    def _by_length_and_frequency(
-        self, residuals: np.ndarray, variances: np.ndarray
-    ) -> Iterator[Values]:
-        start = dict(self.given)
-        share = (1 - _NOISE_SHARE * ("noise" in start)) / max(len(self.terms), 1)
-        for names, unit_variance in self.terms:
+    def with_shares(
+        self, start: Values, shares: Sequence[float], noise: float, variances: np.ndarray
+    ) -> Values:
+        """`start`, with these shares of the data's variance in its terms and in its noise."""
+        start = dict(start)
+        terms = [*self.terms, (["noise"] if "noise" in start else [], 1.0)]
+        for (names, unit_variance), share in zip(terms, [*shares, noise], strict=True):
             for name in names:
                 size = self._target(name, variances * share / unit_variance / len(names))
                 start[name] = self._direction(name) * size
-        if "noise" in start:
-            start["noise"] = self._direction("noise") * self._target(
-                "noise", variances * _NOISE_SHARE
-            )
-        lengths = [name for name in self.geometry if self._unit(name) == "length"]
-        frequencies = [name for name in self.geometry if name not in lengths]
-        terms = [self.geometry[name].term for name in lengths]
-        middle = np.mean(terms) if terms else 0
-        peaks = [_peaks(self.geometry[name], residuals) for name in frequencies]
-        for fraction, order, peak in itertools.product(
-            np.linspace(0, 1, _NUM_LENGTHS) if lengths else [0],
-            (1, -1) if len(set(terms)) > 1 else (1,),
-            range(max(map(len, peaks), default=1)),
-        ):
-            for name, term in zip(lengths, terms, strict=True):
-                spacing, extent = self.lengths[name]
-                stagger = _STAGGER ** (order * (term - middle))
-                start[name] = spacing * (extent / 2 / spacing) ** fraction * stagger
-            for offset, (name, found) in enumerate(zip(frequencies, peaks, strict=True)):
-                if found:
-                    frequency = found[(peak + offset) % len(found)]
-                    valid = self.parameters[name].declaration.range.contains(frequency)
-                    start[name] = np.full_like(start[name], frequency if valid else abs(frequency))
-            yield dict(start)
+        return start
+
+    def candidates(self, residuals: np.ndarray, variances: np.ndarray) -> Iterator[Values]:
+        """Starts with the data's variance, at several lengthscales. `find_modes` does better."""
+        shares = [0.9 / max(len(self.terms), 1)] * len(self.terms)
+        start = self.with_shares(self.given, shares, 0.1, variances)
+        for level in np.linspace(0, 1, 4):
+            yield start | {n: self.length_at(n, level) for n in self.geometry}
+
+    def length_at(self, name: str, level: Any) -> np.ndarray:
+        """A length, or its inverse for a rate. Level 0 is the spacing and 1 half the extent."""
+        spacing, extent = self.lengths[name]
+        # In more dimensions the typical distance between two sites is longer than along one axis.
+        longest = extent * np.sqrt(self.geometry[name].points.shape[1]) / 2
+        length = spacing * (longest / spacing) ** level
+        return np.asarray(1 / length if self._unit(name) == "frequency" else length)
+
+    def term_of(self, name: str) -> int | None:
+        """The index of the term that holds a parameter; None if it is shared, as by a factor."""
+        paths = [name.rsplit(".", cut)[0] + "." for cut in range(1, name.count(".") + 1)]
+        depths = [sum(map(names[0].startswith, paths)) for names, _ in self.terms]
+        deepest = [index for index, depth in enumerate(depths) if depth == max(depths)]
+        return deepest[0] if len(deepest) == 1 else None
 
     def _unit(self, name: str) -> str | None:
         return self.parameters[name].declaration.unit
@@ -171,25 +159,3 @@ class Starts:
         per_side = max(distinct ** (1 / max(int(np.count_nonzero(extents)), 1)), 4)
         extent = np.broadcast_to(extent, self.given[name].shape)
         return extent / per_side, extent
-
-
-def _signs(residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """The sign of each output in the data's first principal component."""
-    standard = np.nan_to_num(residuals.real).reshape(-1, len(variances)) / np.sqrt(variances)
-    loadings = np.linalg.eigh(standard.T @ standard)[1][:, -1]
-    return np.where(loadings * loadings[0] < 0, -1.0, 1.0)
-
-
-def _peaks(geometry: Geometry, residuals: np.ndarray) -> list[float]:
-    """The angular frequencies at which a series, and its differences, have most power."""
-    seen = ~np.isnan(residuals[0, :, 0])
-    if geometry.points.shape[1] > 1 or len(np.unique(geometry.points[seen])) < 8:
-        return []
-    order = np.argsort(geometry.points[seen, 0])
-    times = geometry.points[seen, 0][order]
-    even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
-    series = np.interp(even, times, residuals[0, seen, 0][order])
-    omega = 2 * np.pi * np.fft.fftfreq(len(series), step)
-    # Differences bring out a peak that a red background hides. Smoothing discounts lone spikes.
-    powers = (np.abs(np.fft.fft(x, len(series))) ** 2 for x in (series, np.diff(series)))
-    return [float(omega[uniform_filter1d(power, 3, mode="wrap").argmax()]) for power in powers]

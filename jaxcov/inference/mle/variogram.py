@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxcov.core.inputs import AnyArray, as_finite, is_traced, refuse_entries
 from jaxcov.core.names import ByName
-from jaxcov.core.transforms import flatten
 from jaxcov.empirical.variograms import Variogram
 from jaxcov.inference.mle.fit import in_best_precision
 from jaxcov.inference.mle.problem import Objective, Problem
-from jaxcov.inference.mle.result import judge, params_of
-from jaxcov.inference.optimise.minimise import Evaluation, minimise, run
+from jaxcov.inference.mle.result import params_of
+from jaxcov.inference.mle.strategy import Strategy
+from jaxcov.inference.mle.verdict import judge
+from jaxcov.inference.optimise.minimise import Evaluation, run
 from jaxcov.inference.optimise.optimum import Settings
 from jaxcov.inference.report import format_table
 from jaxcov.kernels.base import Kernel, check_kernel
@@ -171,10 +172,11 @@ def fit_variogram(
     weights: Any = "gstat",
     *,
     max_iterations: int = 500,
+    starts: str | int = "auto",
 ) -> VariogramFit:
     """Minimise `sum(weight * (gamma - noise - kernel.variogram(lag))^2)` over the parameters.
 
-    The given values compete with starts scaled to the variogram, so defaults do in any units.
+    The search is that of `fit`, with starts scaled to the variogram, so defaults do in any units.
     With several outputs, each cross or direct term is divided by the two outputs' largest
     semivariances, so that their units do not matter either.
 
@@ -188,6 +190,7 @@ def fit_variogram(
         weights: `"gstat"` for `count / lag^2`, `"cressie"` for `count / model^2` (Cressie 1985),
             `"count"`, `"equal"`, or an array like `gamma` for each variogram.
         max_iterations: The most L-BFGS iterations from one start.
+        starts: As for `fit`.
 
     >>> import jaxcov as jc
     >>> soil = jc.datasets.meuse()
@@ -210,7 +213,7 @@ def fit_variogram(
     # and the spacing and extent from which their starts are chosen.
     sites = np.unique(np.concatenate([-bins.lag, bins.lag]), axis=0)
     spec = spec_of(GaussianProcess(kernel, sites, noise))
-    problem = Problem(spec, "none", fixed, bounds, "ml", max_iterations)
+    problem = Problem.of(spec, "none", fixed, bounds, "ml", max_iterations, starts)
     if problem.size > len(bins.gamma):
         raise ValueError(
             f"The variogram has {len(bins.gamma)} value(s) for {problem.size} free parameters; use "
@@ -228,17 +231,14 @@ def fit_variogram(
     # starts for frequency parameters.
     rows = np.abs(np.linalg.norm(sites, axis=1)[:, None] - np.linalg.norm(bins.lag, axis=1))
     series = np.asarray(bins.gamma - bins.gamma.mean())[rows.argmin(axis=1)].reshape(1, -1, 1)
-    starts = [problem.starts.given, *problem.starts.candidates(series, sills)]
-    plan = minimise(
-        [flatten(problem.free, s) for s in starts], settings, problem.coordinates(sills)
-    )
+    plan = Strategy(problem, series, sills, settings, is_likelihood=False).everywhere()
     found = run(plan, lambda flat: Evaluation(*jax.device_get(_loss(*arguments, flat))))
 
     best = found.optima[0]
     if best.failure:  # The optimiser's own advice is about covariance matrices.
         found.optima[0] = best._replace(failure=_NO_MINIMUM)
     verdict = judge(problem, found, _FLAT_VARIOGRAM)
-    fitted = problem.objective.spec_at(spec, found.coordinates.values(best.point.position))
+    fitted = problem.objective.spec_at(spec, found.values[0])
     return VariogramFit(
         kernel=fitted.kernel,
         noise=None if fitted.noise is None else np.array(fitted.noise)[()],

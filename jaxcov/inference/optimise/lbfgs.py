@@ -40,9 +40,7 @@ _DECREASE, _CURVATURE = 1e-4, 0.9
 _TRIALS = 12
 
 
-def drive(
-    search: Generator[np.ndarray, Any, Result], objective: Callable[[np.ndarray], Any]
-) -> Result:
+def drive(search: Generator[Any, Any, Result], objective: Callable[[Any], Any]) -> Result:
     """Run one search to its end, answering each position that it yields with `objective`."""
     try:
         position = next(search)

@@ -20,14 +20,8 @@ import numpy as np
 
 from jaxcov.inference.optimise.coordinates import Coordinates
 from jaxcov.inference.optimise.lbfgs import Point, Search, drive
-from jaxcov.inference.optimise.optimum import LARGE, Optimum, Settings, optimise
-
-# Two searches found the same optimum if they agree this well in value and in every coordinate.
-_SAME_VALUE, _SAME_POSITION = 0.05, 0.1
-NO_START = (
-    "the likelihood is not finite at any start, because the covariance matrix is singular or not "
-    "positive definite; add noise, or start from a rougher kernel"
-)
+from jaxcov.inference.optimise.multistart import Effort, Hints, Multistart, Start
+from jaxcov.inference.optimise.optimum import Optimum, Settings
 
 
 class Evaluation(NamedTuple):
@@ -50,71 +44,41 @@ class Minima(NamedTuple):
     coordinates: Coordinates
     evaluations: int
 
+    @property
+    def values(self) -> list[np.ndarray]:
+        """The flat parameters at each optimum."""
+        return [self.coordinates.values(optimum.point.position) for optimum in self.optima]
+
 
 Plan = Generator[np.ndarray, Evaluation, Minima]
 """Yields flat parameters, and is sent the objective there."""
 
 
 def minimise(
-    starts: Sequence[np.ndarray],
+    starts: Sequence[np.ndarray | Start],
     settings: Settings,
     coordinates: Coordinates | None = None,
     *,
     searches: int | None = None,
-    rescale: Callable[[np.ndarray, float], np.ndarray] | None = None,
+    effort: Effort | None = None,
+    hints: Hints | None = None,
 ) -> Plan:
-    """Evaluate every start, search from the best of them, and collect the distinct optima.
+    """Search from the first start and from the best of the others, and collect the optima.
 
     Args:
-        starts: Flat parameters. The first is the user's own, which may hold knowledge, so it is
-            followed whenever more than one search is asked for.
+        starts: Flat parameters. The first is the user's own, which may hold knowledge.
         settings: The tolerances.
         coordinates: The parameters' ranges. By default they are unbounded and of order one, and
             an optimum's position is then the parameters themselves.
-        searches: How many of the best starts to follow; by default all.
-        rescale: Multiplies the covariance of a start by an `Evaluation.scale`.
+        searches: How many of the other starts to follow, by their values alone; by default all.
+        effort: In place of `searches`, for a choice by short descents and for further rounds.
+        hints: What else is known of the objective.
     """
-    coordinates = coordinates or Coordinates.unbounded(len(starts[0]))
-
-    def search() -> Search[list[Optimum]]:
-        points = []
-        for start in starts:
-            points.append((yield coordinates.position(start)))
-        scores = [point.value - (point.scale_gain if rescale else 0) for point in points]
-        ranked = [int(i) for i in np.argsort(scores, kind="stable") if np.isfinite(scores[i])]
-        # A single search that finds no clear optimum gets a second try, unless the data are large.
-        chosen = ranked[:2] if searches == 1 else ranked[:searches]
-        chosen += [0] * (searches != 1 and 0 in ranked and 0 not in chosen)
-        optima = []
-        for index in chosen:
-            point = points[index]
-            if rescale:
-                moved = yield coordinates.position(rescale(starts[index], point.scale))
-                point = moved if moved.value < point.value else point
-            optima.append((yield from optimise(point, coordinates, settings)))
-            if searches == 1 and (optima[-1].is_clear or settings.num_values > LARGE):
-                break
-        return distinct(optima, coordinates, settings) or [Optimum.failed(points[0], NO_START)]
-
-    return in_parameters(search(), coordinates)
-
-
-def distinct(optima: list[Optimum], coordinates: Coordinates, settings: Settings) -> list[Optimum]:
-    """The optima without repeats, best first. Of two with the same value a clear one is better."""
-
-    def same(one: Optimum, other: Optimum) -> bool:
-        # A fold gives each value of a parameter several coordinates, so these are recomputed.
-        here, there = (
-            coordinates.position(coordinates.values(o.point.position)) for o in (one, other)
-        )
-        apart = np.delete(np.abs(here - there), one.flat + other.flat).max(initial=0)
-        return abs(one.point.value - other.point.value) < _SAME_VALUE and apart < _SAME_POSITION
-
-    kept: list[Optimum] = []
-    for new in sorted(optima, key=lambda o: o.point.value + settings.acceptable * (not o.is_clear)):
-        if not any(same(new, old) for old in kept):
-            kept.append(new)
-    return kept
+    checked = [start if isinstance(start, Start) else Start(start) for start in starts]
+    coordinates = coordinates or Coordinates.unbounded(len(checked[0].values))
+    count = len(starts) if searches is None else searches
+    state = Multistart(coordinates, settings, hints or Hints())
+    return in_parameters(state.search(checked, effort or Effort(count, count)), coordinates)
 
 
 def in_parameters(search: Search[list[Optimum]], coordinates: Coordinates) -> Plan:

@@ -1,6 +1,7 @@
 """Finding an optimum from one start, and judging it by its curvature."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ _FIRST_STEPS, _MOST_FOR_EARLY_CURVATURE = 4, 12
 # A parameter this close to a closed limit, relatively, is tried at the limit.
 _NEAR_LIMIT = 1e-3
 # Beyond this many values an evaluation is expensive, and the likelihood is nearly quadratic.
-LARGE = 10_000
+_LARGE = 10_000
 
 
 class Settings(NamedTuple):
@@ -45,8 +46,8 @@ class Settings(NamedTuple):
         rounding = 16 * float(np.finfo(dtype).eps)
         if np.finfo(dtype).bits < 64:
             return cls(iterations, 1e-5, 2e-2, rounding / 8, num_values, 1e-2, True, 1e-5)
-        if num_values > LARGE:
-            return cls(iterations, 1e-7, 1e-4, rounding, num_values, 1e-6, False, 1e-7)
+        if num_values > _LARGE:
+            return cls(iterations, 1e-5, 1e-4, rounding, num_values, 1e-6, False, 1e-7)
         return cls(iterations, 1e-9, 1e-5, rounding, num_values, 1e-4, True, 1e-8)
 
     def noise(self, point: Point) -> float:
@@ -64,6 +65,8 @@ class Optimum(NamedTuple):
     flat: list[int]
     failure: str | None
     """Why this is no stationary point, if it is none."""
+    inert: Sequence[int] = ()
+    """The flat coordinates that have no effect even alone, rather than trading off with others."""
 
     @classmethod
     def failed(cls, point: Point, reason: str | None) -> "Optimum":
@@ -119,13 +122,9 @@ def optimise(
             if polished.value <= point.value + settings.noise(point):
                 point = polished
             unidentified = yield from _unidentified(point, quadratic.basis)
-            return Optimum(
-                point,
-                quadratic.covariance,
-                at_limit,
-                sorted({*quadratic.flat, *unidentified}),
-                None,
-            )
+            flat = sorted({*quadratic.flat, *unidentified})
+            inert = [index for index in flat if abs(hessian[index, index]) < 10 * _FLAT_CURVATURE]
+            return Optimum(point, quadratic.covariance, at_limit, flat, None, inert)
         if left <= 0 or (round_ > 0 and before - point.value < settings.acceptable):
             break
         if quadratic.downhill is not None:

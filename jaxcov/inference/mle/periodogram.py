@@ -1,0 +1,184 @@
+"""The frequencies at which data probably oscillate, whether the times are even or not."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import median_filter
+from scipy.special import fdtrc
+
+# Frequencies per Fourier frequency `2 pi / extent`, so that no peak falls between two.
+_OVERSAMPLING = 4
+# The times are rounded to this many bins in the shortest period: a phase error of at most pi / 8.
+_BINS_PER_PERIOD = 8
+# At most this many Fourier frequencies, or one a time if that is more, bound the FFT's size.
+_MOST_FREQUENCIES = 2**13
+# The powers of at most this many replicates and outputs are added up.
+_MOST_SERIES = 8
+# Polynomials of these degrees are removed in turn, since a slow background leaks over weak lines.
+_DEGREES = (1, 6, 20)
+# A periodic signal is sought in the sum of the powers of this many harmonics.
+_HARMONICS = 5
+_FEWEST_TIMES = 8
+
+
+class Periodogram:
+    """The periodogram of Lomb (1976) and Scargle (1982), by FFT as in Press & Rybicki (1989).
+
+    Args:
+        times: One coordinate of the sites, in any order and with any repeats.
+        residuals: Real or complex data `(replicates, sites, outputs)`, with NaN for gaps.
+    """
+
+    def __init__(self, times: np.ndarray, residuals: np.ndarray) -> None:
+        columns = np.moveaxis(residuals[:_MOST_SERIES], 1, -1).reshape(-1, len(times))
+        self.series = [
+            ((times - times.min())[seen], column[seen].astype(np.result_type(column, float)))
+            for column in columns[:_MOST_SERIES]
+            if len(np.unique(times[seen := ~np.isnan(column)])) >= _FEWEST_TIMES
+        ]
+        self.extent = float(np.ptp(times)) or 1.0
+        self.highest = _highest_frequency(np.unique(times)) if self.series else math.inf
+        """The highest angular frequency that the times can tell from a lower one."""
+        self.signed = np.iscomplexobj(residuals)
+
+    @functools.cached_property
+    def peaks(self) -> list[float]:
+        """Angular frequencies, the most likely first. They are signed if the data are complex."""
+        if not self.series:
+            return []
+        rankings = []
+        for degree in _DEGREES:
+            series = self._detrended(degree)
+            omega, power = self._power(series)
+            rankings.append(self._successive_peaks(series, omega, power))
+            rankings.append(_maxima(omega, power)[:3])
+        # A weak line on a red background stands out only against its neighbourhood.
+        stride = _OVERSAMPLING
+        background = np.repeat(median_filter(power[::stride], 31, mode="reflect"), stride)
+        contrast = power / np.maximum(background[: len(power)], np.finfo(float).tiny)
+        rankings.append(_maxima(omega, contrast)[:3])
+        # The fundamental of a train of pulses may be weaker than its harmonics.
+        overtones = [np.interp(k * omega, omega, contrast, 0, 0) for k in range(1, _HARMONICS + 1)]
+        rankings.append(_maxima(omega, np.log1p(overtones).sum(axis=0))[:3])
+        ranked = [
+            peak for place in range(3) for each in rankings for peak in each[place : place + 1]
+        ]
+        return self.resolved(ranked)
+
+    def resolved(self, frequencies: list[float]) -> list[float]:
+        """The frequencies, without aliases and without those that repeat an earlier one."""
+        kept: list[float] = []
+        for new in frequencies:
+            # Half a Fourier frequency is well inside one peak; long periods count by their ratio.
+            width = min(math.pi / self.extent, abs(new) / 5)
+            if abs(new) <= self.highest and all(abs(new - old) > width for old in kept):
+                kept.append(new)
+        return kept
+
+    def rise_p_value(self) -> float:
+        """Roughly the chance of so clear a peak, if the spectrum never rises with frequency.
+
+        Bands of 1, 4 and 16 Fourier frequencies are compared with the frequencies below them by
+        F-tests, with a Bonferroni factor that grows with the position of the band.
+        """
+        if not self.series:
+            return 1.0
+        omega, power = self._power(self._detrended(1))
+        power = power[omega > 0] + (power[omega < 0][::-1] if self.signed else 0)
+        totals = np.concatenate([[0], np.cumsum(power)[_OVERSAMPLING - 1 :: _OVERSAMPLING]])
+        least = 1.0
+        for width in (1, 4, 16):
+            first = np.arange(3, len(totals) - width)
+            # The frequency next to the band is left out, because a line leaks into it.
+            count = first - 1 - first // 3
+            below = (totals[first - 1] - totals[first // 3]) / count
+            band = (totals[first + width] - totals[first]) / width
+            ratio = band / np.maximum(below, np.finfo(float).eps * totals[-1] + 1e-300)
+            least = np.min(fdtrc(2 * width, 2 * count, ratio) * (first / width + 1), initial=least)
+        return float(least)
+
+    def _detrended(self, degree: int) -> list[np.ndarray]:
+        """Each series at unit variance, less a polynomial of this degree or a safely lower one."""
+        found = []
+        for times, values in self.series:
+            order = min(degree, len(np.unique(times)) // 6)
+            basis = np.polynomial.legendre.legvander(2 * times / self.extent - 1, order)
+            rest = values - basis @ np.linalg.lstsq(basis, values)[0]
+            found.append(rest / (np.std(rest) or 1))
+        return found
+
+    def _power(self, series: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Increasing frequencies, and the sum of squares that a sinusoid of each explains."""
+        step = 2 * math.pi / self.highest / _BINS_PER_PERIOD
+        size = scipy.fft.next_fast_len(int(_OVERSAMPLING * (self.extent / step + 1)))
+        top = size // _BINS_PER_PERIOD
+        index = np.arange(-top if self.signed else 1, top + 1)
+        power = np.zeros(len(index))
+        for (times, _), values in zip(self.series, series, strict=True):
+            bins, binned, count = (
+                np.rint(times / step).astype(int),
+                np.zeros(size, complex),
+                len(times),
+            )
+            np.add.at(binned, bins, values)
+            z = scipy.fft.fft(binned)[index]
+            if self.signed:
+                power += np.abs(z) ** 2 / count
+                continue
+            # Sine and cosine are not orthogonal at uneven times. The window at twice the
+            # frequency corrects for that; it is shrunk a little, for where they are collinear.
+            window = 0.95 * scipy.fft.fft(np.bincount(bins, minlength=size))[2 * index] / count
+            explained = np.abs(z) ** 2 - (z**2 * window.conj()).real
+            power += 2 * explained / (count * (1 - np.abs(window) ** 2))
+        return 2 * math.pi * index / (size * step), power
+
+    def _successive_peaks(
+        self, series: list[np.ndarray], omega: np.ndarray, power: np.ndarray
+    ) -> list[float]:
+        """The highest peak, then the highest once that sinusoid is removed with its side lobes."""
+        found = _maxima(omega, power)[:1]
+        for _ in range(2 if found else 0):
+            rests = []
+            for (times, _), values in zip(self.series, series, strict=True):
+                waves = np.exp(1j * np.outer(times, found))
+                basis = waves if self.signed else np.hstack([waves.real, waves.imag])
+                rests.append(values - basis @ np.linalg.lstsq(basis, values)[0])
+            found += _maxima(*self._power(rests))[:1]
+        return found
+
+
+def _maxima(omega: np.ndarray, power: np.ndarray, most: int = 3) -> list[float]:
+    """The highest local maxima, each at the vertex of the parabola through its neighbours."""
+    left, middle, right = power[:-2], power[1:-1], power[2:]
+    found = np.flatnonzero((middle > left) & (middle >= right))
+    found = found[np.argsort(-middle[found])[:most]]
+    shift = (right - left)[found] / (2 * (2 * middle - left - right)[found])
+    return (omega[found + 1] + shift * (omega[1] - omega[0])).tolist()
+
+
+def _highest_frequency(times: np.ndarray) -> float:
+    """The Nyquist frequency of sorted, distinct times, or what takes its place if they are uneven.
+
+    Uneven times resolve periods shorter than their typical gap. The limit is half the first
+    frequency at which the spectral window returns to nearly 1 (VanderPlas 2018, section 4.1).
+    """
+    gaps, extent = np.diff(times), times[-1] - times[0]
+    typical = math.pi / np.median(gaps)
+    if np.ptp(gaps) < 1e-3 * gaps[0]:
+        return typical
+    most = 2 * math.pi * max(_MOST_FREQUENCIES, len(times)) / extent
+    highest = min(max(4 * typical, math.pi / np.quantile(gaps, 0.1)), most)
+    # The window must be accurate to 1% up to twice that frequency, hence the finer bins.
+    step = 2 * math.pi / highest / (4 * _BINS_PER_PERIOD)
+    counts = np.bincount(np.rint((times - times[0]) / step).astype(int))
+    size = scipy.fft.next_fast_len(2 * _OVERSAMPLING * len(counts), real=True)
+    if size > 2**24:  # That would take longer than the periodogram is worth.
+        return min(typical, most)
+    omega, window = (
+        2 * math.pi * scipy.fft.rfftfreq(size, step),
+        np.abs(scipy.fft.rfft(counts, size)),
+    )
+    aliases = omega[(window > 0.95 * len(times)) & (omega > typical)]
+    return float(np.min(aliases / 2, initial=highest))

@@ -1,0 +1,160 @@
+"""The stages of a search on one data set, which `fit`, `fit_many` and the posterior share.
+
+Small data need one stage. On large data the global search runs on a cheaper likelihood, a solver's
+pilot or a subset of the sites, and only its best optima are followed on the real one. A solver that
+can adapt itself to the fitted covariance adds a last stage.
+"""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcov.core.transforms import flatten, unflatten
+from jaxcov.inference.mle.problem import Objective, Problem, evaluate, unpack
+from jaxcov.inference.mle.strategy import Strategy
+from jaxcov.inference.mle.surrogates import pilot_of
+from jaxcov.inference.optimise.lbfgs import drive
+from jaxcov.inference.optimise.minimise import Evaluation, Minima, Plan, run
+from jaxcov.inference.optimise.optimum import Settings
+from jaxcov.processes.inputs import with_solver
+from jaxcov.processes.specification import Specification
+
+
+class Stage(NamedTuple):
+    """A plan, and the likelihood on which to carry it out."""
+
+    plan: Plan
+    spec: Specification
+    values: np.ndarray
+    label: str = "log-likelihood"
+    """What a progress bar calls the objective."""
+
+
+class Solution(NamedTuple):
+    """The end of the search on one data set."""
+
+    spec: Specification
+    """The model, with the solver of the last stage."""
+    found: Minima
+
+
+Stages = Generator[Stage, Minima, Solution]
+
+
+def stages(problem: Problem, values: np.ndarray, guesses: Sequence[np.ndarray] = ()) -> Stages:
+    """Yields each stage for flattened replicates, and is sent its result."""
+    spent = 0
+
+    def stage(*arguments: Any) -> Generator[Stage, Minima, Minima]:
+        nonlocal spent
+        found = yield Stage(*arguments)
+        spent += found.evaluations
+        return found._replace(evaluations=spent)
+
+    def adapted(found: Minima) -> Specification | None:
+        fitted = problem.objective.spec_at(problem.spec, found.values[0])
+        is_usable = np.isfinite(found.optima[0].point.value) and not problem.has_prior
+        solver = fitted.solver.adapted(fitted.covariance) if is_usable else None
+        return None if solver is None else with_solver(fitted, solver)
+
+    settings = Settings.of(values.dtype, int(np.sum(~np.isnan(values))), problem.iterations)
+    strategy = Strategy(problem, *problem.starts.spread(values), settings, guesses)
+    spec = problem.spec
+    if pilot := problem.pilot:
+        found = yield from stage(strategy.everywhere(is_rough=True), pilot.spec, values, _PILOT)
+    elif strategy.needs_subset:
+        cheap = problem.subset.spec, values[:, problem.subset.rows], _SUBSET
+        found = yield from stage(strategy.everywhere(is_subset=True), *cheap)
+        found = yield from stage(strategy.after(found), spec, values)
+    else:
+        found = yield from stage(strategy.everywhere(), spec, values)
+    if better := adapted(found):
+        spec, pilot = better, pilot_of(better)
+        cheapest = (pilot.spec, values, _PILOT) if pilot else (spec, values)
+        found = yield from stage(strategy.near(found, is_rough=bool(pilot)), *cheapest)
+    if pilot and _is_clear(found):
+        found = yield from stage(strategy.near(found, pilot.share), spec, values)
+    elif pilot:  # The pilot may have too few data to determine a parameter.
+        found = yield from stage(strategy.after(found), spec, values)
+    return Solution(spec, found)
+
+
+_PILOT, _SUBSET = "log-likelihood of a pilot", "log-likelihood of a subset"
+
+
+def _is_clear(found: Minima) -> bool:
+    return found.optima[0].is_clear and bool(np.isfinite(found.optima[0].covariance).all())
+
+
+def solve(
+    problem: Problem,
+    values: np.ndarray,
+    adjust: Callable[[Stage, np.ndarray, Evaluation], Evaluation],
+    guesses: Sequence[np.ndarray] = (),
+) -> Solution:
+    """Go through the stages. `adjust` sees every evaluation, and may add a term to it."""
+
+    def carry_out(stage: Stage) -> Minima:
+        # Moved to the device once. Arrays that a solver has already placed stay where they are.
+        arguments = problem.objective, *jax.tree.map(jnp.asarray, (stage.spec, stage.values))
+        return run(stage.plan, lambda flat: adjust(stage, flat, unpack(evaluate(*arguments, flat))))
+
+    return drive(stages(problem, values, guesses), carry_out)
+
+
+class PenalisedMode(NamedTuple):
+    """A local maximum of the log-likelihood plus a log-prior."""
+
+    params: dict[str, np.ndarray]
+    log_density: float
+
+
+def find_modes(
+    objective: Objective,
+    spec: Specification,
+    values: np.ndarray,
+    log_prior: Callable[[np.ndarray], tuple[Any, Any]],
+    *,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    guesses: Sequence[Mapping[str, Any]] = (),
+    starts: str | int = "auto",
+    max_iterations: int = 100,
+) -> list[PenalisedMode]:
+    """The global search of `fit` with a log-prior added: all the modes found, highest first.
+
+    Mirror images, as from swapping two like terms, count as modes of their own, but not all of them
+    need be found. The list is empty if the density is zero at every start. A solver's pilot is used
+    for screening, but the solver is never adapted, so the densities are those of `spec`.
+
+    Args:
+        objective: Names the free parameters, in the model's order. Its compilation is shared.
+        spec: The model. Its values are the start that always gets a search.
+        values: The flattened replicates.
+        log_prior: Gives the value and the gradient at flat parameters, in the order of
+            `objective.shapes`; outside the support, anything that is not finite. For the modes in
+            other coordinates, include the logarithm of their Jacobian.
+        bounds: The `(lower, upper)` of each prior that has a narrower support than its parameter's
+            range, with infinities for open sides. Starts are moved inside, and searches stay there.
+        guesses: More starts by name, such as the priors' means. Those with NaN are ignored.
+        starts: As for `fit`.
+        max_iterations: As for `fit`.
+    """
+    shapes = dict(objective.shapes)
+    problem = Problem(spec, objective, dict(bounds or {}), max_iterations, starts, has_prior=True)
+
+    def add_prior(stage: Stage, flat: np.ndarray, result: Evaluation) -> Evaluation:
+        value, slope = log_prior(flat)
+        return result._replace(
+            value=result.value - float(value), gradient=result.gradient - np.asarray(slope)
+        )
+
+    extra = [flatten(shapes, guess) for guess in guesses]
+    found = solve(problem, values, add_prior, [x for x in extra if np.isfinite(x).all()]).found
+    return [
+        PenalisedMode(unflatten(shapes, flat), -optimum.point.value)
+        for flat, optimum in zip(found.values, found.optima, strict=True)
+        if np.isfinite(optimum.point.value)
+    ]
