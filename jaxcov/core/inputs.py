@@ -94,13 +94,13 @@ def working_dtype(*arrays: AnyArray) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.finfo(promoted).dtype)
 
 
-def far_centre(points: AnyArray) -> np.ndarray:
-    """The midpoint on each axis where concrete points lie far from zero, and zero elsewhere."""
+def far_centre(points: AnyArray, extents: float = 1) -> np.ndarray:
+    """The midpoint of concrete points on axes where it is over `extents` from zero; else zero."""
     if not isinstance(points, np.ndarray):
         return np.zeros(points.shape[1])
     low, high = points.min(axis=0).astype(float), points.max(axis=0).astype(float)
     middle = (low + high) / 2
-    return np.where(np.abs(middle) > high - low, middle, 0.0)
+    return np.where(np.abs(middle) > extents * (high - low), middle, 0.0)
 
 
 def refuse_entries(name: str, array: np.ndarray, bad: np.ndarray, rule: str, fix: str) -> None:

@@ -21,10 +21,10 @@ class Sites(eqx.Module):
     grid: Grid | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, X: Any, *, centre: bool) -> "Sites":
-        """The sites of `X`, moved to the origin if `centre` and they lie far from it."""
+    def of(cls, X: Any, *, centre: bool, extents: float = 1) -> "Sites":
+        """The sites of `X`, moved to the origin if `centre` and they lie `extents` from it."""
         points = as_points("X", X)
-        origin = far_centre(points) if centre else np.zeros(points.shape[1])
+        origin = far_centre(points, extents) if centre else np.zeros(points.shape[1])
         shifted = (points - origin).astype(points.dtype) if origin.any() else points
         return cls(shifted, _split(origin), X if isinstance(X, Grid) else None)  # type: ignore[arg-type]
 

@@ -47,7 +47,7 @@ def _condition(spec: Specification, values: Array, masked: bool) -> State:
     """Factorise, and estimate the trend."""
     spec = spec.cast(values.dtype)
     data, removed = spec.data(values, masked)
-    predictor = spec.solver.predictor(spec.covariance, data)
+    predictor = spec.solver.predictor(spec.anchored_covariance(), data)
     regression, terms = Regression.of(predictor.terms), predictor.terms
     usable = spec.is_valid() & jnp.isfinite(terms.log_determinant)
     usable &= jnp.all(jnp.isnan(values) == jnp.isnan(values[0]))

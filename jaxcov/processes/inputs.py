@@ -12,12 +12,14 @@ from jaxcov.core.inputs import (
     as_finite,
     as_observations,
     as_points,
+    is_traced,
     refuse_entries,
     working_dtype,
 )
 from jaxcov.core.sites import Sites, as_regular_grid, layout
 from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.numerics.design import check_independent, namespace
+from jaxcov.processes.intrinsic import has_no_level
 from jaxcov.processes.specification import Specification
 from jaxcov.processes.trend import Trend
 from jaxcov.solvers.base import Solver
@@ -50,7 +52,7 @@ def build_spec(
     if solver is not None and solver.needs_grid:
         X = as_regular_grid(X, f"The {type(solver).__name__} solver")
     kernel.check_points(as_points("X", X))
-    sites = Sites.of(X, centre=kernel.stationary)
+    sites = _sites(kernel, X, trend)
     complex_valued = bool(complex_valued) or kernel.complex_valued
     noise, site_noise = _split_noise(noise, sites.shape, kernel.outputs)
     mean = as_finite("mean", mean, allow_complex=complex_valued)
@@ -72,6 +74,17 @@ def build_spec(
         # A grid of any size can be sampled, so `observe` checks the solver's size limit instead.
         return _replace_solver(spec, solver)
     return with_solver(spec, solver)
+
+
+def _sites(kernel: Kernel, X: Any, trend: Any) -> Sites:
+    """The sites, centred if the model allows it."""
+    sites = Sites.of(X, centre=kernel.stationary)
+    if not has_no_level(kernel) or is_traced(trend):
+        return sites
+    if not (isinstance(trend, str) or Trend.of(trend, sites).spans_constant()):
+        return sites
+    # Centring moves the point where prior draws are zero, so it waits until it saves four bits.
+    return Sites.of(X, centre=True, extents=16)
 
 
 def with_solver(spec: Specification, solver: Solver) -> Specification:

@@ -1,5 +1,6 @@
 """The mathematics of a process: its parts, and its likelihood from a solver's terms."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from jaxcov.core.sites import Sites
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
+from jaxcov.processes.intrinsic import Anchored, has_no_level
 from jaxcov.processes.trend import Trend, per_output
 from jaxcov.solvers.base import Covariance, Data, Solver, Terms
 
@@ -114,6 +116,18 @@ class Specification(Parametrised):
         sites = self.sites
         return Covariance(self.kernel, sites.points, noise, sites.grid, self.complex_valued)
 
+    @property
+    def may_lack_level(self) -> bool:
+        """Whether only increments have a density, provided that the trend spans the constant."""
+        return has_no_level(self.kernel) and self.trend.kind != "none"
+
+    def anchored_covariance(self) -> Covariance:
+        """`covariance`, or for an intrinsic field an equivalent that is free of the origin."""
+        if not self.may_lack_level:
+            return self.covariance
+        kernel = Anchored.at_sites(self.kernel, self.sites.points, self.trend.spans_constant())
+        return dataclasses.replace(self.covariance, kernel=kernel)
+
     def cast(self, dtype: DTypeLike) -> "Specification":
         """The specification in the precision of `dtype`, real or complex."""
         spec = with_dtype(self, jnp.finfo(dtype).dtype)
@@ -156,6 +170,7 @@ class Specification(Parametrised):
             gaps: Where NaN may be: `"none"`, `"shared"` by all replicates, `"separate"`, or
                 `"unknown"` until run time.
             restricted: Whether the trend is integrated out, rather than set to its best value.
+                The level of an intrinsic field is always integrated out.
         """
         spec = self.cast(values.dtype)
         if not self.solver.handles_missing:
@@ -175,7 +190,8 @@ class Specification(Parametrised):
         return lax.cond(jnp.all(missing == missing[0]), shared, separate, values)
 
     def _likelihood(self, data: Data, restricted: bool) -> Likelihood:
-        terms = self.solver.terms(self.covariance, data)
+        anchored = self.may_lack_level and not self.solver.takes_increments
+        terms = self.solver.terms(self.anchored_covariance() if anchored else self.covariance, data)
         regression = Regression.of(terms)
         count, log_determinant = terms.count, terms.log_determinant
         if restricted and data.design.size:
@@ -183,6 +199,15 @@ class Specification(Parametrised):
             log_determinant += linalg.log_determinant(regression.factor)
             log_determinant += 2 * (self.kernel.outputs or 1) * basis_volume
             count -= data.design.shape[1]
+        elif anchored:
+            # The density of the increments, with any other coefficients at their best values.
+            outputs, spans = self.kernel.outputs or 1, self.trend.spans_constant()
+            weights = jnp.where(spans, self.trend.constant_weights(), 1)
+            constant = per_output(weights[:, None], outputs).astype(terms.information.dtype)
+            information = matmul(constant.T, matmul(terms.information, constant))
+            level = linalg.log_determinant(jnp.linalg.cholesky(information))
+            log_determinant += jnp.where(spans, level, 0)
+            count = jnp.where(spans, count - outputs, count)
         # Each part of a proper complex value has half its variance.
         parts = self.real_parts
         squared_norm = parts * regression.residual

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.sites import Sites
@@ -36,6 +36,19 @@ class Trend(eqx.Module):
             check_independent(design, "sites")
         basis, mixing = namespace(design).linalg.qr(design)
         return cls(basis * count**0.5, mixing / count**0.5, kind)
+
+    def constant_weights(self) -> Float[Array, " p"]:
+        """The weights with which the basis comes closest to 1 at every site."""
+        return self.basis.mean(axis=0)
+
+    def spans_constant(self) -> Bool[Array, ""]:
+        """Whether some combination of the columns is 1 at every site."""
+        xp = namespace(self.basis)
+        if self.kind != "matrix":
+            return xp.asarray(self.kind != "none")
+        error = xp.sum(self.basis * self.constant_weights()[None], axis=1) - 1
+        # The tolerance, 4e-10 in float64 and 7e-5 in float32, is well above the error of QR.
+        return xp.mean(error * error) ** 0.5 < np.finfo(self.basis.dtype).eps ** 0.6
 
     def basis_at(self, points: AnyArray, shape: tuple[int, ...], trend: Any) -> AnyArray:
         """The basis at new points, which are relative to the sites' origin."""

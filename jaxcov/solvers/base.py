@@ -33,6 +33,11 @@ class Solver(eqx.Module):
         """Whether `terms` are those of some Gaussian density, as an elliptical process requires."""
         return self.exact
 
+    @property
+    def takes_increments(self) -> bool:
+        """Whether `terms` are those of differenced data, and so depend on the variogram alone."""
+        return False
+
     # Linear algebra, which runs under `jit`.
 
     def factorise(

@@ -149,9 +149,9 @@ class Vecchia(Solver):
         return f"Vecchia(sites={self._points.shape[-2]}, {options})"
 
     def _sites(self, kernel: Kernel | None) -> np.ndarray:
-        """The points as a process with this kernel holds them."""
+        """The points, centred if that does not change the kernel's geometry."""
         points = np.asarray(self._points)
-        return points - far_centre(points) if kernel is None or kernel.stationary else points
+        return points - far_centre(points) if kernel is None or kernel.intrinsic else points
 
     def _layout_for(self, kernel: Kernel | None, observed: np.ndarray) -> Layout:
         points = metric.coordinates(kernel, self._sites(kernel))
@@ -175,7 +175,9 @@ class Vecchia(Solver):
         # Either may have been rounded to float32.
         eps = max(np.finfo(array.dtype).eps for array in (points, self._points))
         slack = 4 * eps * np.abs(self._points).max(axis=0)
-        differ = (np.abs(self._sites(covariance.kernel) - points) > slack).any(axis=1)
+        # The process may or may not have centred the sites of an intrinsic field.
+        centred = points - far_centre(points) if covariance.kernel.intrinsic else points
+        differ = (np.abs(self._sites(covariance.kernel) - centred) > slack).any(axis=1)
         if differ.any():
             raise ValueError(
                 f"The Vecchia solver was built for other sites than the process's X: "

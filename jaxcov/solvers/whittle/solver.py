@@ -67,6 +67,10 @@ class Whittle(Solver):
         """The window's name, the array of weights, or None."""
         return self.window if self.weights is None else self.weights
 
+    @property
+    def takes_increments(self) -> bool:
+        return bool(np.any(self.difference))
+
     def prepared(self, covariance: Covariance) -> Solver:
         grid, kernel = covariance.grid, covariance.kernel
         assert grid is not None
