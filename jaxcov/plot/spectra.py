@@ -10,8 +10,8 @@ from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogra
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.multivariate.base import Component
-from jaxcov.kernels.structure import checked_dim, has_spectrum_formula, spins
-from jaxcov.plot.canvas import Axes, axes, check_output, curve, finish
+from jaxcov.kernels.structure import checked_dim, factors, has_spectrum_formula, spins
+from jaxcov.plot.canvas import Axes, axes, check_output, curve, finish, plain
 from jaxcov.plot.subject import Subject, longest_length, site_points, thinning
 
 _SAMPLES = 300
@@ -73,10 +73,12 @@ def spectrum(
     dim = checked_dim(subject.kernel, dim)
     omega = _frequencies(omega, subject, estimate)
 
+    omitted: set[str] = set()
+
     def model_curve(kernel: Kernel, noise: np.ndarray) -> Any:
         kernel = kernel if kernel.outputs is None else Component(kernel, column)
         if grid is None:
-            return kernel.spectral_density(omega[:, None] * np.eye(dim)[0])
+            return _continuous_density(kernel, omega[:, None] * np.eye(dim)[0], omitted)
         # Only a formula is cheap enough to be summed over thousands of aliases.
         if grid.ndim == 1 and (not kernel.stationary or has_spectrum_formula(kernel, 1)):
             return aliased_spectrum(kernel, omega, grid, noise[column])
@@ -91,12 +93,27 @@ def spectrum(
         ax.plot(*estimate, color="0.6", linewidth=0.8, zorder=0.5)
     density, band = subject.curve(model_curve, level, positive=True)
     curve(ax, omega, density, band, label, style)
+    if omitted:
+        note = plain(f"not drawn: {', '.join(sorted(omitted))}")
+        ax.text(0.02, 0.02, note or "", transform=ax.transAxes, fontsize="small", color="0.4")
     _finish(ax, omega)
     # Rounding errors and exponential tails would squeeze all else into a line.
     peak = np.max(density[np.isfinite(density)], initial=0)
     if estimate is None and ax.get_ylim()[0] < _DEPTH * peak / 10:
         ax.set_ylim(_DEPTH * peak, 3 * max(peak, ax.dataLim.y1))
     return ax
+
+
+def _continuous_density(kernel: Kernel, omega: np.ndarray, omitted: set[str]) -> Any:
+    """The density of the terms that have one. The names of the others are added to `omitted`."""
+    densities = []
+    for weight, term in kernel.additive_terms():
+        try:
+            densities.append(weight * term.spectral_density(omega))
+        except ValueError:
+            omitted.add(" * ".join(type(factor).__name__ for factor in factors(term)))
+    # With nothing to draw, the kernel's own error says why.
+    return sum(densities) if densities else kernel.spectral_density(omega)
 
 
 def _estimate(subject: Subject, data: Any, column: int) -> tuple[np.ndarray, np.ndarray] | None:

@@ -273,3 +273,12 @@ SCATTERED = jc.GaussianProcess(KERNEL, SITES)
 def test_bad_input_is_refused(function, arguments, options, message, ax):
     with pytest.raises((TypeError, ValueError), match=message):
         function(*arguments, ax=ax, **options)
+
+
+def test_terms_without_a_density_are_named_and_do_not_stop_a_spectrum(ax):
+    kernel, omega = kernels.Exponential() + kernels.White() + 2 * kernels.Periodic(), LAGS[1:]
+    plot.spectrum(kernel, omega=omega, ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 2 / (1 + omega**2))
+    assert [text.get_text() for text in ax.texts] == ["not drawn: Periodic, White"]
+    with pytest.raises(ValueError, match="White has no spectral density"):
+        plot.spectrum(kernels.White(), ax=ax)
