@@ -15,6 +15,7 @@ from jaxcov.core.names import held_names, named_bounds, resolve_keys
 from jaxcov.core.parameters import check_value, is_valid, named_parameters, with_parameters
 from jaxcov.core.transforms import flatten, shift_by_floors, unflatten
 from jaxcov.inference.optimise.coordinates import Coordinates
+from jaxcov.interop.pairs import check_real_scalar
 from jaxcov.kernels.base import Kernel, cast_points
 
 # scikit-learn needs finite bounds. Those of its own kernels are 1e-5 and 1e5.
@@ -30,6 +31,8 @@ class _Box(NamedTuple):
     floors: tuple[tuple[int, int], ...]
     logarithmic: tuple[bool, ...]
     limits: tuple[tuple[float, float], ...]
+    bounds: tuple[tuple[str, Any], ...] = ()
+    """The user's own bounds by name, as lists."""
 
     @classmethod
     def of(cls, kernel: Kernel, fixed: Any, bounds: Any) -> Self:
@@ -48,7 +51,14 @@ class _Box(NamedTuple):
             high = b - min(margin, (b - start) / _LEAST_FACTOR) if axis.upper == b else axis.upper
             logarithmic.append(a >= 0)
             limits.append((low if np.isfinite(low) else -far, high if np.isfinite(high) else far))
-        return box._replace(logarithmic=tuple(logarithmic), limits=tuple(limits))
+        given = tuple((name, (a.tolist(), b.tolist())) for name, (a, b) in bounds.items())
+        return box._replace(logarithmic=tuple(logarithmic), limits=tuple(limits), bounds=given)
+
+    def for_replacement(self, old: Kernel, new: Kernel) -> Self:
+        """The box of another kernel, whose parameters of the same names stay fixed or bounded."""
+        names = named_parameters(new).keys()
+        fixed = names & (named_parameters(old).keys() - dict(self.shapes).keys())
+        return self.of(new, fixed, {name: pair for name, pair in self.bounds if name in names})
 
     def entries(self, kernel: Kernel) -> np.ndarray:
         values = {name: p.value for name, p in named_parameters(kernel).items()}
@@ -88,7 +98,9 @@ class SklearnKernel(kernels.Kernel):
                 return np.array(self.kernel(X)), np.empty((len(X), len(X), 0))
             entries = self.box.entries(self.kernel)
             (points,) = cast_points(self.kernel, X=X)
-            slopes, gram = _with_slopes(self.box._replace(limits=()), self.kernel, entries, points)
+            slopes, gram = _with_slopes(
+                self.box._replace(limits=(), bounds=()), self.kernel, entries, points
+            )
             return np.array(gram), np.array(slopes)
 
     def diag(self, X: Any) -> np.ndarray:
@@ -143,6 +155,9 @@ class SklearnKernel(kernels.Kernel):
 
     def set_params(self, **params: Any) -> Self:
         """Set the kernel's parameters by name, as a grid search does."""
+        if "kernel" in params and "box" not in params:
+            new = check_real_scalar(params["kernel"], "scikit-learn")
+            params["box"] = self.box.for_replacement(self.kernel, new)
         super().set_params(
             **{name: params.pop(name) for name in ("kernel", "box") if name in params}
         )

@@ -165,3 +165,10 @@ def test_a_missing_host_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn", None)
     with pytest.raises(ImportError, match="pip install scikit-learn"):
         interop.to_sklearn(START)
+
+
+def test_replacing_the_kernel_in_sklearn_frees_its_new_parameters():
+    adapter = jc.interop.to_sklearn(jc.kernels.Exponential(), "variance", {"lengthscale": (1, 9)})
+    adapter.set_params(kernel=jc.kernels.Matern(lengthscale=3.0, nu=2.0))
+    np.testing.assert_allclose(adapter.theta, np.log([3, 2]))
+    np.testing.assert_allclose(adapter.bounds[0], np.log([1, 9]), atol=1e-15)
