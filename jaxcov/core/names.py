@@ -11,11 +11,31 @@ import numpy as np
 
 Value = TypeVar("Value")
 
+# What scikit-learn, GPJax, tinygp and gstat call our parameters and kernels.
+_SYNONYMS = {
+    **dict.fromkeys(["period", "periodicity", "range", "scale"], "lengthscale"),
+    **dict.fromkeys(["sill", "psill", "sigma", "amplitude", "constant_value"], "variance"),
+    **dict.fromkeys(["smoothness", "kappa"], "nu"),
+    **dict.fromkeys(["RBF", "ExpSquared", "Gaussian"], "SquaredExponential"),
+    **dict.fromkeys(["Exp", "Matern12"], "Exponential"),
+    "nugget": "noise",
+    "ExpSineSquared": "Periodic",
+    "DotProduct": "Linear",
+    "WhiteKernel": "White",
+}
+
 
 class UnknownNameError(KeyError, ValueError):
     """A name that fits no parameter, or several. Mappings need it to be a `KeyError`."""
 
     __str__ = ValueError.__str__
+
+
+def suggestion(name: str, names: Collection[str]) -> str:
+    """A sentence that proposes the one of `names` that was probably meant, or else nothing."""
+    ending = name.rpartition(".")[2]
+    close = difflib.get_close_matches(_SYNONYMS.get(ending, ending), names, n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def resolve(name: str, names: Collection[str], argument: str = "The name") -> str:
@@ -28,8 +48,7 @@ def resolve(name: str, names: Collection[str], argument: str = "The name") -> st
         return matches[0]
     if matches:
         raise UnknownNameError(f"{argument} {name!r} is ambiguous; use one of {matches}.")
-    close = difflib.get_close_matches(name, [n.rpartition(".")[2] for n in names], n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint = suggestion(name, [n.rpartition(".")[2] for n in names])
     raise UnknownNameError(f"{argument} {name!r} is not among the parameters {list(names)}.{hint}")
 
 

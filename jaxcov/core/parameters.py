@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
+import inspect
 import math
 import operator
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
 from jaxcov.core.inputs import as_count, as_numbers, is_traced, working_dtype
+from jaxcov.core.names import suggestion
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,18 +62,15 @@ REAL = Interval()
 POSITIVE = Interval(0.0)
 NON_NEGATIVE = Interval(0.0, ends="[)")
 
+# Hashing more numbers than this would cost more than the jitted call that asks for the hash.
+_MOST_HASHED_ENTRIES = 64
+
 
 class HashableModule(eqx.Module):
     """A module that holds arrays yet can be hashed, as `jax.jit(module.method)` requires."""
 
     def __hash__(self) -> int:
-        # JAX arrays may be traced, or on another host, so they count by identity.
-        return hash(
-            tuple(
-                id(leaf) if isinstance(leaf, jax.Array) else np.asarray(leaf).tobytes()
-                for leaf in jax.tree.leaves(self)
-            )
-        )
+        return hash(tuple(map(_hash_key, jax.tree.leaves(self))))
 
 
 Unit = Literal["variance", "amplitude", "length", "frequency", "angle"] | None
@@ -138,6 +137,11 @@ def dimension(**options: Any) -> Any:
 
 class Parametrised(HashableModule):
     """A module whose declared parameters are checked: at once if concrete, else by `is_valid`."""
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        if unknown := keywords.keys() - cls.__dataclass_fields__.keys():
+            _refuse_keywords(cls, unknown)
+        return super().__new__(cls)
 
     def joint_conditions(self) -> Iterable[tuple[Any, str]]:
         """Rules that no single range expresses, as pairs of a truth value and the rule in words."""
@@ -287,8 +291,32 @@ def _dotted(path: tuple[Any, ...]) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
+def _hash_key(leaf: Any) -> Any:
+    """A key that equal leaves share. Large arrays are not read, and remote ones cannot be."""
+    if is_traced(leaf):
+        return id(leaf)
+    remote = isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
+    if remote or np.size(leaf) > _MOST_HASHED_ENTRIES:
+        return np.shape(leaf)
+    return tuple(np.nan_to_num(np.asarray(leaf)).ravel().tolist())
+
+
+def _refuse_keywords(cls: type, keywords: Iterable[str]) -> None:
+    """Name the right spelling of an argument that a class's constructor does not take."""
+    _, *accepted = inspect.signature(cls.__init__).parameters.values()  # type: ignore[misc]
+    names = [p.name for p in accepted]
+    for keyword in sorted({*keywords} - {*names}):
+        if all(p.kind is not p.VAR_KEYWORD for p in accepted):
+            raise TypeError(
+                f"{cls.__name__} got an unexpected keyword argument {keyword!r}; it takes "
+                f"{names}.{suggestion(keyword, names)}"
+            )
+
+
 def _shown(value: Any) -> str:
-    if eqx.is_array(value) and not is_traced(value):
+    if isinstance(value, jax.core.Tracer):
+        return f"<traced {value.shape}>" if value.shape else "<traced>"
+    if eqx.is_array(value):
         digits: Any = {"float_kind": "{:.6g}".format}
         return np.array2string(np.asarray(value), separator=", ", formatter=digits, threshold=16)
     return repr(value)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -20,7 +21,7 @@ _AT_LIMIT = 16.0
 
 
 def unconstrain(model: PyTree, fixed: Iterable[str] | str = ()) -> ByName:
-    """The parameters of a kernel, a process or a pytree that holds kernels, on the whole real line.
+    """The parameters of a kernel, a process or a pytree that holds them, on the whole real line.
 
     A range with one limit is mapped by a logarithm and one with two by a logit. Arrays that
     declare no range, such as a network's weights, stay as they are. A value exactly on a closed
@@ -72,12 +73,24 @@ def constrain(model: Tree, raw: Mapping[str, Any]) -> Tree:
 
 
 def parameters_of(model: PyTree) -> dict[str, Parameter]:
-    """`named_parameters`, for a process too."""
-    return named_parameters(spec_of(model) if isinstance(model, Process) else model)
+    """`named_parameters`, also for processes anywhere in `model`."""
+    return named_parameters(_with_specs(model))
 
 
 def with_values(model: Tree, values: Mapping[str, Any]) -> Tree:
-    """`with_parameters`, for a process too."""
-    if isinstance(model, Process):
-        return with_spec(model, with_parameters(spec_of(model), values))
-    return with_parameters(model, values)
+    """`with_parameters`, also for processes anywhere in `model`."""
+    return jax.tree.map(
+        lambda old, new: with_spec(old, new) if _is_process(old) else new,
+        model,
+        with_parameters(_with_specs(model), values),
+        is_leaf=_is_process,
+    )
+
+
+def _with_specs(model: PyTree) -> PyTree:
+    """`model` with each process replaced by its specification, which tells parameters from data."""
+    return jax.tree.map(lambda x: spec_of(x) if _is_process(x) else x, model, is_leaf=_is_process)
+
+
+def _is_process(node: Any) -> bool:
+    return isinstance(node, Process)

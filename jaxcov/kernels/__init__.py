@@ -1,5 +1,6 @@
 """Covariance models."""
 
+from jaxcov.core.names import suggestion as _suggestion
 from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels import multivariate
 from jaxcov.kernels.base import Kernel, Product, Scaled, Sum, guarded
@@ -73,3 +74,7 @@ __all__ = [
     "multivariate",
     "parameter",
 ]
+
+
+def __getattr__(name: str) -> None:
+    raise AttributeError(f"jaxcov.kernels has no {name!r}.{_suggestion(name, __all__)}")

@@ -600,7 +600,8 @@ def check_kernel(value: Any, name: str = "kernel", *, scalar: bool = False) -> K
     if not isinstance(value, Kernel) or (scalar and value.outputs is not None):
         kind = "scalar jaxcov kernel" if scalar else "jaxcov kernel"
         raise TypeError(
-            f"{name} must be a {kind} such as Matern(nu=1.5) or a process's .kernel, got {value!r}."
+            f"{name} must be a {kind} such as Matern(nu=1.5) or a process's .kernel, got "
+            f"{value!r:.200}."
         )
     return value
 
