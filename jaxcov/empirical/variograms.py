@@ -27,7 +27,14 @@ from jaxcov.core.sites import layout
 from jaxcov.empirical.pairs import Sector, Sums, binned_sums
 from jaxcov.kernels.families.elementary import Constant
 from jaxcov.kernels.geometry import OnSphere
-from jaxcov.numerics.design import check_independent, design_matrix, namespace
+from jaxcov.numerics.design import (
+    central_meridian,
+    check_independent,
+    design_errors,
+    design_matrix,
+    namespace,
+    round_meridian,
+)
 
 # gstat's default cutoff, as a fraction of the bounding box's diagonal. It is not quite a third.
 _CUTOFF = 0.33333
@@ -132,11 +139,11 @@ def variogram(
     sector = _sector(direction, tolerance, bandwidth, points.shape[1])
     concrete = not is_traced((points, values, bins, max_lag, trend, sector, radius))
     with jax.enable_x64(True) if concrete else contextlib.nullcontext():
-        points, values = _widened(points), _widened(values)
-        if trend is not None:
-            values = _residuals(design_matrix(trend, points - far_centre(points), shape), values)
+        given, points, values = points, _widened(points), _widened(values)
         if sphere:
             points = _cartesian(points, radius)
+        if trend is not None:
+            values = _residuals(trend, given, shape, sphere, values)
         centred, xp = points - far_centre(points), namespace(points)
         edges = _edges(bins, max_lag, points)
         # The tolerance at an edge covers the coordinates' rounding, both as given and as cast.
@@ -181,15 +188,25 @@ def _cartesian(points: AnyArray, radius: Any) -> AnyArray:
         return as_numbers("X", sphere.unwrap(jnp.asarray(points))[1])
 
 
-def _residuals(design: AnyArray, values: AnyArray) -> AnyArray:
+def _residuals(
+    trend: Any, points: AnyArray, shape: tuple[int, ...], sphere: bool, values: AnyArray
+) -> AnyArray:
     """The least-squares residuals of each output, from a fit to its observed values."""
+    dtype, points = points.dtype, _widened(points)
+    if sphere:
+        points = round_meridian(points, (0, 1), central_meridian(*points.T))
+    origin = far_centre(points)
+    design = design_matrix(trend, points - origin, shape)
+    if isinstance(design, np.ndarray):
+        errors = design_errors(trend, design, dtype, origin)
+        for column in values.T if isinstance(values, np.ndarray) else ():
+            check_independent(design[~np.isnan(column)], errors, "observed values of y")
+    design = _widened(design)
     xp = namespace(design, values)
     norms = xp.linalg.norm(design, axis=0)
     design, columns = design / xp.where(norms > 0, norms, 1), []
     for column in values.T:
         seen = ~xp.isnan(column)
-        if xp is np:
-            check_independent(design[seen], "observed values of y")  # type: ignore[arg-type]
         weights = xp.linalg.lstsq(design * seen[:, None], xp.where(seen, column, 0))[0]
         columns.append(column - design @ weights)
     return xp.stack(columns, axis=1)

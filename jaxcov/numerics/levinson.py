@@ -55,6 +55,11 @@ class ToeplitzMatrix(eqx.Module):
             transpose_solve=lambda _, rows: refined(rows.conj()).conj(),
         ).T
 
+    def prediction_error_filter(self) -> tuple[Inexact[Array, " n"], Float[Array, ""]]:
+        """The filter of the highest order and its error variance, without derivatives."""
+        variance = 1 / self._inverse_column[0].real
+        return self._inverse_column * variance.astype(self.column.dtype), variance
+
     def inverse_diagonal(self) -> Float[Array, " n"]:
         """The diagonal of `inv(T)`."""
         first = _inverse_column(self)

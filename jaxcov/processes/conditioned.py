@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from jaxcov.processes.inputs import Observations, Targets, as_targets
 from jaxcov.processes.specification import Regression, Specification
 from jaxcov.processes.trend import per_output
 from jaxcov.solvers.base import Predictor, block_averages, white_noise
+from jaxcov.solvers.types import Singularity, smallest_pivot
 
 
 class State(NamedTuple):
@@ -35,6 +37,14 @@ class State(NamedTuple):
     trend_weights: Inexact[Array, "p r"]
     evidence: tuple[Float[Array, " r"], Float[Array, " r"]]
     """The squared norm and the length of the whitened data."""
+    singularity: Singularity | None = None
+
+    @property
+    def is_singular(self) -> Any:
+        """Whether some datum's variance given the others is all rounding error."""
+        if self.singularity is None:
+            return False
+        return self.singularity.pivot < smallest_pivot(self.singularity.pivot.dtype)
 
     @property
     def squared_norm(self) -> Float[Array, " r"]:
@@ -54,7 +64,11 @@ def _condition(spec: Specification, values: Array, masked: bool) -> State:
     norm = jnp.where(usable, spec.real_parts * regression.residual, jnp.nan)
     dimension = jnp.full_like(norm, spec.real_parts * (terms.count - len(removed)))
     weights = removed + regression.weights
-    return State(spec, values, predictor, regression, weights, (norm, dimension))
+    if singularity := predictor.singularity():
+        # With noise at every site the matrix is positive definite, however small its pivots are.
+        noisy = jnp.all(spec.covariance.noise > 0)
+        singularity = singularity._replace(pivot=jnp.where(noisy, 1, singularity.pivot))
+    return State(spec, values, predictor, regression, weights, (norm, dimension), singularity)
 
 
 def trend_variance(state: State, rows: Inexact[Array, "m p"]) -> Float[Array, " m"]:
@@ -84,7 +98,8 @@ def _universal(state: State, targets: Targets, kriged: Array) -> tuple[Array, Ar
     residual = kriged[:, p:] - matmul(kriged[:, :p], state.regression.weights)
     basis = jnp.asarray(targets.basis)
     means = matmul(basis, state.trend_weights) + targets.mean + residual
-    return jnp.where(jnp.isnan(state.squared_norm), jnp.nan, means), basis - kriged[:, :p]
+    failed = jnp.isnan(state.squared_norm) | state.is_singular
+    return jnp.where(failed, jnp.nan, means), basis - kriged[:, :p]
 
 
 @functools.partial(quick_jit, static_argnums=2)
@@ -146,7 +161,9 @@ def _leave_one_out(state: State, with_densities: bool) -> _LeftOut:
     norm, dimension = (value[:, None] for value in state.evidence)
     others = norm - parts * (errors.conj() * errors).real * precision
     remaining = jnp.broadcast_to(dimension - parts, others.shape)
-    means = jnp.where(determined & ~jnp.isnan(norm), state.values - errors, jnp.nan)
+    means = jnp.where(
+        determined & ~(jnp.isnan(norm) | state.is_singular), state.values - errors, jnp.nan
+    )
     unknown = jnp.isnan(means)
     variances = jnp.where(unknown, jnp.nan, spec.expected_factor(others, remaining) / precision)
     if not with_densities:
@@ -183,10 +200,7 @@ class Conditioned(HashableModule):
         self._states = (first, *(_condition(spec, y, masked) for y in groups[1:]))
         norm = self._joined(lambda state: state.squared_norm)
         if not is_traced(norm) and not np.isfinite(norm).all():
-            raise ValueError(
-                f"The covariance matrix of {spec.kernel!r} on these sites is singular or not "
-                f"positive definite in {norm.dtype}; add noise, or use a rougher kernel."
-            )
+            raise ValueError(self._diagnosis("singular or not positive definite"))
 
     def predict(
         self,
@@ -228,9 +242,14 @@ class Conditioned(HashableModule):
             self._spec, X_new, trend, include_noise, mean, noise, block, block_weights
         )
         mesh, shape = as_mesh(mesh), self._batch_shape + shape
+        self._check_rounding()
         means, variances = self._joined(
             lambda state: _predict(self._prepared(state, targets), targets, mesh)
         )
+        # An approximation factorises a matrix for each new site, and only then finds one singular.
+        failed = not (self._spec.solver.exact or is_traced(means)) and np.isnan(means).any()
+        if failed:
+            raise ValueError(self._diagnosis("singular or not positive definite"))
         return means.reshape(shape), variances.reshape(shape)
 
     def sample(
@@ -251,6 +270,7 @@ class Conditioned(HashableModule):
             self._spec, X_new, trend, include_noise, mean, noise, block, block_weights
         )
         leading = as_sample_shape(sample_shape)
+        self._check_rounding()
         draws, keys = math.prod(leading), iter(jax.random.split(key, len(self._states)))
         values = self._joined(
             lambda state: _sample(next(keys), self._prepared(state, targets), targets, draws),
@@ -268,6 +288,7 @@ class Conditioned(HashableModule):
 
         Both are NaN where nothing was observed, or where the others do not determine the trend.
         """
+        self._check_rounding()
         means, variances, _ = self._joined(lambda state: _leave_one_out(state, False))
         shape = self._batch_shape + self._spec.event_shape
         return means.reshape(shape), variances.reshape(shape)
@@ -287,6 +308,28 @@ class Conditioned(HashableModule):
             return spread[:, None] * state.spec.expected_factor(*state.evidence)
 
         return self._by_coefficient(jnp.sqrt(self._joined(variance, axis=1)))
+
+    def _check_rounding(self) -> None:
+        """Refuse to predict, or warn, if rounding error would pass for information."""
+        found = [state.singularity for state in self._states if state.singularity]
+        if not found or is_traced(found):
+            return
+        pivot, resolution = np.min([[np.asarray(x).min() for x in one] for one in found], axis=0)
+        if pivot < smallest_pivot(pivot.dtype):
+            raise ValueError(self._diagnosis("singular to within rounding"))
+        # Here a conditional variance is off by 0.07% in float64, and by 4% in float32.
+        if resolution < np.finfo(resolution.dtype).eps ** 0.8:
+            risk = "Predictions may be off by many times their standard deviation."
+            message = f"{self._diagnosis('nearly singular')} {risk}"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+    def _diagnosis(self, fault: str) -> str:
+        dtype = self._states[0].squared_norm.dtype
+        precision = "use float64, " if dtype == np.float32 else ""
+        return (
+            f"The covariance matrix of {self._spec.kernel!r} on these sites is {fault} in {dtype}; "
+            f"{precision}add noise, or use a rougher kernel."
+        )
 
     def _joined(self, function: Callable[[State], PyTree], axis: int = 0) -> PyTree:
         """`function` of every state, joined along its axis of replicates."""

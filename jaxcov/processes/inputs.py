@@ -18,7 +18,7 @@ from jaxcov.core.inputs import (
 )
 from jaxcov.core.sites import Sites, as_regular_grid, layout
 from jaxcov.kernels.base import Kernel, check_kernel
-from jaxcov.numerics.design import check_independent, namespace
+from jaxcov.numerics.design import namespace
 from jaxcov.processes.intrinsic import has_no_level
 from jaxcov.processes.specification import Specification
 from jaxcov.processes.trend import Trend
@@ -62,7 +62,7 @@ def build_spec(
         site_noise=site_noise,
         mean=by_site_and_output("mean", mean, sites.shape, kernel.outputs),
         sites=sites,
-        trend=Trend.of(trend, sites),
+        trend=Trend.of(trend, sites, kernel),
         solver=Solver(),  # A placeholder, since the choice depends on the covariance.
         complex_valued=complex_valued,
         solver_is_default=solver is None,
@@ -81,7 +81,7 @@ def _sites(kernel: Kernel, X: Any, trend: Any) -> Sites:
     sites = Sites.of(X, centre=kernel.stationary)
     if not has_no_level(kernel) or is_traced(trend):
         return sites
-    if not (isinstance(trend, str) or Trend.of(trend, sites).spans_constant()):
+    if not (isinstance(trend, str) or Trend.of(trend, sites, kernel).spans_constant()):
         return sites
     # Centring moves the point where prior draws are zero, so it waits until it saves four bits.
     return Sites.of(X, centre=True, extents=16)
@@ -182,13 +182,9 @@ def _gaps(values: AnyArray) -> str:
 
 def _honouring_gaps(spec: Specification, name: str, missing: np.ndarray) -> Specification:
     """Check that the observed values determine the trend, and find a solver for the gaps."""
-    basis, outputs = spec.trend.basis, spec.kernel.outputs or 1
-    if isinstance(basis, np.ndarray):
-        by_output = (
-            missing.reshape(len(missing), -1, outputs).swapaxes(1, 2).reshape(-1, len(basis))
-        )
-        for gaps in by_output if basis.size else ():
-            check_independent(basis[~gaps], f"observed values of {name}")
+    sites = len(spec.sites.points)
+    by_output = missing.reshape(len(missing), sites, -1).swapaxes(1, 2).reshape(-1, sites)
+    spec.trend.check_determined(spec.sites, ~by_output, f"observed values of {name}")
     if spec.solver.handles_missing:
         return spec
     problem = f"{name} has {missing.sum()} missing (NaN) value(s)"

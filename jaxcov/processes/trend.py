@@ -3,13 +3,23 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxcov.core.inputs import AnyArray
+from jaxcov.core.inputs import AnyArray, is_traced
 from jaxcov.core.sites import Sites
-from jaxcov.numerics.design import check_independent, design_matrix, namespace
+from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.structure import sphere_radius, walk
+from jaxcov.numerics.design import (
+    central_meridian,
+    check_independent,
+    design_errors,
+    design_matrix,
+    namespace,
+    round_meridian,
+)
 
 
 class Trend(eqx.Module):
@@ -22,20 +32,43 @@ class Trend(eqx.Module):
     basis: Float[Array, "sites p"]
     mixing: Float[Array, "p p"]
     kind: str = eqx.field(static=True)
+    meridian: Float[Array, ""] | None = None
+    """For a linear trend on a sphere, the longitude that others are taken within 180 degrees of."""
+    sphere_axes: tuple[int, int] | None = eqx.field(static=True, default=None)
+    """The columns of longitude and latitude, if there is a `meridian`."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"meridian": None, "sphere_axes": None} | state)
 
     @classmethod
-    def of(cls, trend: Any, sites: Sites) -> "Trend":
+    def of(cls, trend: Any, sites: Sites, kernel: Kernel) -> "Trend":
         """From None, a name, or a row of covariates per site."""
         count = len(sites.points)
         if trend is None:
             return cls(np.zeros((count, 0)), np.zeros((0, 0)), "none")  # type: ignore[arg-type]
         kind = trend if isinstance(trend, str) else "matrix"
-        design = design_matrix(trend, sites.points, sites.shape)
+        points, meridian = sites.points, None
+        if axes := _sphere_axes(kernel, points.shape[1]) if kind == "linear" else None:
+            meridian = namespace(points).asarray(central_meridian(*(points[:, i] for i in axes)))
+            points = round_meridian(points, axes, meridian)  # type: ignore[assignment]
+        design = design_matrix(trend, points, sites.shape)
         if isinstance(design, np.ndarray):
+            errors = design_errors(kind, design, points.dtype, sites.origin)
             design = design.astype(float)
-            check_independent(design, "sites")
+            check_independent(design, errors, "sites")
         basis, mixing = namespace(design).linalg.qr(design)
-        return cls(basis * count**0.5, mixing / count**0.5, kind)
+        return cls(basis * count**0.5, mixing / count**0.5, kind, meridian, axes)
+
+    def check_determined(
+        self, sites: Sites, observed: Bool[np.ndarray, "r sites"], rows: str
+    ) -> None:
+        """Refuse a concrete trend that some replicate's observed sites do not determine."""
+        if self.kind == "none" or is_traced((self, sites)):
+            return
+        design = np.asarray(self.basis) @ np.asarray(self.mixing)
+        errors = design_errors(self.kind, design, sites.points.dtype, sites.origin)
+        for seen in observed:
+            check_independent(design[seen], errors, rows)
 
     def constant_weights(self) -> Float[Array, " p"]:
         """The weights with which the basis comes closest to 1 at every site."""
@@ -63,6 +96,8 @@ class Trend(eqx.Module):
             )
         if self.kind == "none":
             return np.zeros((len(points), 0))
+        if self.sphere_axes and self.meridian is not None:
+            points = round_meridian(points, self.sphere_axes, self.meridian)
         design = design_matrix(trend if self.kind == "matrix" else self.kind, points, shape)
         if design.shape[1] != len(self.mixing):
             raise ValueError(f"trend must have {len(self.mixing)} columns, got {design.shape}.")
@@ -75,6 +110,25 @@ class Trend(eqx.Module):
         if self.kind != "linear":
             return matrix
         return xp.concatenate([matrix[:1] - origin @ matrix[1:], matrix[1:]])
+
+
+def _sphere_axes(kernel: Kernel, dim: int) -> tuple[int, int] | None:
+    """The columns that some part of the kernel reads as longitude and latitude, if any does."""
+
+    def search(kernel: Kernel, columns: Any) -> tuple[int, int] | None:
+        # A point whose coordinates are the column numbers shows which ones a transform picks out.
+        if is_traced(columns) or all(sphere_radius(part) is None for _, part in walk(kernel)):
+            return None
+        if sphere_radius(kernel) is not None:
+            longitude, latitude = np.asarray(columns)
+            picked = np.isin(columns, range(dim)).all()
+            return (int(longitude), int(latitude)) if picked else None
+        inner, seen = kernel.unwrap(columns)
+        parts = kernel.children if inner is kernel else [inner]
+        return next(filter(None, (search(part, seen) for part in parts)), None)
+
+    with jax.ensure_compile_time_eval():
+        return search(kernel, np.arange(float(dim)))
 
 
 def per_output(basis: Float[Array, "sites p"], outputs: int) -> Inexact[Array, "rows columns"]:

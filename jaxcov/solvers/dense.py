@@ -15,10 +15,12 @@ from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
 from jaxcov.solvers.base import Solver
 from jaxcov.solvers.factorised import ExactPredictor, Factorisation, as_columns, dense_draws
-from jaxcov.solvers.types import Covariance, Data, Predictor, Terms, masked, with_noise
+from jaxcov.solvers.types import Covariance, Data, Predictor, Singularity, Terms, masked, with_noise
 
 # The peak of XLA's buffers, in matrices, is 2.0 for a likelihood and 2.2 with its gradient.
 _FACTOR_COPIES = 2.5
+# With four random vectors, a squared norm is underestimated a hundredfold once in 5,000 times.
+_PROBES = 4
 
 
 class Dense(Solver):
@@ -78,6 +80,17 @@ class _Cholesky(Factorisation):
 
     def inverse_diagonal(self) -> Float[Array, " n"]:
         return jnp.diagonal(linalg.folded_inverse(self.factor)).real
+
+    def _singularity(self) -> Singularity:
+        # Pivots alone can hide a tiny eigenvalue. The rows of the inverse factor cannot, and their
+        # norms are estimated from products with random vectors.
+        factor = jax.lax.stop_gradient(self.factor)
+        variances = jnp.sum((factor * factor.conj()).real, axis=1, keepdims=True)
+        probes = np.random.default_rng(0).normal(size=(len(factor), _PROBES))
+        whitened = linalg.whiten(factor, jnp.sqrt(variances) * probes.astype(variances.dtype))
+        norms = jnp.sum((whitened * whitened.conj()).real, axis=1)
+        pivots = jnp.diagonal(factor).real ** 2 / variances[:, 0]
+        return Singularity(pivots.min(), _PROBES / norms.max())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -17,7 +17,7 @@ from jaxcov.numerics.linalg import matmul, square_root
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.tiles import cross_matrix
 from jaxcov.numerics.xla.blocked import map_blocks
-from jaxcov.solvers.types import Covariance, Data, Predictor, Terms, white_noise
+from jaxcov.solvers.types import Covariance, Data, Predictor, Singularity, Terms, white_noise
 
 # Entries in the cross-covariance of the new sites taken at once: 32 MB in float64.
 _PART_ENTRIES = 2**22
@@ -42,6 +42,9 @@ class Factorisation(eqx.Module):
 
     def inverse_diagonal(self) -> Float[Array, " n"] | None:
         """The diagonal of `inv(K)`. Given None, leave-one-out finds it by a solve for each row."""
+        return None
+
+    def _singularity(self) -> Singularity | None:
         return None
 
 
@@ -72,6 +75,9 @@ class ExactPredictor(Predictor):
         self.weights = factorisation.solve(data.columns)
         log_determinant, p = factorisation.log_determinant(), data.design.shape[1]
         self.terms = Terms.of(data.count, log_determinant, data.columns, self.weights, p)
+
+    def singularity(self) -> Singularity | None:
+        return self.factorisation._singularity()
 
     def predict(self, points: Float[Array, "m d"], mesh: Mesh | None = None) -> tuple[Array, Array]:
         return _by_row(*map_sharded(lambda share, own: own._at_points(share), points, mesh, self))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from jaxcov.numerics.levinson import ToeplitzMatrix
 from jaxcov.solvers.base import Covariance, Solver
 from jaxcov.solvers.factorised import Factorisation, as_columns
+from jaxcov.solvers.types import Singularity
 
 
 class Toeplitz(Solver):
@@ -68,3 +69,8 @@ class _Factorisation(ToeplitzMatrix, Factorisation):
 
     def solve(self, columns: Array) -> Array:
         return super().solve(as_columns(columns, len(self.column))).reshape(np.shape(columns))
+
+    def _singularity(self) -> Singularity:
+        filter_, variance = self.prediction_error_filter()
+        pivot = variance / self.column[0].real
+        return Singularity(pivot, pivot / jnp.sum((filter_ * filter_.conj()).real))

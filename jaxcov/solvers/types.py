@@ -96,6 +96,20 @@ class Terms(NamedTuple):
         return cls(count, log_determinant, products[:, :p], products[:, p:], quadratic)
 
 
+class Singularity(NamedTuple):
+    """How near to singular `K` is. Both numbers are 1 for a diagonal matrix, and 0 at worst."""
+
+    pivot: Float[Array, ""]
+    """The smallest share of a row's variance that the earlier rows leave unexplained."""
+    resolution: Float[Array, ""]
+    """Rounding `K` by `eps` changes some such variance by about `eps / resolution` of itself."""
+
+
+def smallest_pivot(dtype: DTypeLike) -> float:
+    """Relative pivots below this are mostly rounding error: 37 `eps` in float64, 5 in float32."""
+    return float(jnp.finfo(dtype).eps) ** 0.9
+
+
 class Predictor(eqx.Module):
     """Simple kriging of every column of some `Data`. The process adds the mean and the trend."""
 
@@ -107,6 +121,10 @@ class Predictor(eqx.Module):
         `solver` and `covariance` are the process's own, which stay concrete when data are traced.
         """
         return self
+
+    def singularity(self) -> Singularity | None:
+        """How far rounding can spoil predictions, if that is known."""
+        return None
 
     @abc.abstractmethod
     def predict(self, points: Float[Array, "m d"], mesh: Mesh | None = None) -> tuple[Array, Array]:

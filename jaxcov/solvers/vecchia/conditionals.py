@@ -70,6 +70,8 @@ class Conditional(NamedTuple):
     """Its covariances with the whitened others."""
     root: Inexact[Array, "b o o"]
     """A square root of the conditional covariance, which may be singular."""
+    pivot: Float[Array, " b"]
+    """The smallest share of a neighbour's variance that the earlier ones leave unexplained."""
 
 
 def regression(outputs: int, matrix: Inexact[Array, "b ko ko"]) -> Conditional:
@@ -79,7 +81,9 @@ def regression(outputs: int, matrix: Inexact[Array, "b ko ko"]) -> Conditional:
     loadings = whiten(factor, matrix[:, others, own])
     prior = matrix[:, own, own]
     root = _semidefinite_root(prior - matmul(loadings.conj().mT, loadings), prior)
-    return Conditional(solve_adjoint(factor, loadings).conj().mT, loadings, root)
+    pivots, variances = (x.diagonal(0, 1, 2).real for x in (factor, matrix[:, others, others]))
+    pivot = jnp.min(pivots**2 / variances, axis=1, initial=1)
+    return Conditional(solve_adjoint(factor, loadings).conj().mT, loadings, root, pivot)
 
 
 def substitute(

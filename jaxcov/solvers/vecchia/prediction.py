@@ -24,6 +24,7 @@ from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, block_averages, white_noise
+from jaxcov.solvers.types import smallest_pivot
 from jaxcov.solvers.vecchia import conditionals, likelihood, search
 from jaxcov.solvers.vecchia.layout import Blocks, rows_per_block
 from jaxcov.solvers.vecchia.local import block_variances
@@ -206,8 +207,11 @@ def _regressions(
 
     def block(rows: tuple[Array, ...]) -> tuple[Array, ...]:
         matrices = separate_matrices(pairwise, members.at(jnp.hstack(rows).T))
-        weights, loadings, root = conditionals.regression(outputs, matrices.square)
+        weights, loadings, root, pivot = conditionals.regression(outputs, matrices.square)
         from_data = matmul(weights[..., :cut], take(columns, rows[0]).reshape(len(root), cut, -1))
+        from_data = jnp.where(
+            pivot[:, None, None] < smallest_pivot(pivot.dtype), jnp.nan, from_data
+        )
         explained = jnp.sum((loadings * loadings.conj()).real[:, :cut], axis=1)
         return from_data, weights[..., cut:], root, explained
 
