@@ -1,5 +1,6 @@
 """Checks on what users pass to a process: its parts, its data and the sites to predict at."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from jaxcov.core.inputs import (
 )
 from jaxcov.core.sites import Sites, as_regular_grid, layout
 from jaxcov.kernels.base import Kernel, check_kernel
+from jaxcov.kernels.structure import frequency_shift, walk
 from jaxcov.numerics.design import namespace
 from jaxcov.processes.intrinsic import has_no_level
 from jaxcov.processes.specification import Specification
@@ -101,6 +103,13 @@ def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification
     values, event = as_observations(name, y, allow_complex=True), spec.event_shape
     if values.dtype.kind == "c" and not spec.complex_valued:
         raise TypeError(f"{name} is complex; build the process with complex_valued=True.")
+    if values.dtype.kind != "c" and spec.kernel.complex_valued:
+        _warn_of_real_data(name, spec.kernel)
+    if not (spec.kernel.intrinsic or is_traced(spec.sites)) and np.any(spec.sites.origin_parts):
+        raise ValueError(
+            f"The sites of this process were centred for a stationary kernel, and {spec.kernel!r} "
+            "is not one; build a new process rather than replacing its kernel."
+        )
     lead = values.ndim - len(event)
     if lead < 0 or values.shape[lead:] != event or values.size == 0:
         raise ValueError(
@@ -120,6 +129,17 @@ def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification
         seen = ~np.isnan(flat).reshape(len(flat), -1, spec.kernel.outputs or 1).all(axis=(0, 2))
         spec = _replace_solver(spec, spec.solver.for_observed(np.asarray(seen)))
     return spec, Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
+
+
+def _warn_of_real_data(name: str, kernel: Kernel) -> None:
+    envelopes = (shift[0] for _, part in walk(kernel) if (shift := frequency_shift(part)))
+    real = next((type(k).__name__ for k in envelopes if not k.complex_valued), "Matern")
+    warnings.warn(
+        f"{name} is real, but {type(kernel).__name__} is a complex kernel, so {name} is taken as "
+        f"complex with imaginary parts of exactly zero. For real data use a real kernel: {real}, "
+        f"or {real} * Periodic for an oscillation. If {name} is complex, pass {name} + 0j.",
+        stacklevel=4,
+    )
 
 
 def by_site_and_output(

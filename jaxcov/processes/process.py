@@ -17,11 +17,12 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_sample_shape, is_traced, working_dtype
 from jaxcov.core.moved import renaming
-from jaxcov.core.parameters import named_parameters
+from jaxcov.core.parameters import check_value, named_parameters
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.inputs import build_spec, observe
+from jaxcov.processes.protocol import FiniteOrMissing, Repeated, SiteShapedMask
 from jaxcov.processes.specification import Specification
 from jaxcov.simulate.embedding import NotPositiveError
 from jaxcov.simulate.exact import can_embed, exact_draws, white_draws
@@ -44,17 +45,50 @@ class Process(Distribution):
     pytree_data_fields = ("_spec",)
     __setstate__ = renaming(_model="_spec")
 
-    def __init__(self, spec: Specification) -> None:
+    def __init__(self, spec: Specification, validate_args: bool | None = None) -> None:
         refuse_stack(spec.kernel)
         self._spec = spec
-        super().__init__(batch_shape=(), event_shape=spec.event_shape)
+        # The arguments have been checked already. The flag stays out of the pytree's structure.
+        super().__init__(batch_shape=(), event_shape=spec.event_shape, validate_args=False)
+        del self._validate_args
+        if validate_args:
+            self.validate_args(strict=False)
+
+    def validate_args(self, strict: bool = True) -> None:
+        """Refuse parameters that are out of range, as after `equinox.tree_at`.
+
+        Traced ones cannot be checked, which is an error if `strict`.
+        """
+        if is_traced(self):
+            if strict:
+                raise RuntimeError("Cannot validate arguments inside jitted code.")
+            return
+        with jax.ensure_compile_time_eval():
+            if np.all(map_stack(Specification.is_valid, self._spec)):
+                return
+        for name, (value, declaration) in named_parameters(self._spec).items():
+            check_value(name, value, declaration._replace(ndim=None))
+        raise ValueError(
+            f"The parameters of {self!r} break a joint condition, or noise is negative."
+        )
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the stack, which `vmap` and `scan` make without calling a constructor."""
+        return stack_shape(self._spec)
 
     def expand(self, batch_shape: Any) -> Distribution:
         """The process repeated over a batch, as in a plate."""
-        # `vmap` stacks the leaves but leaves `batch_shape` alone, so a plate has not seen them.
-        process = with_spec(self, self._spec)
-        shape = np.broadcast_shapes(process.batch_shape, tuple(batch_shape))
-        return Distribution.expand(process, shape)
+        shape = np.broadcast_shapes(self.batch_shape, tuple(batch_shape))
+        return self if shape == self.batch_shape else Repeated(self, shape)
+
+    def mask(self, mask: Any) -> Any:
+        """The process with whole realisations masked. To leave out sites, put NaN in the data."""
+        shape, layouts = np.shape(mask), (self.event_shape, self._spec.sites.shape)
+        by_site = any(shape[-len(own) :] == own and math.prod(own) > 1 for own in layouts)
+        if by_site and self.batch_shape[-len(shape) :] != shape:
+            return SiteShapedMask(self, jnp.asarray(mask))
+        return super().mask(mask)
 
     def _each(self, function: Any) -> Array:
         """A function of the specification, with one value a row, in the shape of the data."""
@@ -99,8 +133,7 @@ class Process(Distribution):
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:  # type: ignore[override]
-        values = constraints.complex if self.complex_valued else constraints.real
-        return constraints.independent(values, len(self.event_shape))
+        return constraints.independent(FiniteOrMissing(self.complex_valued), len(self.event_shape))
 
     @property
     def mean(self) -> Inexact[Array, "*event"]:
@@ -151,13 +184,13 @@ def spec_of(process: Process) -> Specification:
 def with_spec(process: AnyProcess, spec: Specification) -> AnyProcess:
     """A process of the same class that is defined by `spec`."""
     process = copy.copy(process)
-    process._spec, process._batch_shape = spec, stack_shape(spec)
+    process._spec = spec
     return process
 
 
 @promote_batch_shape.register
 def _stacked_by_scan(process: Process) -> Process:
-    return with_spec(process, process._spec)
+    return process
 
 
 def _variances(spec: Specification) -> Float[Array, " n"]:
@@ -177,6 +210,7 @@ class GaussianProcess(Process):
         trend: Terms with unknown coefficients: `"constant"`, `"linear"` or a matrix `(N, p)`.
         solver: One of `jaxcov.solvers`, or your own. By default the fastest exact one.
         complex_valued: Whether the data are proper complex. A complex kernel implies it.
+        validate_args: As in NumPyro. Concrete arguments are checked whatever its value.
 
     >>> from jaxcov.kernels import Exponential
     >>> gp = GaussianProcess(Exponential(), [0.0, 1.0], noise=0.1)
@@ -193,10 +227,11 @@ class GaussianProcess(Process):
         trend: Any = None,
         solver: Solver | None = None,
         complex_valued: bool = False,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
-        super().__init__(
-            build_spec(Specification, kernel, X, noise, mean, trend, solver, complex_valued)
-        )
+        arguments = kernel, X, noise, mean, trend, solver, complex_valued
+        super().__init__(build_spec(Specification, *arguments), validate_args)
 
 
 def stack_shape(spec: Specification) -> tuple[int, ...]:

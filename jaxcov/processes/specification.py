@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
@@ -109,10 +110,11 @@ class Specification(Parametrised):
         """The covariance of the observations, for a solver."""
         if self.site_noise is not None:
             noise: Any = self.site_noise
-        else:
-            noise = (
-                0 * self.sites.points[:1, :1] if self.noise is None else self.noise.reshape(1, -1)
-            )
+        elif self.noise is None:
+            noise = 0 * self.sites.points[:1, :1]
+        else:  # `equinox.tree_at` may have left a Python number here.
+            noise = self.noise if eqx.is_array(self.noise) else np.asarray(self.noise, float)
+            noise = noise.reshape(1, -1)
         sites = self.sites
         return Covariance(self.kernel, sites.points, noise, sites.grid, self.complex_valued)
 

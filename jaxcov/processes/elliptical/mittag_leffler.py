@@ -101,9 +101,12 @@ class MittagLefflerProcess(EllipticalProcess):
         trend: Any = None,
         solver: Solver | None = None,
         complex_valued: bool = False,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         arguments = kernel, X, noise, mean, trend, solver, complex_valued
-        super().__init__(build_spec(MittagLefflerSpecification, *arguments, alpha=alpha, beta=beta))
+        spec = build_spec(MittagLefflerSpecification, *arguments, alpha=alpha, beta=beta)
+        super().__init__(spec, validate_args)
 
     @property
     def alpha(self) -> Float[Array, ""]:

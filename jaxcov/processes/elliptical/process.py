@@ -30,13 +30,13 @@ class EllipticalSpecification(Specification):
 class EllipticalProcess(Process):
     """What the elliptically contoured processes add to the interface of `GaussianProcess`."""
 
-    def __init__(self, spec: Specification) -> None:
+    def __init__(self, spec: Specification, validate_args: bool | None = None) -> None:
         if not spec.solver.normalised:
             raise ValueError(
                 f"{type(self).__name__} needs a normalised density, as from Vecchia or an exact "
                 f"solver, got {type(spec.solver).__name__}; use solver=None."
             )
-        super().__init__(spec)
+        super().__init__(spec, validate_args)
 
     def characteristic_function(self, omega: Any) -> Complex[Array, "*batch"]:
         """The mean of `exp(i sum(omega * Z))`, with `Z` the observations, noise included.
@@ -45,7 +45,7 @@ class EllipticalProcess(Process):
         exponent is `i Re sum(conj(omega) * Z)`. A trend's coefficients count as zero.
         """
         omega = as_finite("omega", omega, allow_complex=True)
-        _, data = observe(self._spec, omega, "omega")
+        _, data = observe(self._spec, omega + 0j if self.complex_valued else omega, "omega")
         return _characteristic_function(self._spec, data.values).reshape(data.batch_shape)
 
 
@@ -111,9 +111,11 @@ class StudentTProcess(EllipticalProcess):
         trend: Any = None,
         solver: Solver | None = None,
         complex_valued: bool = False,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         arguments = kernel, X, noise, mean, trend, solver, complex_valued
-        super().__init__(build_spec(StudentTSpecification, *arguments, df=df))
+        super().__init__(build_spec(StudentTSpecification, *arguments, df=df), validate_args)
 
     @property
     def df(self) -> Float[Array, ""]:
