@@ -36,7 +36,13 @@ from jaxcov.core.parameters import (
     named_parameters,
     with_dtype,
 )
-from jaxcov.kernels.overrides import nearest_definition, overrides, reset_superseded
+from jaxcov.kernels.overrides import (
+    Replaceable,
+    general,
+    not_from_field,
+    overrides,
+    reset_superseded,
+)
 from jaxcov.kernels.power_laws import decay_exponent, smoothness_of_covariance
 from jaxcov.kernels.product_spectrum import product_spectrum
 from jaxcov.numerics.tiles import PairFunction, cross_matrix, hermitian_matrix
@@ -70,15 +76,6 @@ def guarded(method: Method) -> Method:
     return wrapper  # type: ignore[return-value]
 
 
-class _Children:
-    """A read-only attribute that, unlike a property, a user's field of its name can replace."""
-
-    def __get__(self, kernel: "Kernel | None", owner: type) -> tuple["Kernel", ...]:
-        if kernel is None:  # Otherwise `dataclasses` would take this for that field's default.
-            raise AttributeError("children")
-        return tuple(named_children(kernel).values())
-
-
 class Kernel(Parametrised):
     """A covariance function `k(x1, x2) = E[Z(x1) conj(Z(x2))]`.
 
@@ -98,11 +95,15 @@ class Kernel(Parametrised):
 
     # The covariance. A subclass defines one of the first two methods.
 
+    @general
     def evaluate(self, x1: Float[Array, " d"], x2: Float[Array, " d"]) -> Inexact[Array, "..."]:
         """The covariance of one pair of points: a number, or `(m, m)` for `m` outputs."""
+        if not overrides(self, Kernel, "pairwise"):
+            raise NotImplementedError(f"{type(self).__name__} must define evaluate(x1, x2).")
         points = cast_points(self, X1=jnp.reshape(x1, (1, -1)), X2=jnp.reshape(x2, (1, -1)))
-        return _one_pair(self, _definition(self, "pairwise"), *points)
+        return _gram(self, *points).reshape(2 * self.output_shape)
 
+    @general
     @guarded
     def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
         """The covariance as a function of broadcastable points `(..., d)`.
@@ -111,20 +112,22 @@ class Kernel(Parametrised):
         The function gives NaN if a parameter is out of range.
         """
         signature = "(d),(d)->()" if self.outputs is None else "(d),(d)->(m,m)"
-        evaluate = _definition(self, "evaluate")
-        return jnp.vectorize(lambda x1, x2: evaluate(self, x1, x2), signature=signature)
+        return jnp.vectorize(self.evaluate, signature=signature)
 
+    @general
     def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
         """Like `pairwise`, for half the variance of `Z(x1) - Z(x2)`."""
         k = self.pairwise(3 * size, dtype)
         return lambda x1, x2: jnp.real(k(x1, x1) + k(x2, x2) - k(x1, x2) - k(x2, x1)) / 2
 
+    @general
     def vector_spectrum(self, omega: Float[Array, "m d"]) -> Inexact[Array, "m ..."]:
         """The formula behind `spectral_density`. A subclass defines this or its logarithm."""
         if not overrides(self, Kernel, "log_vector_spectrum"):
             raise ValueError(f"{type(self).__name__} has no spectral density.")
         return jnp.exp(self.log_vector_spectrum(omega))
 
+    @general
     def log_vector_spectrum(self, omega: Float[Array, "m d"]) -> Float[Array, " m"]:
         """The formula behind `log_spectral_density`."""
         return jnp.log(self.spectral_density(omega))
@@ -155,6 +158,7 @@ class Kernel(Parametrised):
         require(self, self.intrinsic, "variogram(lag)", "intrinsic", "call it on points")
         return self._at_lags("pairwise_variogram", lag)
 
+    @general
     def spectral_density(self, omega: Any, dim: int | None = None) -> Inexact[Array, "..."]:
         """`S(omega)`, the integral of `C(h) exp(-i omega . h)` over all lags.
 
@@ -163,6 +167,7 @@ class Kernel(Parametrised):
         """
         return self._at_frequencies("vector_spectrum", omega, dim)
 
+    @general
     def log_spectral_density(self, omega: Any, dim: int | None = None) -> Float[Array, "..."]:
         """The logarithm of `spectral_density`, finite where a closed form of that underflows."""
         return self._at_frequencies("log_vector_spectrum", omega, dim)
@@ -232,8 +237,10 @@ class Kernel(Parametrised):
         """Coordinates in which the nearest points are the most strongly correlated."""
         return points
 
-    children = _Children()
-    """The kernels that this one holds in its fields, whatever their names."""
+    @Replaceable
+    def children(self) -> tuple["Kernel", ...]:
+        """The kernels that this one holds in its fields, whatever their names."""
+        return tuple(named_children(self).values())
 
     def additive_terms(self) -> list[tuple[Any, "Kernel"]]:
         """The kernel multiplied out: pairs of a weight and a kernel that is no sum or multiple."""
@@ -246,7 +253,7 @@ class Kernel(Parametrised):
         """
         return self, points
 
-    @property
+    @Replaceable
     def support_radius(self) -> Any:
         """A distance beyond which the covariance is zero, or None. It is 0.0 for white noise."""
         return None
@@ -302,11 +309,12 @@ class Kernel(Parametrised):
     _is_constant: ClassVar[bool] = False
     # Whether multiplying a child by a number multiplies the kernel by it; None if not known.
     _proportional_to_children: ClassVar[bool | None] = None
+    _definitions: ClassVar[tuple[str, ...]] = DEFINITIONS
     _redefines_covariance: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls._redefines_covariance = reset_superseded(cls, Kernel, DEFINITIONS, _KEPT)
+        cls._redefines_covariance = reset_superseded(cls, Kernel, _KEPT)
 
     def __check_init__(self) -> None:
         if self._redefines_covariance and self.stationary:
@@ -371,9 +379,9 @@ class Combination(Kernel):
     def metric_coordinates(self, points: Float[Array, "n d"]) -> Float[Array, "n e"]:
         return jnp.concatenate([k.metric_coordinates(points) for k in self.children], axis=1)
 
-    @property
+    @Replaceable
     def support_radius(self) -> Any:
-        radii = [k.support_radius for k in self.children]
+        radii = [support_of(k) for k in self.children]
         return None if any(r is None for r in radii) else functools.reduce(jnp.maximum, radii)
 
     @property
@@ -474,11 +482,11 @@ class Product(Combination):
             terms.append((math.prod(weights), eqx.tree_at(lambda k: k.factors, self, factors)))
         return terms
 
-    @property
+    @Replaceable
     def support_radius(self) -> Any:
         if self.stationary and any(map(is_white_noise, self.factors)):
             return 0.0
-        radii = [radius for k in self.factors if (radius := k.support_radius) is not None]
+        radii = [radius for k in self.factors if (radius := support_of(k)) is not None]
         return functools.reduce(jnp.minimum, radii) if radii else None
 
     def _tail_exponent(self, dim: int) -> Any:
@@ -559,9 +567,14 @@ def declared_dim(kernel: Kernel) -> int | None:
     return dim if isinstance(dim, int) else None
 
 
+def support_of(kernel: Kernel) -> Any:
+    """The kernel's `support_radius`, which a parameter of that name says nothing about."""
+    return not_from_field(kernel, "support_radius")
+
+
 def is_white_noise(kernel: Kernel) -> bool:
     """Whether values at distinct points are uncorrelated, whatever the parameters."""
-    return isinstance(radius := kernel.support_radius, float) and radius == 0
+    return isinstance(radius := support_of(kernel), float) and radius == 0
 
 
 def tail_exponent(kernel: Kernel, dim: int) -> Any:
@@ -655,12 +668,6 @@ def _check_kernels(name: str, kernels: tuple[Any, ...]) -> None:
         raise TypeError(f"{name} must be one or more kernels, got {kernels!r}.")
 
 
-def _definition(kernel: Kernel, name: str) -> Callable[..., Any]:
-    if (method := nearest_definition(kernel, Kernel, name)) is None:
-        raise NotImplementedError(f"{type(kernel).__name__} must define evaluate(x1, x2).")
-    return method
-
-
 def _nan_if_invalid(kernel: Kernel, function: Callable[..., Array]) -> Callable[..., Array]:
     valid = is_valid(kernel)
     return lambda *points: function(*points) * jnp.where(valid, 1.0, math.nan)
@@ -675,11 +682,6 @@ def _prepared(kernel: Kernel, method: str, size: int, points: Array) -> PairFunc
 def _gram(kernel: Kernel, left: Array, right: Array | None = None) -> Array:
     pairs = _prepared(kernel, "pairwise", len(left) * len(left if right is None else right), left)
     return hermitian_matrix(pairs, left) if right is None else cross_matrix(pairs, left, right)
-
-
-@jax.jit(static_argnums=1)
-def _one_pair(kernel: Kernel, pairwise: Callable[..., PairFunction], x1: Array, x2: Array) -> Array:
-    return pairwise(with_dtype(kernel, x1.dtype), 1, x1.dtype)(x1, x2)[0]
 
 
 @jax.jit

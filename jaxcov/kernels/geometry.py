@@ -12,8 +12,17 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray, as_count, as_numbers, is_traced, refuse_entries
 from jaxcov.core.parameters import POSITIVE, REAL, Declaration, check_value, known, parameter
-from jaxcov.kernels.base import Combination, Kernel, around, check_kernel, guarded, tail_exponent
+from jaxcov.kernels.base import (
+    Combination,
+    Kernel,
+    around,
+    check_kernel,
+    guarded,
+    support_of,
+    tail_exponent,
+)
 from jaxcov.kernels.function import PointFunction, point_function
+from jaxcov.kernels.overrides import Replaceable
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.numerics.xla.fusion import stored
 
@@ -92,7 +101,8 @@ class Rotated(_LinearlyTransformed):
 
     angle: Float[Array, ""] = parameter(REAL, 0.0, unit="angle", kw_only=False)
 
-    support_radius, _tail_exponent = Combination.support_radius, Combination._tail_exponent
+    support_radius = Replaceable(lambda self: support_of(self.kernel))
+    _tail_exponent = Combination._tail_exponent
 
     @property
     def default_dim(self) -> int:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import named_parameters
 from jaxcov.kernels.distance import norm
+from jaxcov.kernels.overrides import not_from_field
 from jaxcov.special.hankel import radial_fourier_transform
 
 
@@ -97,7 +98,7 @@ def _density(term: Monomial, omega: Array, product: Any) -> Array:
 
 def _hankel(factors: tuple[Any, ...], omega: Array, length: Array) -> Array:
     dim, dtype, length = omega.shape[1], omega.dtype, jax.lax.stop_gradient(length)
-    radii = [radius for k in factors if (radius := k.support_radius) is not None]
+    radii = [r for k in factors if (r := not_from_field(k, "support_radius")) is not None]
     if any(isinstance(radius, float) and radius == 0 for radius in radii):
         return jnp.zeros(len(omega), dtype)  # White noise adds nothing at any one frequency.
     # The quadrature takes many nodes for each wavenumber, so tables always pay.

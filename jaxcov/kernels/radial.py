@@ -15,7 +15,7 @@ from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import dtype_of, parameter, with_dtype
 from jaxcov.kernels.base import MANY, Kernel, check_once, declared_dim, guarded, passed_checks
 from jaxcov.kernels.distance import norm, squared_distance
-from jaxcov.kernels.overrides import nearest_definition, overrides, reset_superseded
+from jaxcov.kernels.overrides import Replaceable, general, overrides, reset_superseded
 from jaxcov.kernels.power_laws import decay_exponent, smoothness_of_covariance
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.table import evaluator, tabulate
@@ -96,24 +96,20 @@ class Radial(Stationary):
 
     tabulated: ClassVar[bool] = False
 
+    @general
     def correlation(self, r: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The correlation at each scaled distance. It is 1 at `r = 0`."""
-        prepare, series = (
-            nearest_definition(self, Radial, name)
-            for name in ("prepare_correlation", "series_at_zero")
-        )
-        if prepare is None:
+        if not overrides(self, Radial, "prepare_correlation"):
             raise NotImplementedError(f"{type(self).__name__} must define correlation(r).")
         square = jnp.square(jnp.asarray(r) * 1.0)
-        kernel = with_dtype(self, square.dtype)
-        profile = prepare(kernel, square.size)
-        coefficients = series(kernel) if series else _measured_series(profile, square.dtype)
-        return with_series(profile, coefficients, square.dtype)(square)[0]
+        return with_dtype(self, square.dtype)._profile(square.size)(square)[0]
 
+    @general
     def correlation_complement(self, r: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """`1 - correlation(r)`. A formula that does not cancel keeps a small variogram's digits."""
         return 1 - self.correlation(r)
 
+    @general
     def prepare_correlation(self, size: int) -> Profile:
         """A function from positive `r^2` to the correlation and to one minus the correlation.
 
@@ -130,14 +126,24 @@ class Radial(Stationary):
         table = evaluator(_at_log_square, shape_of(self), size, dtype, _TABLE_LIMITS, tolerance)
         return lambda square: (value := table(fast_log(square)), 1 - value)
 
+    @general
     def series_at_zero(self) -> Sequence[Array | float]:
         """The coefficients of `r^2`, and optionally `r^4`, in the correlation at zero.
 
         They give the derivatives at coinciding points. One that does not exist is `-inf` or `inf`.
         Unless a subclass states them, the first is measured.
         """
-        return _measured_series(self.prepare_correlation(2), self.variance.dtype)
+        # The slope in r^2 is extrapolated from two small distances, at which it must agree. The
+        # fourth root balances rounding in the slope, as in sin(r) / r, against truncation.
+        step = float(jnp.finfo(self.variance.dtype).eps) ** 0.25
+        squares = jnp.array([step**2, 4 * step**2], self.variance.dtype)
+        near, far = jax.jvp(self.prepare_correlation(2), (squares,), (jnp.ones_like(squares),))[1][
+            0
+        ]
+        settled = jnp.abs(near - far) <= math.sqrt(step) * jnp.abs(near) + step
+        return (jnp.where(settled, 2 * near - far, -jnp.inf),)
 
+    @general
     def radial_spectrum(self, w: Float[Array, " m"], dim: int) -> Float[Array, " m"]:
         """The spectrum of `correlation` in `dim` dimensions, at wavenumbers times `lengthscale`.
 
@@ -148,6 +154,7 @@ class Radial(Stationary):
             return jnp.exp(self.log_radial_spectrum(w, dim))
         return self._numerical_spectrum(w, dim)
 
+    @general
     def log_radial_spectrum(self, w: Float[Array, " m"], dim: int) -> Float[Array, " m"]:
         """The logarithm of `radial_spectrum`."""
         return jnp.log(self.radial_spectrum(w, dim))
@@ -176,7 +183,7 @@ class Radial(Stationary):
     def isotropic(self) -> bool:
         return jnp.ndim(self.lengthscale) == 0
 
-    @property
+    @Replaceable
     def support_radius(self) -> Any:
         support = self.correlation_support
         return None if support is None else support * jnp.max(self.lengthscale)
@@ -223,10 +230,15 @@ class Radial(Stationary):
 
     # Whether the family's table holds one minus the correlation to relative accuracy.
     _tabulates_complement: ClassVar[bool] = False
+    _definitions: ClassVar[tuple[str, ...]] = DEFINITIONS
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        reset_superseded(cls, Radial, DEFINITIONS, kept=())
+        # A redefined `evaluate` or `pairwise` stays in force, along with what was reset for it.
+        kept = {*vars(Kernel)} if cls._redefines_covariance else set()
+        # A wish for a table is inherited, unless it described a family's own table.
+        own_table = any("prepare_correlation" in vars(c) for c in cls.__mro__ if c is not Radial)
+        reset_superseded(cls, Radial, kept if own_table else kept | {"tabulated"})
 
     def __check_init__(self) -> None:
         if overrides(self, Radial, "correlation"):
@@ -278,16 +290,6 @@ def mark_tested(*families: type) -> None:
 
 def _at_log_square(kernel: Radial, u: Float[Array, " n"]) -> Float[Array, " n"]:
     return kernel.correlation(jnp.exp(u / 2))
-
-
-def _measured_series(profile: Profile, dtype: DTypeLike) -> tuple[Array]:
-    """The slope in `r^2` at zero, by extrapolation from two small distances that must agree."""
-    # The fourth root balances rounding in the slope, as in sin(r) / r, against truncation.
-    step = float(jnp.finfo(dtype).eps) ** 0.25
-    squares = jnp.array([step**2, 4 * step**2], dtype)
-    near, far = jax.jvp(profile, (squares,), (jnp.ones_like(squares),))[1][0]
-    settled = jnp.abs(near - far) <= math.sqrt(step) * jnp.abs(near) + step
-    return (jnp.where(settled, 2 * near - far, -jnp.inf),)
 
 
 @jax.jit

@@ -45,6 +45,7 @@ class Spectral(Radial):
 
     tabulated: ClassVar[bool] = True
     refinement: ClassVar[int] = 1
+    _definitions: ClassVar[tuple[str, ...]] = ("spectrum",)
     # Named here so that they, too, are restored when a subclass redefines `spectrum`.
     smoothness_index, log_radial_spectrum = Radial.smoothness_index, Radial.log_radial_spectrum
 
@@ -118,7 +119,7 @@ class Spectral(Radial):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        reset_superseded(cls, Spectral, ["spectrum"], ["tabulated", "refinement"])
+        reset_superseded(cls, Spectral, ["tabulated", "refinement"])
 
     def __check_init__(self) -> None:
         check_once(self, _check_spectrum)

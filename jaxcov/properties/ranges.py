@@ -18,6 +18,7 @@ from jaxcov.kernels.base import (
     along,
     declared_dim,
     is_white_noise,
+    support_of,
     total,
     typical_length,
 )
@@ -127,7 +128,7 @@ def _integral(kernel: Kernel, dim: int) -> Array:
         return jnp.prod(lengths) * _radial_integral(kernel, covariance, dim, support)
     if dim > 1 and not kernel.isotropic:
         return _anisotropic_integral(kernel, dim)
-    length, radius = typical_length(kernel), kernel.support_radius
+    length, radius = typical_length(kernel), support_of(kernel)
     covariance = along(kernel, length * np.eye(dim, dtype=dtype)[0])
     support = None if radius is None else radius / length
     return length**dim * _radial_integral(kernel, covariance, dim, support)

@@ -1,5 +1,6 @@
 """Overrides are honoured, names mean nothing, and wrappers hide no property."""
 
+import functools
 import inspect
 import math
 
@@ -84,6 +85,19 @@ def test_an_override_may_call_its_parent():
             parent = super().pairwise(size, dtype)
             return lambda x1, x2: 3 * parent(x1, x2)
 
+    class Half(K.Matern):
+        def evaluate(self, x1, x2):
+            return super().evaluate(x1, x2) / 2
+
+    class Both(Half, Damped):
+        pass
+
+    class Faster(Half):
+        def correlation(self, r):
+            return super().correlation(2 * r)
+
+    for cls in (Both, Faster):
+        np.testing.assert_allclose(cls(nu=0.5).covariance(LAGS), np.exp(-2 * LAGS) / 2, 1e-12)
     np.testing.assert_allclose(Damped(nu=0.5).covariance(LAGS), np.exp(-2 * LAGS), 1e-12)
     np.testing.assert_allclose((1.0 * Doubled()).variogram(LAGS), 2 - 2 * np.exp(-LAGS), 1e-12)
     assert P.integral_range(Doubled()) == pytest.approx(2)
@@ -91,6 +105,46 @@ def test_an_override_may_call_its_parent():
         Doubled().spectral_density(1.0)
     assert Tripled().evaluate(jnp.ones(1), jnp.zeros(1)) == pytest.approx(3)
     assert (Tripled() + K.White()).covariance(1.0) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("family", [K.Exponential, functools.partial(K.Matern, nu=0.5)])
+def test_super_gives_the_parent_in_every_method(family):
+    class Faster(type(family())):
+        def correlation(self, r):
+            return super().correlation(2 * r)
+
+        def correlation_complement(self, r):
+            return super().correlation_complement(2 * r)
+
+        def radial_spectrum(self, w, dim):
+            return super().radial_spectrum(w / 2, dim) / 2
+
+    class Doubled(Faster):
+        def evaluate(self, x1, x2):
+            return 2 * super().evaluate(x1, x2)
+
+        def spectral_density(self, omega, dim=None):
+            return 2 * super().spectral_density(omega, dim)
+
+    class Sixfold(Doubled):
+        def evaluate(self, x1, x2):
+            return 3 * super().evaluate(x1, x2)
+
+        def pairwise(self, size, dtype):
+            parent = super().pairwise(size, dtype)
+            return lambda x1, x2: 3 * parent(x1, x2)
+
+    class Slower(Doubled):
+        def correlation(self, r):
+            return super().correlation(r / 4)
+
+    for cls, size, rate in [(Faster, 1, 2), (Doubled, 2, 2), (Sixfold, 6, 2), (Slower, 2, 0.5)]:
+        kernel, expected = cls(**vars(family())), size * np.exp(-rate * LAGS)
+        np.testing.assert_allclose(kernel.covariance(LAGS), expected, 1e-12)
+        np.testing.assert_allclose(kernel.variogram(LAGS), size - expected, 1e-12)
+        assert kernel.evaluate(LAGS[1:2], LAGS[:1]) == pytest.approx(expected[1])
+        if cls in (Faster, Doubled):
+            np.testing.assert_allclose(kernel.spectral_density(LAGS), 4 * size / (4 + LAGS**2))
 
 
 def test_an_override_from_a_mixin_or_of_a_wrapper_is_honoured():
@@ -185,7 +239,9 @@ def wrapper(field, function):
     return type("Wrapper", (K.Kernel,), members)(K.Exponential())
 
 
-@pytest.mark.parametrize("field", ["kernel", "factors", "children", "spin", "axes", "other"])
+@pytest.mark.parametrize(
+    "field", ["kernel", "factors", "children", "support_radius", "spin", "axes", "other"]
+)
 def test_what_a_wrapper_does_decides_what_is_fitted_and_not_its_field_name(field):
     free = ["kernel.variance", f"kernel.{field}.variance"]
     assert scaling(wrapper(field, jnp.exp), free, TIMES[:, None]).redundant == []
@@ -203,6 +259,7 @@ def test_fields_named_like_those_of_built_in_kernels_change_no_spectrum():
     class Named(K.Radial):
         spin: float = parameter(default=50.0)
         step: float = parameter(default=1e-9)
+        support_radius: float = parameter(default=1.0)
         axes: tuple = eqx.field(static=True, default=(0,))
 
         def correlation(self, r):

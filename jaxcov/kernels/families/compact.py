@@ -90,7 +90,7 @@ class Wendland(Radial):
         # The expanded series keeps small values exact, but cancels once its terms grow.
         near = r * self._polynomials()[0] < 1
         series = -r * _polynomial(self._expanded()[1:], jnp.where(near, r, 0))
-        return jnp.where(near, series, 1 - self.correlation(r))
+        return jnp.where(near, series, 1 - Wendland.correlation(self, r))
 
     def series_at_zero(self) -> tuple[float, ...]:
         if self.order == 0:

@@ -92,7 +92,7 @@ class GeneralizedWhittleMatern(Radial):
 
     def log_radial_spectrum(self, w: Array, dim: int) -> Array:
         if dim < self.dim:
-            return jnp.log(self.radial_spectrum(w, dim))
+            return jnp.log(self._numerical_spectrum(w, dim))
         square = w * w
         # At zero the power has a second derivative only if alpha is 1.
         at_zero = jnp.where(self.alpha == 1, square, 0)
@@ -102,7 +102,7 @@ class GeneralizedWhittleMatern(Radial):
     def radial_spectrum(self, w: Array, dim: int) -> Array:
         if dim < self.dim:
             return self._numerical_spectrum(w, dim)
-        return jnp.exp(self.log_radial_spectrum(w, dim))
+        return jnp.exp(GeneralizedWhittleMatern.log_radial_spectrum(self, w, dim))
 
     def prepare_correlation(self, size: int) -> Profile:
         dim, shape = self.dim, (self.nu, self.alpha)
