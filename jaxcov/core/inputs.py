@@ -38,7 +38,7 @@ def as_finite(name: str, value: Any, *, allow_complex: bool = False) -> AnyArray
     array = as_numbers(name, value, allow_complex=allow_complex)
     if isinstance(array, np.ndarray):
         refuse_entries(name, array, ~np.isfinite(array), "be finite", "remove or replace it")
-    return array
+    return _gathered(array)
 
 
 def as_observations(name: str, value: Any, *, allow_complex: bool = False) -> AnyArray:
@@ -46,7 +46,7 @@ def as_observations(name: str, value: Any, *, allow_complex: bool = False) -> An
     array = as_numbers(name, value, allow_complex=allow_complex)
     if isinstance(array, np.ndarray):
         refuse_entries(name, array, np.isinf(array), "be finite", "use NaN for a missing value")
-    return array
+    return _gathered(array)
 
 
 def as_points(name: str, value: Any) -> AnyArray:
@@ -109,6 +109,23 @@ def refuse_entries(name: str, array: np.ndarray, bad: np.ndarray, rule: str, fix
         index = np.argwhere(bad)[0].tolist()
         entry = f"{name}{index}" if index else name
         raise ValueError(f"{name} must {rule}, but {entry} is {array[tuple(index)]}; {fix}.")
+
+
+def device_of(*values: Any) -> Any:
+    """The device of the first concrete array that was put on one other than the default."""
+    for value in values:
+        if isinstance(value, jax.Array) and not is_traced(value) and value.committed:
+            device, *others = value.devices()
+            if not others and device != jax.local_devices()[0]:
+                return device
+    return None
+
+
+def _gathered(array: AnyArray) -> AnyArray:
+    """A traced array in full on every device, since each site or value meets all the others."""
+    if isinstance(array, np.ndarray) or not any((sharding := jax.typeof(array).sharding).spec):
+        return array
+    return jax.sharding.reshard(array, sharding.update(spec=jax.sharding.PartitionSpec()))
 
 
 def _as_array(name: str, value: Any) -> AnyArray:

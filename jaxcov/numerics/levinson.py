@@ -10,6 +10,8 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.numerics.xla.placement import varying_like
+
 # A scan needs arrays of fixed length, but step k uses only k entries. So the recursion runs as
 # several scans on growing arrays; four do 5/8 of the work of one. Short series get fewer, because
 # each must be compiled.
@@ -50,7 +52,7 @@ class ToeplitzMatrix(eqx.Module):
 
         return lax.custom_linear_solve(
             functools.partial(_multiply, column),
-            columns.T.astype(dtype),
+            varying_like(columns.T.astype(dtype), column),
             solve=lambda _, rows: refined(rows),
             transpose_solve=lambda _, rows: refined(rows.conj()).conj(),
         ).T
@@ -71,7 +73,7 @@ def _durbin(column: Array) -> tuple[Array, Array]:
     """The first column of the inverse, and the log-determinant."""
     size = len(column)
     stages = min(_STAGES, max(size // _SHORTEST_STAGE, 1))
-    filter_, variance, done = jnp.ones(1, column.dtype), column[0].real, 1
+    filter_, variance, done = varying_like(jnp.ones(1, column.dtype), column), column[0].real, 1
     variances = [variance[None]]
     for stage in range(1, stages + 1):
         length = size * stage // stages

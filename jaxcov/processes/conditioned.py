@@ -13,13 +13,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
-from jaxcov.core.inputs import as_sample_shape, is_traced
+from jaxcov.core.inputs import as_sample_shape, device_of, is_traced
 from jaxcov.core.memory import require_bytes
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import HashableModule
 from jaxcov.numerics.linalg import matmul, whiten
 from jaxcov.numerics.sharding import as_mesh
 from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.numerics.xla.placement import on_arguments_mesh
 from jaxcov.processes.inputs import Observations, Targets, as_targets
 from jaxcov.processes.specification import Regression, Specification
 from jaxcov.processes.trend import per_output
@@ -52,6 +53,7 @@ class State(NamedTuple):
         return self.evidence[0]
 
 
+@on_arguments_mesh
 @functools.partial(quick_jit, static_argnums=2)
 def _condition(spec: Specification, values: Array, masked: bool) -> State:
     """Factorise, and estimate the trend."""
@@ -102,6 +104,7 @@ def _universal(state: State, targets: Targets, kriged: Array) -> tuple[Array, Ar
     return jnp.where(failed, jnp.nan, means), basis - kriged[:, :p]
 
 
+@on_arguments_mesh
 @functools.partial(quick_jit, static_argnums=2)
 def _predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, Array]:
     """The means and variances, each `(replicates, rows)`."""
@@ -120,6 +123,7 @@ def _predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, 
     return means.T, jnp.where(jnp.isnan(means), jnp.nan, variances).T
 
 
+@on_arguments_mesh
 @functools.partial(quick_jit, static_argnums=3)
 def _sample(key: PRNGKeyArray, state: State, targets: Targets, draws: int) -> Array:
     """Joint draws, as `(draws, replicates, rows)`."""
@@ -147,6 +151,7 @@ class _LeftOut(NamedTuple):
     log_densities: Float[Array, "r n"] | None
 
 
+@on_arguments_mesh
 @functools.partial(quick_jit, static_argnums=1)
 def _leave_one_out(state: State, with_densities: bool) -> _LeftOut:
     # With the trend integrated out, the precision is inv(K) less its projection on the design.
@@ -243,9 +248,14 @@ class Conditioned(HashableModule):
         )
         mesh, shape = as_mesh(mesh), self._batch_shape + shape
         self._check_rounding()
-        means, variances = self._joined(
-            lambda state: _predict(self._prepared(state, targets), targets, mesh)
-        )
+
+        def at_targets(state: State) -> tuple[Array, Array]:
+            arguments = self._prepared(state, targets), targets
+            if mesh is not None and device_of(targets.mean) and not is_traced(arguments):
+                arguments = jax.device_get(arguments)  # The mesh takes over from the one device.
+            return _predict(*arguments, mesh)
+
+        means, variances = self._joined(at_targets)
         # An approximation factorises a matrix for each new site, and only then finds one singular.
         failed = not (self._spec.solver.exact or is_traced(means)) and np.isnan(means).any()
         if failed:

@@ -4,6 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
@@ -13,6 +14,7 @@ from jaxcov.core.inputs import (
     as_finite,
     as_observations,
     as_points,
+    device_of,
     is_traced,
     refuse_entries,
     working_dtype,
@@ -51,6 +53,7 @@ def build_spec(
     check_kernel(kernel)
     if not (solver is None or isinstance(solver, Solver)):
         raise TypeError(f"solver must be None or an instance of a Solver, got {solver!r}.")
+    device = device_of(X, noise, mean, trend)
     if solver is not None and solver.needs_grid:
         X = as_regular_grid(X, f"The {type(solver).__name__} solver")
     kernel.check_points(as_points("X", X))
@@ -74,8 +77,16 @@ def build_spec(
     solver = default_solver(spec.covariance) if solver is None else solver
     if spec.solver_is_default and sites.grid:
         # A grid of any size can be sampled, so `observe` checks the solver's size limit instead.
-        return _replace_solver(spec, solver)
-    return with_solver(spec, solver)
+        return _on_device(_replace_solver(spec, solver), device)
+    return _on_device(with_solver(spec, solver), device)
+
+
+def _on_device(spec: Specification, device: Any) -> Specification:
+    """The specification, made to compute on `device` unless its solver has a mesh of its own."""
+    if device is None or getattr(spec.solver, "mesh", None) is not None:
+        return spec
+    # One committed argument moves a whole computation, and every computation uses the mean.
+    return eqx.tree_at(lambda spec: spec.mean, spec, jax.device_put(spec.mean, device))
 
 
 def _sites(kernel: Kernel, X: Any, trend: Any) -> Sites:
@@ -128,7 +139,8 @@ def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification
     if gaps != "unknown":
         seen = ~np.isnan(flat).reshape(len(flat), -1, spec.kernel.outputs or 1).all(axis=(0, 2))
         spec = _replace_solver(spec, spec.solver.for_observed(np.asarray(seen)))
-    return spec, Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
+    data = Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
+    return _on_device(spec, device_of(y)), data
 
 
 def _warn_of_real_data(name: str, kernel: Kernel) -> None:
@@ -281,6 +293,8 @@ def as_targets(
         known("mean", mean, spec.mean),
         known("noise", noise, spec.covariance.noise) if include_noise else np.zeros((1, 1)),
     )
+    if (device := device_of(spec.mean, X_new)) is not None:
+        targets = targets._replace(mean=jax.device_put(targets.mean, device))
     return targets, shape + spec.kernel.output_shape
 
 

@@ -20,6 +20,7 @@ from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import check_value, named_parameters
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.numerics.xla.placement import on_arguments_mesh
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.inputs import build_spec, observe
 from jaxcov.processes.protocol import FiniteOrMissing, Repeated, SiteShapedMask
@@ -31,7 +32,7 @@ from jaxcov.solvers.base import Covariance, Solver
 
 AnyProcess = TypeVar("AnyProcess", bound="Process")
 
-_likelihood = quick_jit(Specification.likelihood, static_argnums=(2, 3))
+_likelihood = on_arguments_mesh(quick_jit(Specification.likelihood, static_argnums=(2, 3)))
 
 
 class Process(Distribution):

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxcov.numerics.linalg import cholesky, matmul, solve_adjoint, whiten
+from jaxcov.numerics.xla.placement import varying_like
 from jaxcov.solvers.vecchia.matrices import Matrices, take
 
 SOLUTIONS = "vecchia_solutions"
@@ -92,7 +93,7 @@ def substitute(
     """Solve `x[i] = sources[i] + weights[i] @ x[parents[i]]`, where parents come first."""
     if parents.size == 0:
         return sources
-    sources = sources.astype(jnp.result_type(weights, sources))
+    sources = varying_like(sources.astype(jnp.result_type(weights, sources)), weights)
     parents, rows = jnp.maximum(parents, 0), jnp.arange(len(parents))
 
     def operator(x: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.structure import unwrapped
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
+from jaxcov.numerics.xla.placement import varying_like
 from jaxcov.solvers.base import Covariance, Data, Terms, white_noise
 from jaxcov.solvers.vecchia import conditionals
 from jaxcov.solvers.vecchia.layout import Blocks, Layout
@@ -71,7 +72,7 @@ def precision(
         return total.at[members].add(part, mode="drop", wrap_negative_indices=False), None
 
     parts = _map_sets(of_block, blocks, mesh, covariance, data.observed, data.columns)
-    empty = jnp.zeros((sites, outputs, parts.shape[-1]), parts.dtype)
+    empty = varying_like(jnp.zeros((sites, outputs, parts.shape[-1]), parts.dtype), parts)
     total = lax.scan(add, empty, (_members(blocks), parts))[0].reshape(covariance.size, -1)
     return total[:, :-1], total[:, -1].real
 

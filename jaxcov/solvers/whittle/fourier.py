@@ -19,6 +19,7 @@ from jaxcov.numerics.fourier import (
 )
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.tapers import taper_weights, window_overlap
+from jaxcov.numerics.xla.placement import varying_like
 from jaxcov.solvers.base import Covariance, Data, Terms
 
 Band = tuple[float, float] | None
@@ -147,7 +148,7 @@ class FourierView:
 
         if isinstance(self._is_named, bool):
             return named() if self._is_named else general()
-        return jax.lax.cond(self._is_named, named, general)
+        return jax.lax.cond(self._is_named, lambda: varying_like(named(), self.taper), general)
 
     def _coefficients(self, columns: Inexact[Array, "n c"]) -> Inexact[Array, "c m *k"]:
         values = self._on_grid(columns)
