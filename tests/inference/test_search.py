@@ -102,6 +102,13 @@ def test_an_unknown_period_is_found(period, width):
     assert fit.log_likelihood > local_maximum(cycle, [1e4, period, width, 500], y) - 1e-4
 
 
+def test_bounds_direct_the_search_to_a_weak_period():
+    waves = [3 * np.cos(2 * np.pi * T / period) for period in (170, 95, 61, 47)]
+    y = sum(waves) + 2.5 * np.cos(2 * np.pi * T / 8.3) + simulate(0 * LAG, 0.1)
+    fit = jc.fit(process(Periodic()), y, bounds={"lengthscale": (6, 10)})
+    assert fit.params["lengthscale"] == pytest.approx(8.3, rel=0.005)
+
+
 def test_a_given_period_is_not_left():
     y = simulate(cycle(1e4, 11.0, 0.7), 500)
     fit = jc.fit(process(Periodic.from_period(11.0)), y, starts="given")
@@ -160,6 +167,22 @@ def test_the_oscillation_of_a_users_kernel_is_found(kernel):
     assert fit.log_likelihood == pytest.approx(
         local_maximum(model, [1, 13, 600, 0.05], y), abs=1e-3
     )
+
+
+class ChangePoint(kernels.Kernel):
+    """Two independent levels, joined by a ramp."""
+
+    variance: float = parameter(default=1.0, unit="variance")
+    time: float = parameter(kernels.Interval(), 0.0, unit="length")
+
+    def evaluate(self, x1, x2):
+        a, b = (jnp.tanh((x[0] - self.time) / 20) for x in (x1, x2))
+        return self.variance * (1 + a * b)
+
+
+def test_a_position_is_sought_among_the_sites():
+    y = np.tanh((T - 50_230) / 20) + simulate(0 * LAG, 0.01)
+    assert jc.fit(process(ChangePoint()), y).params["time"] == pytest.approx(50_230, abs=5)
 
 
 def test_an_irrelevant_input_is_a_converged_fit():
@@ -234,7 +257,7 @@ def test_the_periodogram_peaks_where_scipys_does():
     omega = np.linspace(0.01, 1.5, 20_000)
     expected = omega[lombscargle(T - T[0], y - y.mean(), omega).argmax()]
     found = Periodogram(T, y[None, :, None])
-    assert found.peaks[0] == pytest.approx(expected, abs=0.05 * 2 * np.pi / 700)
+    assert found.peaks()[0] == pytest.approx(expected, abs=0.05 * 2 * np.pi / 700)
     assert found.rise_p_value() < 0.01 < Periodogram(T, TWO_SCALES[None, :, None]).rise_p_value()
 
 

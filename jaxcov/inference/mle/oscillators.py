@@ -15,14 +15,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcov.core.parameters import Parameter, with_parameters
-from jaxcov.core.transforms import Limits
-from jaxcov.inference.mle.starts import Starts, Values
+from jaxcov.inference.mle.starts import Starts, Values, shifted
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.structure import walk
 from jaxcov.numerics.xla.compilation import quick_jit
 
 # The power of a period that each unit is.
-POWERS: dict[str | None, float] = {"length": 1.0, "frequency": -1.0}
+_POWERS: dict[str | None, float] = {"length": 1.0, "frequency": -1.0}
 # The lags are about 2% apart over eight decades, which resolves the peak of a narrow pulse.
 _LAGS = np.geomspace(1e-4, 1e4, 1024)
 # A smaller rise of the correlation could be the error of a numerical transform, and matters little.
@@ -45,6 +44,11 @@ class Oscillator(NamedTuple):
     always: bool
     """Whether it oscillates at the model's own shape, so that the parameter is no decay length."""
 
+    @property
+    def key(self) -> tuple[str, tuple[int, ...]]:
+        """Which number this is. Oscillators that differ only in their shapes share it."""
+        return self.name, self.entry
+
     def tuned(self, start: Values, frequency: float) -> Values:
         """`start`, set to oscillate at this frequency, which is not zero."""
         result = dict(start)
@@ -56,9 +60,15 @@ class Oscillator(NamedTuple):
 
     def frequency_at(self, start: Values) -> float:
         """The frequency at these values."""
-        ratio = float(start[self.name][self.entry]) / self.values[self.name]
-        size = self.frequency * abs(ratio) ** (-1 / self.powers[self.name]) if ratio else 0.0
-        return math.copysign(size, ratio)
+        return self.frequency_of(start[self.name][self.entry])
+
+    def frequency_of(self, value: float) -> float:
+        """The frequency when the tuning number has this value."""
+        ratio = np.float64(value) / self.values[self.name]
+        with np.errstate(divide="ignore"):  # A period of zero is an infinite frequency.
+            return math.copysign(
+                self.frequency * abs(ratio) ** (-1 / self.powers[self.name]), ratio
+            )
 
 
 def declared(starts: Starts) -> Iterator[Oscillator]:
@@ -73,7 +83,7 @@ def declared(starts: Starts) -> Iterator[Oscillator]:
                 times = geometry.points[:, index] if per_axis else geometry.points
                 frequency, powers = (
                     2 * math.pi if is_period else 1.0,
-                    {name: POWERS[declaration.unit]},
+                    {name: _POWERS[declaration.unit]},
                 )
                 yield Oscillator(name, index, times, frequency, {name: 1.0}, powers, always)
 
@@ -97,15 +107,6 @@ def probed(starts: Starts) -> Iterator[Oscillator]:
             # A part inside a transform may take other points than these, and then refuses them.
             with contextlib.suppress(ValueError, TypeError):
                 yield from _Probe(part, path, own, times).oscillators()
-
-
-def shifted(parameter: Parameter, value: np.ndarray, change: float | np.ndarray) -> np.ndarray:
-    """A dimensionless value, moved by `change` in its logarithm or logit."""
-    valid = parameter.declaration.range
-    limits = Limits.of(valid.lower, valid.upper)
-    # A value on a closed limit has an infinite logit, from which no change would move it.
-    raw = np.nan_to_num(limits.to_real(value), posinf=2.0, neginf=-2.0)
-    return np.asarray(limits.from_real(raw + change))
 
 
 class _Revival(NamedTuple):
@@ -155,7 +156,7 @@ class _Probe:
         if tuner is None or abs(slopes[tuner]) < 0.3:
             return None
         # Damping shifts the peak a little, so the power is rounded: 1, -1, or -2 for a stiffness.
-        powers = {name: POWERS.get(self.units.get(name), 0.0) for name in values}
+        powers = {name: _POWERS.get(self.units.get(name), 0.0) for name in values}
         powers[tuner] = float(round(1 / slopes[tuner])) or 1 / slopes[tuner]
 
         def distortion(trial: dict[str, float]) -> float:

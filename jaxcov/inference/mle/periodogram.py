@@ -1,6 +1,7 @@
 """The frequencies at which data probably oscillate, whether the times are even or not."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -20,6 +21,11 @@ _MOST_SERIES = 8
 _DEGREES = (1, 6, 20)
 # A periodic signal is sought in the sum of the powers of this many harmonics.
 _HARMONICS = 5
+# Each way of ranking the peaks contributes this many.
+_RANKS = 3
+# The background is the running median of this many Fourier frequencies: far more than a line fills.
+_NEIGHBOURHOOD = 31
+# Fewer distinct times than this show no period.
 _FEWEST_TIMES = 8
 
 
@@ -39,33 +45,39 @@ class Periodogram:
             if len(np.unique(times[seen := ~np.isnan(column)])) >= _FEWEST_TIMES
         ]
         self.extent = float(np.ptp(times)) or 1.0
-        self.highest = _highest_frequency(np.unique(times)) if self.series else math.inf
+        distinct = np.unique(times)
+        self.is_even = bool(self.series) and np.ptp(np.diff(distinct)) < 1e-3 * self.extent / len(
+            distinct
+        )
+        self.highest = _highest_frequency(distinct, self.is_even) if self.series else math.inf
         """The highest angular frequency that the times can tell from a lower one."""
         self.signed = np.iscomplexobj(residuals)
 
-    @functools.cached_property
-    def peaks(self) -> list[float]:
-        """Angular frequencies, the most likely first. They are signed if the data are complex."""
+    def peaks(self, lowest: float = 0.0, highest: float = math.inf) -> list[float]:
+        """Angular frequencies whose size is within these limits, the most likely first.
+
+        They are signed if the data are complex.
+        """
         if not self.series:
             return []
-        rankings = []
+        maxima, rankings = functools.partial(_maxima, lowest=lowest, highest=highest), []
         for degree in _DEGREES:
             series = self._detrended(degree)
             omega, power = self._power(series)
-            rankings.append(self._successive_peaks(series, omega, power))
-            rankings.append(_maxima(omega, power)[:3])
+            # Removing the highest peaks removes their side lobes and aliases, which hide others.
+            successive = maxima(omega, power)[:1]
+            for _ in range(_RANKS - 1 if successive else 0):
+                successive += maxima(*self._power(self._without(series, successive)))[:1]
+            rankings += [successive, maxima(omega, power)]
         # A weak line on a red background stands out only against its neighbourhood.
-        stride = _OVERSAMPLING
-        background = np.repeat(median_filter(power[::stride], 31, mode="reflect"), stride)
-        contrast = power / np.maximum(background[: len(power)], np.finfo(float).tiny)
-        rankings.append(_maxima(omega, contrast)[:3])
+        background = median_filter(power[::_OVERSAMPLING], _NEIGHBOURHOOD, mode="reflect")
+        background = np.repeat(background, _OVERSAMPLING)[: len(power)]
+        contrast = power / np.maximum(background, np.finfo(float).eps * (power.max() or 1))
         # The fundamental of a train of pulses may be weaker than its harmonics.
         overtones = [np.interp(k * omega, omega, contrast, 0, 0) for k in range(1, _HARMONICS + 1)]
-        rankings.append(_maxima(omega, np.log1p(overtones).sum(axis=0))[:3])
-        ranked = [
-            peak for place in range(3) for each in rankings for peak in each[place : place + 1]
-        ]
-        return self.resolved(ranked)
+        rankings += [maxima(omega, contrast), maxima(omega, np.log1p(overtones).sum(axis=0))]
+        by_rank = itertools.zip_longest(*rankings)
+        return self.resolved([peak for row in by_rank for peak in row if peak])
 
     def resolved(self, frequencies: list[float]) -> list[float]:
         """The frequencies, without aliases and without those that repeat an earlier one."""
@@ -111,9 +123,10 @@ class Periodogram:
 
     def _power(self, series: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Increasing frequencies, and the sum of squares that a sinusoid of each explains."""
-        step = 2 * math.pi / self.highest / _BINS_PER_PERIOD
+        per_period = 2 if self.is_even else _BINS_PER_PERIOD  # Even times need no rounding.
+        step = 2 * math.pi / self.highest / per_period
         size = scipy.fft.next_fast_len(int(_OVERSAMPLING * (self.extent / step + 1)))
-        top = size // _BINS_PER_PERIOD
+        top = size // per_period
         index = np.arange(-top if self.signed else 1, top + 1)
         power = np.zeros(len(index))
         for (times, _), values in zip(self.series, series, strict=True):
@@ -129,36 +142,35 @@ class Periodogram:
                 continue
             # Sine and cosine are not orthogonal at uneven times. The window at twice the
             # frequency corrects for that; it is shrunk a little, for where they are collinear.
-            window = 0.95 * scipy.fft.fft(np.bincount(bins, minlength=size))[2 * index] / count
+            window = (
+                0.95 * scipy.fft.fft(np.bincount(bins, minlength=size))[2 * index % size] / count
+            )
             explained = np.abs(z) ** 2 - (z**2 * window.conj()).real
             power += 2 * explained / (count * (1 - np.abs(window) ** 2))
         return 2 * math.pi * index / (size * step), power
 
-    def _successive_peaks(
-        self, series: list[np.ndarray], omega: np.ndarray, power: np.ndarray
-    ) -> list[float]:
-        """The highest peak, then the highest once that sinusoid is removed with its side lobes."""
-        found = _maxima(omega, power)[:1]
-        for _ in range(2 if found else 0):
-            rests = []
-            for (times, _), values in zip(self.series, series, strict=True):
-                waves = np.exp(1j * np.outer(times, found))
-                basis = waves if self.signed else np.hstack([waves.real, waves.imag])
-                rests.append(values - basis @ np.linalg.lstsq(basis, values)[0])
-            found += _maxima(*self._power(rests))[:1]
-        return found
+    def _without(self, series: list[np.ndarray], frequencies: list[float]) -> list[np.ndarray]:
+        """Each series less its least-squares sinusoids of these frequencies."""
+        rests = []
+        for (times, _), values in zip(self.series, series, strict=True):
+            waves = np.exp(1j * np.outer(times, frequencies))
+            basis = waves if self.signed else np.hstack([waves.real, waves.imag])
+            rests.append(values - basis @ np.linalg.lstsq(basis, values)[0])
+        return rests
 
 
-def _maxima(omega: np.ndarray, power: np.ndarray, most: int = 3) -> list[float]:
-    """The highest local maxima, each at the vertex of the parabola through its neighbours."""
-    left, middle, right = power[:-2], power[1:-1], power[2:]
-    found = np.flatnonzero((middle > left) & (middle >= right))
-    found = found[np.argsort(-middle[found])[:most]]
+def _maxima(omega: np.ndarray, power: np.ndarray, lowest: float, highest: float) -> list[float]:
+    """The highest local maxima in a band, each at the vertex of a parabola through three points."""
+    left, middle, right, size = power[:-2], power[1:-1], power[2:], np.abs(omega[1:-1])
+    found = np.flatnonzero(
+        (middle > left) & (middle >= right) & (lowest <= size) & (size <= highest)
+    )
+    found = found[np.argsort(-middle[found])[:_RANKS]]
     shift = (right - left)[found] / (2 * (2 * middle - left - right)[found])
     return (omega[found + 1] + shift * (omega[1] - omega[0])).tolist()
 
 
-def _highest_frequency(times: np.ndarray) -> float:
+def _highest_frequency(times: np.ndarray, is_even: bool) -> float:
     """The Nyquist frequency of sorted, distinct times, or what takes its place if they are uneven.
 
     Uneven times resolve periods shorter than their typical gap. The limit is half the first
@@ -166,16 +178,16 @@ def _highest_frequency(times: np.ndarray) -> float:
     """
     gaps, extent = np.diff(times), times[-1] - times[0]
     typical = math.pi / np.median(gaps)
-    if np.ptp(gaps) < 1e-3 * gaps[0]:
-        return typical
+    if is_even:
+        return math.pi * len(gaps) / extent
     most = 2 * math.pi * max(_MOST_FREQUENCIES, len(times)) / extent
     highest = min(max(4 * typical, math.pi / np.quantile(gaps, 0.1)), most)
     # The window must be accurate to 1% up to twice that frequency, hence the finer bins.
     step = 2 * math.pi / highest / (4 * _BINS_PER_PERIOD)
-    counts = np.bincount(np.rint((times - times[0]) / step).astype(int))
-    size = scipy.fft.next_fast_len(2 * _OVERSAMPLING * len(counts), real=True)
+    size = scipy.fft.next_fast_len(2 * _OVERSAMPLING * int(extent / step + 2), real=True)
     if size > 2**24:  # That would take longer than the periodogram is worth.
         return min(typical, most)
+    counts = np.bincount(np.rint((times - times[0]) / step).astype(int))
     omega, window = (
         2 * math.pi * scipy.fft.rfftfreq(size, step),
         np.abs(scipy.fft.rfft(counts, size)),

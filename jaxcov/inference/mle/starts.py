@@ -1,12 +1,12 @@
-"""Starting values that follow the units of the data."""
+"""The natural sizes of parameters in the units of the data, from which starts are built."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxcov.core.parameters import Parameter
-from jaxcov.core.transforms import flatten
+from jaxcov.core.transforms import Limits, flatten
 from jaxcov.kernels.structure import geometries, scaling
 from jaxcov.processes.specification import Specification
 
@@ -17,7 +17,7 @@ _MOST_VARIED_ENTRIES = 4
 
 
 class Starts:
-    """Proposes starts for one model, given any data of its shape."""
+    """The roles and sizes of one model's free parameters, given any data of its shape."""
 
     def __init__(
         self, spec: Specification, parameters: Mapping[str, Parameter], free: list[str]
@@ -99,10 +99,20 @@ class Starts:
     def length_at(self, name: str, level: Any) -> np.ndarray:
         """A length, or its inverse for a rate. Level 0 is the spacing and 1 half the extent."""
         spacing, extent = self.lengths[name]
+        is_signed = self.parameters[name].declaration.range.lower < 0
+        if is_signed and self._unit(name) == "length" and not self.spec.kernel.intrinsic:
+            # A signed length in such a kernel is a position, such as that of a change point.
+            least = self.geometry[name].points.min(axis=0)
+            least = least if least.shape == extent.shape else least.min()
+            return np.asarray(least + extent * np.clip(level, 0.1, 0.9))
         # In more dimensions the typical distance between two sites is longer than along one axis.
         longest = extent * np.sqrt(self.geometry[name].points.shape[1]) / 2
         length = spacing * (longest / spacing) ** level
         return np.asarray(1 / length if self._unit(name) == "frequency" else length)
+
+    def in_term(self, term: int | None, names: Iterable[str]) -> list[str]:
+        """Those of `names` that belong to a term, or for None to no single one."""
+        return [name for name in names if self.term_of(name) == term]
 
     def term_of(self, name: str) -> int | None:
         """The index of the term that holds a parameter; None if it is shared, as by a factor."""
@@ -159,3 +169,12 @@ class Starts:
         per_side = max(distinct ** (1 / max(int(np.count_nonzero(extents)), 1)), 4)
         extent = np.broadcast_to(extent, self.given[name].shape)
         return extent / per_side, extent
+
+
+def shifted(parameter: Parameter, value: np.ndarray, change: float | np.ndarray) -> np.ndarray:
+    """A dimensionless value, moved by `change` in its logarithm or logit."""
+    valid = parameter.declaration.range
+    limits = Limits.of(valid.lower, valid.upper)
+    # A value on a closed limit has an infinite logit, from which no change would move it.
+    raw = np.nan_to_num(limits.to_real(value), posinf=2.0, neginf=-2.0)
+    return np.asarray(limits.from_real(raw + change))

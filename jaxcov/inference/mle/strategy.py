@@ -1,10 +1,13 @@
 """How much to search, and from where, for one model and one data set."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxcov.inference.mle.design import Design
+from jaxcov.inference.mle.frequencies import Frequencies
+from jaxcov.inference.mle.neighbours import neighbours
 from jaxcov.inference.mle.oscillators import Oscillator, declared
 from jaxcov.inference.mle.periodogram import Periodogram
 from jaxcov.inference.mle.problem import Problem
@@ -28,6 +31,8 @@ _SMALL = 600
 _SMALL_IF_STRUCTURED = 4000
 # With more parameters, as in a neural network, each search takes hundreds of evaluations.
 _MANY_PARAMETERS = 40
+# The test for a spectral peak reads no more of a record than this, to stay cheap beside the fit.
+_MOST_TIMES_TESTED = 2**16
 # The optima of a cheaper likelihood that are followed on the real one are within this of the best.
 _MARGIN = 10.0
 # The optimum of such a likelihood is needed only to this many log units.
@@ -52,14 +57,15 @@ class Strategy:
         self.coordinates = problem.coordinates(variances)
         self.rows = problem.spec.covariance.size
         self.guesses = [Start(guess, "guess") for guess in guesses]
-        self.design = Design(starts, list(declared(starts)), residuals, variances)
+        frequencies = Frequencies(starts, problem.bounds, residuals)
+        self.design = Design(list(declared(starts)), frequencies, variances)
         # Taken before any probing, so that this search is the same whatever else is asked for.
         self.given = self.design.start(starts.given)
         if problem.searches != 1 and self._may_oscillate(residuals):
-            self.design = Design(starts, self._oscillators(), residuals, variances)
+            self.design = Design(self._oscillators(), frequencies, variances)
         self.hints = Hints(
             starts.rescaled if starts.scalable and is_likelihood else None,
-            self.design.neighbours,
+            functools.partial(neighbours, self.design),
             self.design.is_alias,
             mirror_images=problem.has_prior,
         )
@@ -134,7 +140,10 @@ class Strategy:
         return bool(self.design.oscillators) or len(terms) > 1
 
     def _effort(self, rows: int) -> tuple[Effort, int]:
-        """The effort, and the number of random starts to add to the grid."""
+        """The effort, and the number of random starts to add to the grid.
+
+        The numbers suffice for the problems of `benchmarks/optima.py`.
+        """
         complexity, asked = self.design.complexity, self.problem.searches
         if asked is not None:
             others = asked - 1
@@ -162,8 +171,10 @@ class Strategy:
         times = starts.geometry[self.design.decays[0]].points
         if times.shape[1] > 1:
             return False
+        # Plenty of data show any peak that matters clearly, so they get a stricter level.
         level = 0.02 if self.rows <= _SMALL else 1e-4
-        return Periodogram(times[:, 0], residuals).rise_p_value() < level
+        first = np.argsort(times[:, 0])[:_MOST_TIMES_TESTED]
+        return Periodogram(times[first, 0], residuals[:, first]).rise_p_value() < level
 
     def _oscillators(self) -> list[Oscillator]:
         """Those that probing finds, and the declared ones of which it knows nothing better."""
