@@ -61,6 +61,26 @@ def as_points(name: str, value: Any) -> AnyArray:
     return points if points.ndim == 2 else points.reshape(-1, 1)
 
 
+def fill_rows(name: str, value: Any, count: int | None = None) -> tuple[Any, AnyArray | None]:
+    """`value` with a complete row in place of each that has a NaN, and a mask of those rows.
+
+    There are `count` rows, by default on the first axis. The mask is None if no NaN can be there.
+    """
+    if value is None or isinstance(value, str | Grid):
+        return value, None
+    array = _gathered(as_numbers(name, value))
+    xp = np if isinstance(array, np.ndarray) else jnp
+    if array.ndim == 0 or array.size == 0 or array.size % (count := count or len(array)):
+        return value, None  # The caller refuses such a shape, or has a single site.
+    rows = array.reshape(count, -1)
+    padding = xp.isnan(rows).any(axis=1, keepdims=True)
+    if xp is np and (padding.all() or not padding.any()):
+        return value, None
+    first = rows[padding.argmin()][None]
+    filled = xp.where(padding, xp.where(xp.isnan(first), 0, first), rows)
+    return filled.reshape(array.shape), padding
+
+
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
     """A Python integer of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):

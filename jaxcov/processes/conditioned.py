@@ -16,15 +16,16 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 from jaxcov.core.inputs import as_sample_shape, device_of, is_traced
 from jaxcov.core.memory import require_bytes
 from jaxcov.core.moved import renaming
-from jaxcov.core.parameters import HashableModule
+from jaxcov.core.parameters import HashableModule, named_parameters
 from jaxcov.numerics.linalg import matmul, whiten
 from jaxcov.numerics.sharding import as_mesh
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.numerics.xla.placement import on_arguments_mesh
 from jaxcov.processes.inputs import Observations, Targets, as_targets
-from jaxcov.processes.specification import Regression, Specification
+from jaxcov.processes.specification import Regression, Specification, share_gaps
 from jaxcov.processes.trend import per_output
 from jaxcov.solvers.base import Predictor, block_averages, white_noise
+from jaxcov.solvers.default import honours_gaps
 from jaxcov.solvers.types import Singularity, smallest_pivot
 
 
@@ -54,23 +55,42 @@ class State(NamedTuple):
 
 
 @on_arguments_mesh
-@functools.partial(quick_jit, static_argnums=2)
-def _condition(spec: Specification, values: Array, masked: bool) -> State:
-    """Factorise, and estimate the trend."""
+@functools.partial(quick_jit, static_argnums=(2, 3))
+def _condition(spec: Specification, values: Array, masked: bool, at_risk: bool) -> State:
+    """Factorise, and estimate the trend. If `at_risk`, also see how near to singular it is."""
     spec = spec.cast(values.dtype)
-    data, removed = spec.data(values, masked)
+    # Gaps that this factorisation does not allow for spoil its results, but not its derivatives.
+    allowed = jnp.isnan(values[:1]) & masked
+    data, removed = spec.data(jnp.where(jnp.isnan(values) & ~allowed, 0, values), masked)
     predictor = spec.solver.predictor(spec.anchored_covariance(), data)
     regression, terms = Regression.of(predictor.terms), predictor.terms
     usable = spec.is_valid() & jnp.isfinite(terms.log_determinant)
-    usable &= jnp.all(jnp.isnan(values) == jnp.isnan(values[0]))
+    usable &= jnp.all(jnp.isnan(values) == allowed)
     norm = jnp.where(usable, spec.real_parts * regression.residual, jnp.nan)
     dimension = jnp.full_like(norm, spec.real_parts * (terms.count - len(removed)))
     weights = removed + regression.weights
-    if singularity := predictor.singularity():
+    if singularity := predictor.singularity() if at_risk else None:
         # With noise at every site the matrix is positive definite, however small its pivots are.
         noisy = jnp.all(spec.covariance.noise > 0)
         singularity = singularity._replace(pivot=jnp.where(noisy, 1, singularity.pivot))
     return State(spec, values, predictor, regression, weights, (norm, dimension), singularity)
+
+
+def _has_little_noise(spec: Specification, dtype: Any) -> bool:
+    """Whether the noise may be too small to keep the matrix well away from singular."""
+    if spec.noise is None and spec.site_noise is None:
+        return True
+    if is_traced((spec.kernel, spec.noise, spec.site_noise)):
+        return False
+    powers = {"variance": 1, "amplitude": 2}
+    variances = [
+        np.abs(value).max() ** powers[declaration.unit]
+        for value, declaration in named_parameters(spec.kernel).values()
+        if declaration.unit in powers
+    ]
+    # The parameters give only a rough scale, so the margin is half of all the digits.
+    limit = np.finfo(dtype).eps ** 0.5 * max(variances, default=1)
+    return bool(np.asarray(spec.site_noise if spec.noise is None else spec.noise).min() <= limit)
 
 
 def trend_variance(state: State, rows: Inexact[Array, "m p"]) -> Float[Array, " m"]:
@@ -188,23 +208,28 @@ class Conditioned(HashableModule):
     _spec: Specification
     _states: tuple[State, ...]
     _batch_shape: tuple[int, ...] = eqx.field(static=True)
+    # Whether the data were traced, and may have gaps for which the one state is not enough.
+    _may_split: bool = eqx.field(static=True)
 
-    __setstate__ = renaming(_model="_spec")
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renaming(_model="_spec")(self, {"_may_split": False} | state)
 
     def __init__(self, model: Specification, data: Observations) -> None:
         self._spec = spec = model
         self._batch_shape = data.batch_shape
-        masked = data.gaps != "none" and spec.solver.handles_missing
+        masked = data.gaps != "none" and honours_gaps(spec.solver, spec.covariance)
+        self._may_split = data.gaps == "unknown" and masked and len(data.values) > 1
         # Replicates share a factorisation, unless they have gaps in different places.
         groups = data.values[:, None] if data.gaps == "separate" else [data.values]
-        first = _condition(spec, groups[0], masked)
+        at_risk = _has_little_noise(spec, data.values.real.dtype)
+        first = _condition(spec, groups[0], masked, at_risk)
         if len(groups) > 1:
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
             task, advice = "Conditioning replicates with different gaps", "take a few at a time"
             require_bytes(task, len(groups) * size, advice)
-        self._states = (first, *(_condition(spec, y, masked) for y in groups[1:]))
-        norm = self._joined(lambda state: state.squared_norm)
-        if not is_traced(norm) and not np.isfinite(norm).all():
+        self._states = (first, *(_condition(spec, y, masked, at_risk) for y in groups[1:]))
+        norms = [state.squared_norm for state in self._states]
+        if not is_traced(norms) and not np.isfinite(norms).all():
             raise ValueError(self._diagnosis("singular or not positive definite"))
 
     def predict(
@@ -281,11 +306,11 @@ class Conditioned(HashableModule):
         )
         leading = as_sample_shape(sample_shape)
         self._check_rounding()
-        draws, keys = math.prod(leading), iter(jax.random.split(key, len(self._states)))
-        values = self._joined(
-            lambda state: _sample(next(keys), self._prepared(state, targets), targets, draws),
-            axis=1,
-        )
+
+        def draw(state: State, key: PRNGKeyArray) -> Array:
+            return _sample(key, self._prepared(state, targets), targets, math.prod(leading))
+
+        values = self._joined(draw, axis=1, key=key)
         if not is_traced(values) and np.isnan(values).any():
             raise ValueError(
                 "Cannot sample: rounding has made the conditional covariance indefinite; "
@@ -341,12 +366,36 @@ class Conditioned(HashableModule):
             f"{precision}add noise, or use a rougher kernel."
         )
 
-    def _joined(self, function: Callable[[State], PyTree], axis: int = 0) -> PyTree:
-        """`function` of every state, joined along its axis of replicates."""
-        results = [function(state) for state in self._states]
-        if len(results) == 1:
-            return results[0]
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *results)
+    def _joined(self, function: Callable[..., PyTree], axis: int = 0, key: Any = None) -> PyTree:
+        """`function` of every state, and of a share of any `key`, joined along its replicates."""
+        first = self._states[0]
+
+        def keys(count: int) -> tuple[Array, ...]:
+            return () if key is None else (jax.random.split(key, count),)
+
+        def from_states() -> PyTree:
+            rows = zip(self._states, *keys(len(self._states)), strict=True)
+            results = [function(*row) for row in rows]
+            if len(results) == 1:
+                return results[0]
+            return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *results)
+
+        def one_replicate(row: tuple[Array, ...]) -> PyTree:
+            (values, *own_key), spec = row, first.spec
+            return function(
+                _condition(spec, values[None], True, first.singularity is not None), *own_key
+            )
+
+        def by_replicate() -> PyTree:
+            rows = (first.values, *keys(len(first.values)))
+            results = jax.lax.map(jax.checkpoint(one_replicate), rows)
+            return jax.tree.map(lambda x: jnp.moveaxis(x.squeeze(axis + 1), 0, axis), results)
+
+        if not self._may_split:
+            return from_states()
+        if is_traced(first):
+            return jax.lax.cond(share_gaps(first.values), from_states, by_replicate)
+        return by_replicate() if np.isnan(first.squared_norm).any() else from_states()
 
     def _to_coefficients(self) -> Array:
         matrix = self._spec.trend.to_coefficients(self._spec.sites.origin)
@@ -372,5 +421,8 @@ def leave_one_out_log_density(conditioned: Conditioned) -> Float[Array, "..."]:
 
 def spec_and_data(conditioned: Conditioned) -> tuple[Specification, Array]:
     """What a process was conditioned from, with the data in their original shape."""
-    spec, values = conditioned._spec, conditioned._joined(lambda state: state.values)
+    spec, values = (
+        conditioned._spec,
+        jnp.concatenate([state.values for state in conditioned._states]),
+    )
     return spec, values.reshape(conditioned._batch_shape + spec.event_shape)

@@ -1,5 +1,7 @@
 """Checks on what users pass to a process: its parts, its data and the sites to predict at."""
 
+import functools
+import operator
 import warnings
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from jaxcov.core.inputs import (
     as_observations,
     as_points,
     device_of,
+    fill_rows,
     is_traced,
     refuse_entries,
     working_dtype,
@@ -27,7 +30,7 @@ from jaxcov.processes.intrinsic import has_no_level
 from jaxcov.processes.specification import Specification
 from jaxcov.processes.trend import Trend
 from jaxcov.solvers.base import Solver
-from jaxcov.solvers.default import default_solver, solver_for_gaps
+from jaxcov.solvers.default import default_solver, honours_gaps, solver_for_gaps
 
 
 class Observations(NamedTuple):
@@ -56,9 +59,19 @@ def build_spec(
     device = device_of(X, noise, mean, trend)
     if solver is not None and solver.needs_grid:
         X = as_regular_grid(X, f"The {type(solver).__name__} solver")
-    kernel.check_points(as_points("X", X))
+    X, no_site = fill_rows("X", X)
+    points = as_points("X", X)
+    kernel.check_points(points)
+    trend, no_trend = fill_rows("trend", trend, len(points))
     sites = _sites(kernel, X, trend)
     complex_valued = bool(complex_valued) or kernel.complex_valued
+    event_shape = sites.shape + kernel.output_shape
+    noise, no_noise = _fill_entries("noise", noise, event_shape, len(points))
+    mean, no_mean = _fill_entries("mean", mean, event_shape, len(points))
+    padding = None
+    if masks := [mask for mask in (no_site, no_trend, no_noise, no_mean) if mask is not None]:
+        nowhere = np.zeros((len(points), kernel.outputs or 1), bool)
+        padding = functools.reduce(operator.or_, masks, nowhere).astype(points.dtype)
     noise, site_noise = _split_noise(noise, sites.shape, kernel.outputs)
     mean = as_finite("mean", mean, allow_complex=complex_valued)
     spec = spec_class(
@@ -67,6 +80,7 @@ def build_spec(
         site_noise=site_noise,
         mean=by_site_and_output("mean", mean, sites.shape, kernel.outputs),
         sites=sites,
+        padding=padding,
         trend=Trend.of(trend, sites, kernel),
         solver=Solver(),  # A placeholder, since the choice depends on the covariance.
         complex_valued=complex_valued,
@@ -87,6 +101,17 @@ def _on_device(spec: Specification, device: Any) -> Specification:
         return spec
     # One committed argument moves a whole computation, and every computation uses the mean.
     return eqx.tree_at(lambda spec: spec.mean, spec, jax.device_put(spec.mean, device))
+
+
+def _fill_entries(name: str, value: Any, shape: tuple[int, ...], sites: int) -> tuple[Any, Any]:
+    """Values per site with zero in place of NaN, and a mask of those if there can be any."""
+    if value is None:
+        return None, None
+    array = as_observations(name, value, allow_complex=True)
+    xp = namespace(array)
+    if array.shape != shape or (xp is np and not np.isnan(array).any()):
+        return value, None
+    return xp.where(xp.isnan(array), 0, array), xp.isnan(array).reshape(sites, -1)
 
 
 def _sites(kernel: Kernel, X: Any, trend: Any) -> Sites:
@@ -132,6 +157,10 @@ def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification
     dtype = np.result_type(dtype, np.complex64) if spec.complex_valued else dtype
     flat = values.reshape(-1, np.prod(event, dtype=int)).astype(dtype)
     gaps = _gaps(flat)
+    if spec.padding is not None and not is_traced((flat, spec.padding)):
+        clash = ~np.isnan(values) & (np.reshape(spec.padding, event) > 0)
+        rule = "be NaN wherever X, noise, mean or trend is NaN"
+        refuse_entries(name, values, clash, rule, "complete that row, or leave it out")  # type: ignore[arg-type]
     if spec.solver_is_default and spec.sites.grid:
         spec.solver.prepared(spec.covariance)
     if gaps in ("shared", "separate"):
@@ -191,7 +220,10 @@ def _refuse_exact_repeats(spec: Specification) -> None:
     points, noise = spec.sites.points, spec.covariance.noise
     if spec.sites.grid or not (isinstance(points, np.ndarray) and isinstance(noise, np.ndarray)):
         return
-    exact = np.flatnonzero(np.broadcast_to((noise == 0).any(axis=1), len(points)))
+    if is_traced(spec.padding):
+        return
+    is_exact = (noise == 0) if spec.padding is None else (noise == 0) & (spec.padding == 0)
+    exact = np.flatnonzero(np.broadcast_to(is_exact.any(axis=1), len(points)))
     order = exact[np.lexsort(points[exact].T)]
     repeats = np.flatnonzero((points[order[1:]] == points[order[:-1]]).all(axis=1))
     if repeats.size:
@@ -217,7 +249,7 @@ def _honouring_gaps(spec: Specification, name: str, missing: np.ndarray) -> Spec
     sites = len(spec.sites.points)
     by_output = missing.reshape(len(missing), sites, -1).swapaxes(1, 2).reshape(-1, sites)
     spec.trend.check_determined(spec.sites, ~by_output, f"observed values of {name}")
-    if spec.solver.handles_missing:
+    if honours_gaps(spec.solver, spec.covariance):
         return spec
     problem = f"{name} has {missing.sum()} missing (NaN) value(s)"
     solver = solver_for_gaps(spec.solver, spec.solver_is_default, spec.covariance, problem)

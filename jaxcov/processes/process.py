@@ -93,7 +93,17 @@ class Process(Distribution):
 
     def _each(self, function: Any) -> Array:
         """A function of the specification, with one value a row, in the shape of the data."""
-        return map_stack(function, self._spec).reshape(stack_shape(self._spec) + self.event_shape)
+        values = map_stack(function, self._spec)
+        return self._padded(values.reshape(self.batch_shape + self.event_shape))
+
+    def _padded(self, values: Array) -> Array:
+        """Values in the shape of the data, with NaN in the rows of padding."""
+        if (padding := self._spec.padding) is None:
+            return values
+        padding = jnp.broadcast_to(
+            padding.reshape(self.batch_shape + self.event_shape), values.shape
+        )
+        return jnp.where(padding > 0, jnp.nan, values)
 
     @property
     def kernel(self) -> Kernel:
@@ -102,7 +112,7 @@ class Process(Distribution):
 
     @property
     def X(self) -> Grid | Float[Array, "n d"]:
-        """The sites."""
+        """The sites. A row of padding repeats the first complete one."""
         sites = self._spec.sites
         return sites.grid or sites.points + sites.origin_parts.sum(axis=-2, keepdims=True)
 
@@ -165,7 +175,7 @@ class Process(Distribution):
         values = _stack_draws(key, self._spec, math.prod(shape))
         if not is_traced(values) and np.isnan(values).any():
             raise ValueError(f"Cannot sample: the covariance of {self!r} is not positive definite.")
-        return values.reshape(shape + stack_shape(self._spec) + self.event_shape)
+        return self._padded(values.reshape(shape + self.batch_shape + self.event_shape))
 
     def condition(self, y: Any) -> Conditioned:
         """The process given data `y`. It factorises once, for any number of predictions."""

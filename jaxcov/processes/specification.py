@@ -25,9 +25,11 @@ from jaxcov.core.sites import Sites
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
+from jaxcov.numerics.xla.predicates import all_in_batch
 from jaxcov.processes.intrinsic import Anchored, has_no_level
 from jaxcov.processes.trend import Trend, per_output
 from jaxcov.solvers.base import Covariance, Data, Solver, Terms
+from jaxcov.solvers.default import honours_gaps
 
 
 class Regression(NamedTuple):
@@ -64,6 +66,12 @@ class Likelihood(NamedTuple):
     dimension: Float[Array, " r"]
 
 
+def share_gaps(values: Inexact[Array, "r n"]) -> Bool[Array, ""]:
+    """Whether traced replicates all have their gaps in the same places."""
+    missing = jnp.isnan(values)
+    return all_in_batch(jnp.all(missing == missing[:1]))
+
+
 class Specification(Parametrised):
     """Everything that defines a process, as one pytree whose paths are the parameters' names.
 
@@ -80,6 +88,11 @@ class Specification(Parametrised):
     solver: Solver = known(kw_only=True, repr=False)
     complex_valued: bool = eqx.field(static=True, kw_only=True, repr=False)
     solver_is_default: bool = eqx.field(static=True, kw_only=True, repr=False)
+    padding: Float[Array, "sites outputs"] | None = known(default=None, kw_only=True, repr=False)
+    """1 where a NaN in the arguments was replaced. It is no boolean, so that `grad` accepts it."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"padding": None} | state)
 
     def log_generator(self, squared_norm: Array, dimension: Array) -> Array:
         """The log-density of `dimension` real, white coordinates with this squared norm."""
@@ -155,6 +168,8 @@ class Specification(Parametrised):
         """
         design = per_output(self.trend.basis, self.kernel.outputs or 1).astype(values.dtype)
         residuals, observed = values.T - self.flat_mean(), None
+        if self.padding is not None:  # A value that is observed there has no distribution.
+            residuals += jnp.where(self.padding > 0, jnp.nan, 0).reshape(-1, 1).astype(values.dtype)
         if masked:
             observed = ~jnp.isnan(values[0])
             design, residuals = (jnp.where(observed[:, None], x, 0) for x in (design, residuals))
@@ -175,7 +190,7 @@ class Specification(Parametrised):
                 The level of an intrinsic field is always integrated out.
         """
         spec = self.cast(values.dtype)
-        if not self.solver.handles_missing:
+        if gaps != "none" and not honours_gaps(self.solver, spec.covariance):
             gaps = "none"
 
         def shared(values: Array) -> Likelihood:
@@ -188,8 +203,7 @@ class Specification(Parametrised):
             return shared(values)
         if gaps == "separate":
             return separate(values)
-        missing = jnp.isnan(values)
-        return lax.cond(jnp.all(missing == missing[0]), shared, separate, values)
+        return lax.cond(share_gaps(values), shared, separate, values)
 
     def _likelihood(self, data: Data, restricted: bool) -> Likelihood:
         anchored = self.may_lack_level and not self.solver.takes_increments

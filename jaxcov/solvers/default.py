@@ -1,13 +1,39 @@
-"""Which solver a process uses when it is given none."""
+"""Which solver a process uses when it is given none, or when its data have gaps."""
+
+import equinox as eqx
+import jax
+import numpy as np
 
 from jaxcov.solvers.base import Covariance, Solver
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.toeplitz import Toeplitz
 
+# Whether each class's `factorise` reads its mask, which takes a trace to find out.
+_reads_mask: dict[type, bool] = {}
+
 
 def default_solver(covariance: Covariance, has_gaps: bool = False) -> Solver:
     """The fastest exact solver that applies. It has not yet been `prepared`."""
     return Dense() if has_gaps or Toeplitz.obstacle(covariance) else Toeplitz()
+
+
+def honours_gaps(solver: Solver, covariance: Covariance) -> bool:
+    """`solver.handles_missing`, unless the solver rests on a `factorise` that ignores the mask."""
+    kind = type(solver)
+    inherited = kind.factorise in (Solver.factorise, Dense.factorise)
+    if not solver.handles_missing or inherited:
+        return solver.handles_missing
+    if kind.predictor not in (Solver.predictor, Dense.predictor):
+        return True
+    if kind not in _reads_mask:
+
+        def arrays(observed: jax.Array, covariance: Covariance) -> object:
+            return eqx.filter(solver.factorise(covariance, observed), eqx.is_array)
+
+        program = jax.make_jaxpr(arrays)(np.ones(covariance.size, bool), covariance).jaxpr
+        read = [*program.outvars, *(x for equation in program.eqns for x in equation.invars)]
+        _reads_mask[kind] = any(x is program.invars[0] for x in read)
+    return _reads_mask[kind]
 
 
 def solver_for_gaps(solver: Solver, is_default: bool, covariance: Covariance, what: str) -> Solver:

@@ -103,7 +103,8 @@ def test_dates_are_refused_with_the_conversion(times):
     ("call", "words"),
     [
         (lambda: process([]), "X is empty"),
-        (lambda: process([0, np.nan]), r"X\[1\] is nan"),
+        (lambda: process([0, np.nan]).log_prob([1, 2]), r"wherever X.* y\[1\] is 2"),
+        (lambda: process([np.nan, np.nan]), r"X\[0\] is nan"),
         (lambda: process([0, np.inf]), r"X\[1\] is inf"),
         (lambda: process([[0, 1], [2]]), "rectangular"),
         (lambda: process(["a", "b"]), "X must hold numbers"),

@@ -63,7 +63,8 @@ def test_a_tiny_eigenvalue_behind_large_pivots_warns(X):
     matrix = np.exp(-0.5 * (np.subtract.outer(np.arange(30), np.arange(30)) / 2.9) ** 2)
     assert np.linalg.cond(matrix) > 1e14
     assert np.diag(np.linalg.cholesky(matrix)).min() ** 2 > 1e-9
-    with pytest.warns(RuntimeWarning, match="nearly singular"):
-        jc.GaussianProcess(kernel, X).condition(np.sin(S)).predict(0.5)
+    for noise in None, 1e-15:
+        with pytest.warns(RuntimeWarning, match="nearly singular"):
+            jc.GaussianProcess(kernel, X, noise).condition(np.sin(S)).predict(0.5)
     with warnings.catch_warnings(action="error"):
         jc.GaussianProcess(kernel, X, noise=1e-10).condition(np.sin(S)).predict(0.5)

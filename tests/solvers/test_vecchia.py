@@ -341,7 +341,7 @@ def test_one_site():
         ({"X": np.arange(5000), "neighbors": 4000}, ValueError, "at most 2000.*Dense"),
         ({"ordering": "sorted"}, ValueError, "'maxmin' or 'random', got 'sorted'"),
         ({"mesh": 4}, TypeError, "mesh must be None or a jax.sharding.Mesh"),
-        ({"X": [0.0, np.nan]}, ValueError, "X must be finite"),
+        ({"X": [0.0, np.inf]}, ValueError, "X must be finite"),
     ],
 )
 def test_bad_arguments(options, error, message):

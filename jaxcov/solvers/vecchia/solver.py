@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcov.core.inputs import AnyArray, as_count, as_points, far_centre, is_traced
+from jaxcov.core.inputs import AnyArray, as_count, as_points, far_centre, fill_rows, is_traced
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.sharding import as_mesh
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
@@ -73,6 +73,7 @@ class Vecchia(Solver):
         seed: int = 0,
         mesh: Mesh | None = None,
     ) -> None:
+        X, padding = fill_rows("X", X)
         points = as_points("X", X)
         if not isinstance(points, np.ndarray):
             raise TypeError(
@@ -90,7 +91,8 @@ class Vecchia(Solver):
                 "30 to 60 are usually enough, and Dense() is exact."
             )
         self.ordering, self.mesh = ordering, as_mesh(mesh)
-        self._points, self._metric, self._observed = points, None, np.ones(len(points), bool)
+        self._points, self._metric = points, None
+        self._observed = np.ones(len(points), bool) if padding is None else ~np.ravel(padding)
         self._layout = self._layout_for(None, self._observed)
 
     def prepared(self, covariance: Covariance) -> Solver:
