@@ -70,9 +70,9 @@ def fill_rows(name: str, value: Any, count: int | None = None) -> tuple[Any, Any
         return value, None
     array = _gathered(as_numbers(name, value))
     xp = np if isinstance(array, np.ndarray) else jnp
-    if array.ndim == 0 or array.size == 0 or array.size % (count := count or len(array)):
+    if array.ndim == 0 or array.size == 0 or array.size % (count or len(array)):
         return value, None  # The caller refuses such a shape, or has a single site.
-    rows = array.reshape(count, -1)
+    rows = array.reshape(count or len(array), -1)
     padding = xp.isnan(rows).any(axis=1, keepdims=True)
     if xp is np and (padding.all() or not padding.any()):
         return value, None

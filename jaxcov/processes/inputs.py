@@ -68,7 +68,7 @@ def build_spec(
     event_shape = sites.shape + kernel.output_shape
     noise, no_noise = _fill_entries("noise", noise, event_shape, len(points))
     mean, no_mean = _fill_entries("mean", mean, event_shape, len(points))
-    padding = None
+    padding: Any = None
     if masks := [mask for mask in (no_site, no_trend, no_noise, no_mean) if mask is not None]:
         nowhere = np.zeros((len(points), kernel.outputs or 1), bool)
         padding = functools.reduce(operator.or_, masks, nowhere).astype(points.dtype)
