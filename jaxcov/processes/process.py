@@ -276,7 +276,11 @@ def map_stack(function: Callable[..., Array], spec: Specification, *arguments: A
 def stack_log_prob(spec: Specification, y: Any) -> Float[Array, "*batch"]:
     """The log-density of `y`, whose leading axes broadcast against the stack's."""
     stack = stack_shape(spec)
-    first, data = observe(jax.tree.map(lambda leaf: leaf[(0,) * len(stack)], spec), y)
+    first = jax.tree.map(lambda leaf: leaf[(0,) * len(stack)], spec)
+    # The first member checks all the data, to most of which its padding does not apply.
+    if first.padding is not None:
+        first = eqx.tree_at(lambda spec: spec.padding, first, None)
+    first, data = observe(first, y)
     if type(first.solver) is not type(spec.solver):  # The default was replaced, for gaps.
         spec = eqx.tree_at(lambda spec: spec.solver, spec, first.solver)
     try:

@@ -63,7 +63,7 @@ class Trend(eqx.Module):
         self, sites: Sites, observed: Bool[np.ndarray, "r sites"], rows: str
     ) -> None:
         """Refuse a concrete trend that some replicate's observed sites do not determine."""
-        if self.kind == "none" or is_traced((self, sites)):
+        if self.kind == "none" or not isinstance(self.basis, np.ndarray) or is_traced(sites):
             return
         design = np.asarray(self.basis) @ np.asarray(self.mixing)
         errors = design_errors(self.kind, design, sites.points.dtype, sites.origin)

@@ -90,6 +90,12 @@ def test_padding_is_ignored_in_values_and_gradients():
         run(2.0, padded, FULL[1])
 
 
+def test_a_stack_of_series_with_padding_of_their_own():
+    stack = jax.vmap(lambda sites: process(sites=sites))(X + 0 * GAPPED)
+    assert_allclose(stack.log_prob(GAPPED), [exact(y)[0] for y in GAPPED])
+    assert np.array_equal(np.isnan(stack.variance), np.isnan(GAPPED))
+
+
 def test_a_fit_to_padded_sites_is_the_fit_without_them():
     y, seen = np.cumsum(FULL[0]) + 0 * GAPPED[1], X < 5
     padded = jc.fit(process(sites=X + 0 * y, noise=None), y, fixed="lengthscale", method="reml")
