@@ -16,7 +16,7 @@ from jaxcov.inference.bayes import importance
 from jaxcov.inference.bayes.diagnostics import resampled_ess
 from jaxcov.inference.bayes.mixture import Mixture
 from jaxcov.inference.bayes.symmetries import symmetries
-from jaxcov.kernels import Exponential, Rotated, SquaredExponential, White
+from jaxcov.kernels import Exponential, Periodic, Rotated, SquaredExponential, White
 from jaxcov.kernels.multivariate import Coregionalized
 from tests.inference.test_posterior import GP, KEY, LAGS, PRIORS, Triangular, X, Y, assert_follows
 
@@ -91,6 +91,33 @@ def test_what_needs_no_chains_works_and_the_rest_says_so(post):
     for name in ("r_hat", "mcmc"):
         with pytest.raises(AttributeError, match=f"{name} needs chains"):
             getattr(copy, name)
+
+
+def two_periods():
+    """A series with two cycles, a kernel with room for one, and the quadrature over its period."""
+    times = np.sort(np.random.default_rng(2).uniform(0, 30, 20))
+    y = np.sin(2 * np.pi * times / 3.1) + 1.08 * np.sin(2 * np.pi * times / 4.9)
+    kernel = Periodic.from_period(3.0, width=3.0, variance=4.0)
+    edges, periods, masses = cells(stats.uniform(2.5, 3.0), 2.5, 5.5, 2000)
+    halves = np.pi * (times[:, None] - times) / periods[:, None, None]
+    matrices = 4 * np.exp(-2 * np.sin(halves) ** 2 / 9) + 0.3 * np.eye(20)
+    gp = jc.GaussianProcess(kernel, times, noise=0.3)
+    return gp, y, edges, log_likelihoods(matrices, y) + np.log(masses)
+
+
+def test_two_modes_are_weighed_and_nuts_warns_of_the_one_it_missed():
+    gp, y, edges, log_masses = two_periods()
+    lower = special.softmax(log_masses)[edges[1:] < 4].sum()
+    assert 0.1 < lower < 0.9
+    priors = {"lengthscale": dist.Uniform(2.5, 5.5)}
+    assert_matches(weighted(gp, y, priors), log_masses, {"lengthscale": edges})
+    with pytest.warns(UserWarning, match="chains missed another mode") as caught:
+        chains = jc.sample_posterior(KEY, gp, y, priors, 100, 300)
+    assert np.mean(chains.samples["lengthscale"] < 4) == (lower > 0.5)
+    stated = float(str(caught[0].message).partition("about ")[2].partition("%")[0]) / 100
+    assert stated == pytest.approx(min(lower, 1 - lower), abs=0.05)
+    with pytest.raises(AttributeError, match="method='importance'"):
+        _ = chains.log_evidence
 
 
 def test_both_orders_of_like_terms_count_towards_the_evidence():

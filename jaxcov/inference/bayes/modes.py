@@ -1,23 +1,27 @@
 """The modes of a posterior, each with its Laplace approximation."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 from jaxcov.core.parameters import named_parameters
 from jaxcov.core.transforms import unflatten
 from jaxcov.inference.bayes.mixture import Mixture
-from jaxcov.inference.bayes.priors import Restricted
+from jaxcov.inference.bayes.priors import Restricted, support_of
 from jaxcov.inference.bayes.symmetries import symmetries
 from jaxcov.inference.bayes.target import Chart, Target
-from jaxcov.inference.mle.starts import Starts
+from jaxcov.inference.mle.search import find_modes
 from jaxcov.inference.optimise.minimise import Evaluation, minimise, run
 from jaxcov.inference.optimise.optimum import MOST_COORDINATES_FOR_CURVATURE, Settings
+from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.processes.specification import Specification
 
 # A sampler need only start near a mode, so a search stops after this many iterations, or when it
 # can gain no more than this, which is a twentieth of a standard deviation away.
@@ -29,6 +33,8 @@ _GUESSED_VARIANCE = 0.01
 # A mode is dropped if Laplace's method gives it less than exp(-12) of the heaviest one's mass. That
 # leaves room for the method to be wrong by a factor of a thousand.
 _NEGLIGIBLE = 12.0
+# A point with this much more energy than the best is taken to be near no mode that holds weight.
+_WORTH_A_SEARCH = 2 * _NEGLIGIBLE
 # Enough for every order of four like terms, and a few more.
 _MOST_MODES = 32
 # Two modes are one if they are less than half a standard deviation apart.
@@ -72,23 +78,28 @@ def settings_for(target: Target) -> Settings:
     )
 
 
-def search(target: Target, starts: Starts, values: np.ndarray) -> list[np.ndarray]:
-    """The positions of local minima of the energy, lowest first."""
-    residuals, variances = starts.spread(values)
-    variances = np.where(variances > 0, variances, 1.0)
-    priors = target.chart.priors.by_name
-    means = {name: _mean(priors[name]) + 0 * value for name, value in starts.given.items()}
-    guesses = [starts.given, means, *starts.candidates(residuals, variances)]
-    plan = minimise(
-        [_position(target, guess) for guess in guesses], settings_for(target), searches=4
-    )
-    optima = run(plan, target.evaluation).optima
-    if not np.isfinite(optima[0].point.value):
-        raise ValueError(
-            "The posterior density is zero at every start, because the covariance matrix is "
-            "singular or not positive definite there; add noise, or start from a rougher kernel."
-        )
-    return [optimum.point.position for optimum in optima]
+def search(target: Target, spec: Specification, values: np.ndarray) -> list[np.ndarray]:
+    """Positions near the modes, from the global search of `fit`. `spec` is the concrete model."""
+    priors, parameters = target.chart.priors.by_name, named_parameters(spec)
+    given = {name: np.asarray(parameters[name].value, float) for name in priors}
+    means = {name: _mean(priors[name]) + 0 * value for name, value in given.items()}
+    bounds = {name: support_of(prior).with_infinities() for name, prior in priors.items()}
+
+    def log_prior(flat: np.ndarray) -> tuple[Any, Any]:
+        return jax.device_get(_log_prior(target.objective.shapes, target.chart, flat))
+
+    found = find_modes(target.objective, spec, values, log_prior, bounds=bounds, guesses=[means])
+    found = [mode for mode in found if mode.log_density > found[0].log_density - _WORTH_A_SEARCH]
+    # If it found nothing, as it may where a support is not a box, `Chart` moves these inside.
+    return [_position(target, guess) for guess in [m.params for m in found] or [given, means]]
+
+
+@functools.partial(quick_jit, static_argnums=0)
+@functools.partial(jax.value_and_grad, argnums=2)
+def _log_prior(shapes: Any, chart: Chart, flat: Array) -> Array:
+    """The log-prior of the parameters' position, so that the modes found are those of positions."""
+    position = chart.position(unflatten(dict(shapes), flat), outside=jnp.nan)
+    return chart.parameters(position)[1]
 
 
 def modes_near(
@@ -108,6 +119,11 @@ def modes_near(
         if all(mode.log_mass > other.log_mass - _NEGLIGIBLE for other in modes):
             modes.append(mode)
             waiting += images(mode)
+    if not modes:
+        raise ValueError(
+            "The posterior density is zero at every start, because the covariance matrix is "
+            "singular or not positive definite there; add noise, or start from a rougher kernel."
+        )
     modes.sort(key=lambda mode: -mode.log_mass)
     # Of mirror images that weigh the same, the one nearest to the model's own values comes first.
     given = _position(target, {n: p.value for n, p in named_parameters(target.spec).items()})
@@ -153,7 +169,7 @@ def _mirror(target: Target, position: np.ndarray) -> Callable[[Mode], Iterator[n
         for symmetry in found:
             image = _position(target, unflatten(shapes, symmetry(flat_at(mode.position))))
             # If the priors tell the two apart, the image lies a little off its own mode.
-            if target.evaluation(image).value < mode.energy + 2 * _NEGLIGIBLE:
+            if target.evaluation(image).value < mode.energy + _WORTH_A_SEARCH:
                 yield image
 
     return images

@@ -116,7 +116,7 @@ def sample_posterior(
             f"method='importance' suits up to about ten parameters and takes at most "
             f"{MOST_COORDINATES}, got {target.size}; use method='nuts', or fix some of them."
         )
-    modes, messages = modes_near(target, search(target, starts, values)), []
+    modes, messages = modes_near(target, search(target, spec, values)), []
     if needs_adjustment(target):
         if (better := adjusted(target, modes)) is None:
             messages.append(_UNADJUSTED)

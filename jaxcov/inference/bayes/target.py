@@ -66,14 +66,14 @@ class Chart(eqx.Module):
         values = self.priors.realise(choose).values()
         return jnp.concatenate([jnp.ravel(value) for value in values]), jnp.sum(jnp.stack(terms))
 
-    def position(self, values: Mapping[str, Array]) -> Float[Array, " d"]:
-        """The position of named values. One on or past the edge of its support gets zero."""
+    def position(self, values: Mapping[str, Array], outside: float = 0.0) -> Float[Array, " d"]:
+        """The position of named values. One on or past the edge of its support gets `outside`."""
         sites = {}
 
         def choose(name: str, prior: Distribution) -> Array:
             transform = biject_to(prior.support)
             site = transform.inv(values[name])
-            sites[name] = jnp.where(jnp.isfinite(site), site, 0)
+            sites[name] = jnp.where(jnp.isfinite(site), site, outside)
             return transform(sites[name])
 
         self.priors.realise(choose)
