@@ -12,7 +12,7 @@ from scipy import signal, special, stats
 import jaxcov as jc
 from jaxcov.core.parameters import named_parameters, with_parameters
 from jaxcov.core.transforms import flatten, unflatten
-from jaxcov.inference.bayes import importance
+from jaxcov.inference.bayes import importance, sample
 from jaxcov.inference.bayes.diagnostics import resampled_ess
 from jaxcov.inference.bayes.mixture import Mixture
 from jaxcov.inference.bayes.symmetries import symmetries
@@ -190,9 +190,10 @@ def test_a_taper_leaves_the_posterior_its_effective_number_of_values(method):
     exact = stats.invgamma(30 + half, scale=60 + half * estimate)
     assert_follows(post, "variance", exact.cdf)
     if method == "nuts":
-        post.mcmc.post_warmup_state, post.mcmc.progress_bar = post.mcmc.last_state, False
-        post.mcmc.run(KEY)
-        draws = post.mcmc.get_samples()["kernel.variance"]
+        mcmc = pickle.loads(pickle.dumps(post.mcmc))
+        mcmc.post_warmup_state, mcmc.progress_bar = mcmc.last_state, False
+        mcmc.run(KEY)
+        draws = mcmc.get_samples()["kernel.variance"]
         np.testing.assert_allclose(draws.mean(), exact.mean(), atol=0.15 * exact.std())
     else:
         assert "adjusted composite likelihood" in str(post)
@@ -236,6 +237,17 @@ def test_a_posterior_that_reaches_singular_matrices_raises_a_warning():
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         weighted(gp, np.sin(X / 3), priors)
     assert any("could not be computed" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [("MOST_MODES", 1, "at least 32 modes"), ("needs_adjustment", bool, "too narrow")],
+)
+def test_what_could_not_be_prepared_raises_a_warning(name, value, message, monkeypatch):
+    monkeypatch.setattr(sample, name, value)
+    monkeypatch.setattr(sample, "adjusted", lambda *_: None)
+    with pytest.warns(UserWarning, match=message):
+        weighted(GP, Y, PRIORS)
 
 
 def test_refusals():

@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution
 
 from jaxcov.core.parameters import named_parameters
 from jaxcov.core.transforms import unflatten
+from jaxcov.inference.bayes.importance import MOST_COORDINATES
 from jaxcov.inference.bayes.mixture import Mixture
 from jaxcov.inference.bayes.priors import Restricted, support_of
 from jaxcov.inference.bayes.symmetries import symmetries
@@ -35,8 +36,9 @@ _GUESSED_VARIANCE = 0.01
 _NEGLIGIBLE = 12.0
 # A point with this much more energy than the best is taken to be near no mode that holds weight.
 _WORTH_A_SEARCH = 2 * _NEGLIGIBLE
-# Enough for every order of four like terms, and a few more.
-_MOST_MODES = 32
+# Enough for every order of four like terms, and a few more. With too many coordinates to sample
+# them all, a few are enough to warn of them.
+MOST_MODES, _MOST_FOR_WARNING = 32, 4
 # Two modes are one if they are less than half a standard deviation apart.
 _SAME = 0.5
 # Laplace's method, from modes located this roughly, cannot rank masses that differ by a tenth.
@@ -108,7 +110,8 @@ def modes_near(
     """The modes near `positions` and their mirror images, heaviest first, if they hold weight."""
     modes, waiting, settings = list(known), list(positions), settings_for(target)
     images = _mirror(target, positions[0])
-    while waiting and len(modes) < _MOST_MODES:
+    most = MOST_MODES if target.size <= MOST_COORDINATES else _MOST_FOR_WARNING
+    while waiting and len(modes) < most:
         start = waiting.pop(0)
         if any(mode.is_near(start) for mode in modes):
             continue

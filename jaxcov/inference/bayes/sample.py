@@ -23,7 +23,7 @@ from jaxcov.inference.bayes.default_priors import default_priors
 from jaxcov.inference.bayes.diagnostics import missed_modes, resampled_ess, weight_problems
 from jaxcov.inference.bayes.importance import LARGEST_PARETO_K, MOST_COORDINATES, importance_sample
 from jaxcov.inference.bayes.mixture import Mixture
-from jaxcov.inference.bayes.modes import Mode, laplace_mixture, modes_near, search
+from jaxcov.inference.bayes.modes import MOST_MODES, Mode, laplace_mixture, modes_near, search
 from jaxcov.inference.bayes.nuts import Schedule, as_mcmc, run_chains
 from jaxcov.inference.bayes.pilot import preconditioner, run_pilot
 from jaxcov.inference.bayes.posterior import Evidence, Posterior, at_medians
@@ -42,6 +42,10 @@ _PRIOR_DRAWS = 10_000
 _UNADJUSTED = (
     "The solver's likelihood is a composite one, and its curvature could not be measured to adjust "
     "it, so the intervals may be too narrow. Fix some parameters, or use an exact solver."
+)
+_MANY_MODES = (
+    f"The posterior has at least {MOST_MODES} modes, and the rest were not followed, so some of "
+    "its weight may be missing. Choose priors that exclude most of them."
 )
 
 
@@ -116,15 +120,16 @@ def sample_posterior(
             f"method='importance' suits up to about ten parameters and takes at most "
             f"{MOST_COORDINATES}, got {target.size}; use method='nuts', or fix some of them."
         )
-    modes, messages = modes_near(target, search(target, spec, values)), []
+    modes, notes = modes_near(target, search(target, spec, values)), []
     if needs_adjustment(target):
         if (better := adjusted(target, modes)) is None:
-            messages.append(_UNADJUSTED)
+            notes.append(_UNADJUSTED)
         else:
             target, modes = better, modes_near(better, [mode.position for mode in modes])
+    if len(modes) == MOST_MODES:
+        notes.append(_MANY_MODES)
     sampler = _by_nuts if method == "nuts" else _by_importance
-    posterior = sampler(rng, _Problem(gp, y, named, target, modes), schedule, progress)
-    vars(posterior)["warnings"] += tuple(messages)
+    posterior = sampler(rng, _Problem(gp, y, named, target, modes, notes), schedule, progress)
     for message in posterior.warnings:
         warnings.warn(message, stacklevel=2)
     return posterior
@@ -138,6 +143,8 @@ class _Problem(NamedTuple):
     priors: ByName
     target: Target
     modes: list[Mode]
+    warnings: list[str]
+    """The signs of trouble found before sampling."""
 
     def values_at(self, positions: np.ndarray) -> ByName:
         """The parameters by name, with a leading axis of positions."""
@@ -148,7 +155,7 @@ class _Problem(NamedTuple):
 def _by_nuts(
     rng: np.random.Generator, problem: _Problem, schedule: Schedule, progress: bool | None
 ) -> Posterior:
-    gp, y, priors, target, modes = problem
+    gp, y, priors, target, modes, notes = problem
     total = schedule.num_chains * (schedule.num_warmup + schedule.num_samples)
     with progress_bar(progress, desc="NUTS pilot", unit=" evaluations") as bar:
         basins = run_pilot(rng, target, modes, total, bar.update)
@@ -161,19 +168,18 @@ def _by_nuts(
         model = functools.partial(_adjusted_model, target)
     first_covariance = basins.modes[basins.main].covariance
     mcmc = as_mcmc(model, target, chains, guess.transport, first_covariance, schedule)
-    posterior = Posterior.of(gp, y, priors, mcmc, schedule.max_tree_depth)
     if missed := list(basins.missed(np.concatenate(chains.records["position"]))):
         others, weights, shares = zip(*missed, strict=True)
         values = problem.values_at(others[np.argmax(weights)].position[None])
-        message = missed_modes(weights, sum(shares), {n: x[0] for n, x in values.items()})
-        return dataclasses.replace(posterior, warnings=(message, *posterior.warnings))
-    return posterior
+        notes = [*notes, missed_modes(weights, sum(shares), {n: x[0] for n, x in values.items()})]
+    posterior = Posterior.of(gp, y, priors, mcmc, schedule.max_tree_depth)
+    return dataclasses.replace(posterior, warnings=(*notes, *posterior.warnings))
 
 
 def _by_importance(
     rng: np.random.Generator, problem: _Problem, schedule: Schedule, progress: bool | None
 ) -> Posterior:
-    gp, y, priors, target, modes = problem
+    gp, y, priors, target, modes, notes = problem
     count = schedule.num_chains * schedule.num_samples
     with progress_bar(progress, desc="importance sampling", unit=" evaluations") as bar:
         log_density = functools.partial(target.log_density, tick=bar.update, many=True)
@@ -197,7 +203,7 @@ def _by_importance(
     # Medians over several basins could fall between them, where the model is a poor one.
     is_main = basins.label(sample.positions[sources]) == basins.main
     model = at_medians(gp, {n: x[is_main] if is_main.any() else x for n, x in samples.items()})
-    messages = tuple(weight_problems(pareto_k, ess, failed))
+    messages = (*notes, *weight_problems(pareto_k, ess, failed))
     return Posterior(model, y, priors, samples, None, ess, messages, None, evidence)  # type: ignore[arg-type]
 
 
