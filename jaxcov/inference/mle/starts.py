@@ -1,6 +1,6 @@
 """The natural sizes of parameters in the units of the data, from which starts are built."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,13 +88,6 @@ class Starts:
                 size = self._target(name, variances * share / unit_variance / len(names))
                 start[name] = self._direction(name) * size
         return start
-
-    def candidates(self, residuals: np.ndarray, variances: np.ndarray) -> Iterator[Values]:
-        """Starts with the data's variance, at several lengthscales. `find_modes` does better."""
-        shares = [0.9 / max(len(self.terms), 1)] * len(self.terms)
-        start = self.with_shares(self.given, shares, 0.1, variances)
-        for level in np.linspace(0, 1, 4):
-            yield start | {n: self.length_at(n, level) for n in self.geometry}
 
     def length_at(self, name: str, level: Any) -> np.ndarray:
         """A length, or its inverse for a rate. Level 0 is the spacing and 1 half the extent."""
