@@ -29,6 +29,8 @@ from jaxcov.solvers.dense import Dense
 _SMALL = 600
 # The same for the solvers that are faster than cubic, when the model needs a thorough search.
 _SMALL_IF_STRUCTURED = 4000
+# Beyond this many rows the data separate the terms of a sum well, and the best start seldom fails.
+_LARGE = 10_000
 # With more parameters, as in a neural network, each search takes hundreds of evaluations.
 _MANY_PARAMETERS = 40
 # The test for a spectral peak reads no more of a record than this, to stay cheap beside the fit.
@@ -156,7 +158,7 @@ class Strategy:
             return Effort(3, min(6 + 2 * complexity, 20), rounds=5), min(8 * complexity, 64)
         if rows <= _SMALL:
             return Effort(2, 4), 4 * len(self.problem.starts.shapes) + 1
-        if self._is_multimodal:
+        if self.design.oscillators or (self._is_multimodal and rows <= _LARGE):
             return Effort(2, 6, rounds=1), 0
         return Effort(1, 1 + self.design.has_noise, is_frugal=True), 0
 
