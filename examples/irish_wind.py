@@ -80,7 +80,8 @@ def draw(y, fits, posterior, station):
     axes["variogram"].set_xlabel("lag (days)")
     for name, prior in PRIORS.items():
         estimate = fits["generalized"].params[name]
-        jc.plot.marginal(posterior, name, prior=prior, reference=estimate, ax=axes[name])
+        jc.plot.marginal(posterior, name, prior=prior, reference=estimate, bins="fd", ax=axes[name])
+    axes["nu"].set_xlim(0, 8)  # Its tail is long, because the data hardly bound it from above.
     figure.suptitle(f"Square root of daily wind speed at station {station}, less its season")
     return figure
 
@@ -104,7 +105,7 @@ def main(argv=None):
         print(f"{name}: {fits[name]}\n")
     print_table(fits, with_paper=args.station == "RPT" and not args.quick)
 
-    posteriors, draws = {}, 200 if args.quick else 500
+    posteriors, draws = {}, 200 if args.quick else 400
     for name, fit in fits.items():
         priors = {key: prior for key, prior in PRIORS.items() if key in fit.params}
         posteriors[name] = jc.sample_posterior(
