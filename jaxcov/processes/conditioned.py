@@ -426,3 +426,11 @@ def spec_and_data(conditioned: Conditioned) -> tuple[Specification, Array]:
         jnp.concatenate([state.values for state in conditioned._states]),
     )
     return spec, values.reshape(conditioned._batch_shape + spec.event_shape)
+
+
+def fitted_trend(conditioned: Conditioned) -> Array:
+    """The estimated trend at the process's own sites, in the shape of the data."""
+    spec, weights = conditioned._spec, conditioned._joined(lambda s: s.trend_weights, axis=1)
+    design = per_output(jnp.asarray(spec.trend.basis), spec.kernel.outputs or 1)
+    values = matmul(design.astype(weights.dtype), weights)
+    return values.T.reshape(conditioned._batch_shape + spec.event_shape)

@@ -88,6 +88,10 @@ class Solver(eqx.Module):
         """Whether a difference between the two solvers' likelihoods is due to the models alone."""
         return (self.exact and other.exact) or bool(eqx.tree_equal(self, other))
 
+    def difference_from(self, other: "Solver") -> str | None:
+        """A warning for `comparable` solvers whose likelihoods still differ a little, or None."""
+        return None
+
     def score_covariance(
         self, covariance_at: Callable[[Array], Covariance], position: Array, data: Data
     ) -> Float[Array, "q q"] | None:

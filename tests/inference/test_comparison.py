@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -89,3 +90,33 @@ def test_a_taper_raises_the_penalty_by_its_variance_inflation():
     fit = jc.fit(gp, y)
     inflation = n * np.sum(taper**4) / np.sum(taper**2) ** 2
     assert fit.aic + 2 * fit.log_likelihood == pytest.approx(2 * inflation, rel=0.03)
+
+
+def test_unlike_likelihoods_are_compared_with_a_warning():
+    x = np.arange(30.0)
+    y = 100 + np.cumsum(np.random.default_rng(0).normal(size=30))
+
+    def fit(kernel, solver=None):
+        gp = jc.GaussianProcess(kernel, x, trend="constant", solver=solver)
+        return jc.fit(gp, y, starts="given")
+
+    solvers = [jc.solvers.Vecchia(x, 3, ordering="random", seed=seed) for seed in (0, 1)]
+    with pytest.warns(UserWarning, match="order the sites differently"):
+        jc.compare([fit(jc.kernels.Exponential(), solver) for solver in solvers])
+    with pytest.warns(UserWarning, match="density of the increments"):
+        jc.compare([fit(jc.kernels.Exponential()), fit(jc.kernels.FractionalBrownian())])
+
+
+def test_a_fit_draws_round_its_trend_and_gives_intervals_in_range():
+    x, noise = np.arange(30.0), np.random.default_rng(0).normal(size=(2, 30))
+    y = np.array([[100.0], [-50.0]]) + 2 * x + noise
+    fit = jc.fit(jc.GaussianProcess(jc.kernels.White(), x, trend="linear"), y)
+    lines = np.array([np.polyval(np.polyfit(x, each, 1), x) for each in y])
+    draws, variance = fit.sample(jax.random.key(0), 2500), np.mean((y - lines) ** 2)
+    assert draws.shape == (2500, 2, 30)
+    np.testing.assert_allclose(draws.mean(axis=0), lines, atol=0.08)  # Four standard errors.
+    # The logarithm of a variance of n values has the standard error sqrt(2 / n).
+    expected = variance * np.exp(np.array([-1, 1]) * 1.644854 * np.sqrt(2 / 60))
+    np.testing.assert_allclose(fit.intervals(0.9)["variance"], expected, rtol=1e-4)
+    with pytest.raises(ValueError, match="level must lie in"):
+        fit.intervals(95)

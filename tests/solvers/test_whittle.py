@@ -214,8 +214,19 @@ def test_sandwich_intervals_cover_the_truth():
     assert fits.converged.all()
     for name, value in truth.items():
         errors = np.log(fits.params[name] / value) * fits.params[name] / fits.stderr[name]
+        low, high = fits.intervals()[name].T
+        np.testing.assert_array_equal((low < value) & (value < high), np.abs(errors) < 1.959964)
         # Three binomial standard deviations round 95%.
         assert 0.912 < np.mean(np.abs(errors) < 1.96) < 0.988
+
+
+def test_the_sandwich_does_not_depend_on_the_order_of_replicates():
+    ys = values((2, 128)) @ np.linalg.cholesky(exponential(jc.Grid(128), 3.0)).T
+    ys[0, 10:100] = np.nan
+    gp = jc.GaussianProcess(Exponential(), jc.Grid(128), solver=Whittle())
+    one, other = (jc.fit(gp, y, starts="given") for y in (ys, ys[::-1]))
+    np.testing.assert_allclose(one.covariance, other.covariance, rtol=1e-4)
+    assert one.aic == pytest.approx(other.aic)
 
 
 def test_a_taper_recovers_a_steep_slope():

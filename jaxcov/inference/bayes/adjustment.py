@@ -21,6 +21,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.inference.bayes.modes import Mode, hessian, settings_for
 from jaxcov.inference.bayes.target import Adjustment, Target
+from jaxcov.inference.mle.result import total_score_covariance
 from jaxcov.inference.optimise.minimise import Evaluation, minimise, run
 from jaxcov.inference.optimise.optimum import MOST_COORDINATES_FOR_CURVATURE
 from jaxcov.numerics.xla.compilation import quick_jit
@@ -37,7 +38,10 @@ def needs_adjustment(target: Target) -> bool:
     """Whether the solver says that its likelihood is a composite one."""
     if target.spec.solver.exact:
         return False
-    return jax.eval_shape(_score_covariance, target, np.zeros(target.size)) is not None
+    return (
+        jax.eval_shape(_score_covariance, target, np.zeros(target.size), target.values[:1])
+        is not None
+    )
 
 
 def adjusted(target: Target, modes: Sequence[Mode]) -> Target | None:
@@ -56,8 +60,9 @@ def adjusted(target: Target, modes: Sequence[Mode]) -> Target | None:
 
     centre = run(minimise([modes[0].position], settings), penalised).optima[0].point.position
     curvature = hessian(likelihood, centre, settings.step)
-    scores = len(target.values) * np.asarray(_score_covariance(target, centre), float)
-    if not (np.isfinite(curvature).all() and np.isfinite(scores).all()):
+    of_one = functools.partial(_score_covariance, target, centre)
+    scores = total_score_covariance(of_one, np.asarray(target.values))
+    if scores is None or not (np.isfinite(curvature).all() and np.isfinite(scores).all()):
         return None
     curvature, scores = _matrix_power(curvature, 1), _matrix_power(scores, 1)
     weak = _WEAK_CURVATURE * np.eye(target.size)
@@ -82,10 +87,10 @@ def _matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
 
 
 @quick_jit
-def _score_covariance(target: Target, position: Array) -> Float[Array, "d d"] | None:
+def _score_covariance(target: Target, position: Array, values: Array) -> Float[Array, "d d"] | None:
     """`J` for one replicate, in the coordinates of positions."""
     spec = target.spec.cast(target.values.dtype)
-    data, _ = spec.data(target.values[:1], target.objective.gaps != "none")
+    data, _ = spec.data(values, target.objective.gaps != "none")
     return spec.solver.score_covariance(
         lambda x: target.objective.spec_at(spec, target.arguments(x)).covariance, position, data
     )

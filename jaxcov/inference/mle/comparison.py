@@ -138,6 +138,22 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
     for name, fit in others:
         if obstacle := _obstacle(first, fit):
             raise ValueError(f"Cannot compare {first_name!r} with {name!r}: {obstacle}.")
+        if doubt := _doubt(first, fit):
+            warnings.warn(
+                f"{first_name!r} and {name!r} are not quite alike: {doubt}.", stacklevel=3
+            )
+
+
+def _doubt(one: Fit, other: Fit) -> str | None:
+    """What may differ between two likelihoods besides their models, if anything."""
+    specs = [spec_of(fit.model) for fit in (one, other)]
+    increments = {bool(spec.may_lack_level and spec.trend.spans_constant()) for spec in specs}
+    if len(increments) > 1 and one.method == "ml":
+        return (
+            "an intrinsic field has a density of the increments only, so the difference depends on "
+            "the unit of y; use method='reml' for both"
+        )
+    return specs[0].solver.difference_from(specs[1].solver)
 
 
 def _obstacle(one: Fit, other: Fit) -> str | None:

@@ -145,6 +145,10 @@ class Fits(Sequence[Fit]):
         """The standard errors, likewise."""
         return jax.tree.map(lambda *values: np.stack(values), *(fit.stderr for fit in self))
 
+    def intervals(self, level: float = 0.95) -> ByName:
+        """The confidence intervals of `Fit.intervals`, likewise."""
+        return jax.tree.map(lambda *ends: np.stack(ends), *(fit.intervals(level) for fit in self))
+
     @property
     def log_likelihood(self) -> np.ndarray:
         """Each maximum."""

@@ -2,15 +2,18 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import ndtri
 
-from jaxcov.core.inputs import is_traced
+from jaxcov.core.inputs import as_sample_shape, is_traced
 from jaxcov.core.names import ByName
-from jaxcov.core.parameters import named_parameters
-from jaxcov.core.transforms import unflatten
+from jaxcov.core.parameters import Interval, checked, named_parameters
+from jaxcov.core.transforms import Limits, unflatten
 from jaxcov.inference.mle.problem import Objective, Problem
 from jaxcov.inference.mle.search import Solution
 from jaxcov.inference.mle.verdict import FLAT_LIKELIHOOD, judge
@@ -18,7 +21,7 @@ from jaxcov.inference.optimise.minimise import Minima
 from jaxcov.inference.optimise.multistart import SAME_VALUE
 from jaxcov.inference.report import format_table
 from jaxcov.numerics.xla.compilation import quick_jit
-from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.conditioned import Conditioned, fitted_trend
 from jaxcov.processes.process import Process, spec_of, with_spec
 from jaxcov.processes.specification import Specification
 
@@ -38,8 +41,9 @@ class Curvature(NamedTuple):
         if spec.solver.exact or not (information.size and np.isfinite(information).all()):
             return None
         replicates = y.reshape(-1, spec.covariance.size)
-        scores = _score_covariance(self.objective, spec, replicates, self.estimates)
-        return None if scores is None else len(replicates) * np.asarray(scores, float)
+        return total_score_covariance(
+            lambda one: _score_covariance(self.objective, spec, one, self.estimates), replicates
+        )
 
     def covariance(self, scores: np.ndarray | None) -> Float[np.ndarray, "q q"]:
         """The inverse information, or the sandwich if the scores have a covariance of their own."""
@@ -59,12 +63,27 @@ class Curvature(NamedTuple):
         return float(np.sum((self.inverse_information * scores)[np.ix_(known, known)]) - len(known))
 
 
+def total_score_covariance(
+    of_one: Callable[[np.ndarray], Array | None], replicates: np.ndarray
+) -> Float[np.ndarray, "q q"] | None:
+    """The sum over replicates `(r, n)` of a score covariance, which depends on their gaps alone."""
+    groups: dict[bytes, list[np.ndarray]] = {}
+    for replicate in replicates:
+        groups.setdefault(np.isnan(replicate).tobytes(), []).append(replicate)
+    # A replicate that was not observed at all has no score.
+    seen = [group for group in groups.values() if not np.isnan(group[0]).all()]
+    each = [of_one(group[0][None]) for group in seen]
+    if each[0] is None:
+        return None
+    return np.tensordot([len(group) for group in seen], np.asarray(each, float), 1)
+
+
 @functools.partial(quick_jit, static_argnums=0)
 def _score_covariance(
     objective: Objective, spec: Specification, values: Array, flat: Array
 ) -> Array | None:
     spec = spec.cast(values.dtype)
-    data, _ = spec.data(values[:1], objective.gaps != "none")
+    data, _ = spec.data(values, objective.gaps != "none")
     flat = flat.astype(spec.sites.points.dtype)
     return spec.solver.score_covariance(lambda x: objective.spec_at(spec, x).covariance, flat, data)
 
@@ -133,6 +152,24 @@ class Fit:
         named = unflatten(dict(self._curvature.objective.shapes), errors)
         return ByName({name: error[()] for name, error in named.items()})
 
+    def intervals(self, level: float = 0.95) -> ByName:
+        """A confidence interval for each free parameter, with its two ends on the last axis.
+
+        It is Wald's interval in the logarithm of a positive parameter, or the logit of a bounded
+        one, so it stays in range. For a variance it holds the truth more nearly as often as it
+        should than `estimate +- 1.96 stderr` does. It is NaN wherever `stderr` is.
+        """
+        level = float(checked("level", level, Interval(0.0, 1.0)))
+        parameters, found = named_parameters(spec_of(self.model)), ByName()
+        for name, error in self.stderr.items():
+            valid = parameters[name].declaration.range
+            limits = Limits.of(valid.lower, valid.upper)
+            with np.errstate(all="ignore"):  # An estimate on a limit maps to an infinity.
+                centre = limits.to_real(np.asarray(self.params[name], float))
+                reach = ndtri((1 + level) / 2) * error / limits.slope(centre)
+                found[name] = np.stack([limits.from_real(centre + s * reach) for s in (-1, 1)], -1)
+        return found
+
     @property
     def aic(self) -> float:
         """Akaike's criterion, `2 num_parameters - 2 log_likelihood`; lower is better.
@@ -155,6 +192,17 @@ class Fit:
     def predict(self, X_new: Any, *args: Any, **options: Any) -> tuple[Array, Array]:
         """The mean and variance at new sites; see `Conditioned.predict`."""
         return self.conditioned.predict(X_new, *args, **options)
+
+    def sample(self, key: Any, sample_shape: Any = ()) -> Array:
+        """New data from the fitted model, of shape `(*sample_shape, *y.shape)`, without gaps.
+
+        Unlike `model.sample`, it draws round the fitted trend, that of each replicate if several.
+        """
+        replicates = self.y.shape[: self.y.ndim - len(self.model.event_shape)]
+        draws = self.model.sample(key, as_sample_shape(sample_shape) + replicates)
+        if spec_of(self.model).trend.basis.size == 0:
+            return draws
+        return draws + jnp.broadcast_to(fitted_trend(self.conditioned), draws.shape)
 
     @property
     def coefficients(self) -> Array:

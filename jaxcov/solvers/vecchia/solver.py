@@ -129,6 +129,14 @@ class Vecchia(Solver):
     def comparable(self, other: Solver) -> bool:
         return isinstance(other, Vecchia) and other.neighbors == self.neighbors
 
+    def difference_from(self, other: Solver) -> str | None:
+        if isinstance(other, Vecchia) and (other.ordering, other.seed) != (
+            self.ordering,
+            self.seed,
+        ):
+            return "their Vecchia solvers order the sites differently; use one ordering and seed"
+        return None
+
     def _prediction_sets(self, covariance: Covariance, points: AnyArray) -> PredictionSets | None:
         """The conditioning sets of new points, or None if anything they depend on is traced."""
         if is_traced((self, covariance.points, points)):

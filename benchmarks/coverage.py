@@ -1,10 +1,11 @@
-"""How often 95% posterior intervals under a tapered Whittle likelihood hold the true value.
+"""How often 95% intervals under a tapered Whittle likelihood hold the true value.
 
-The series are first-order autoregressions drawn with SciPy, whose kernel is `Exponential`. The
-priors are wide, and not centred on the truth. Every series has the same shape, so all share one
-compilation.
+For posteriors the series are first-order autoregressions drawn with SciPy, whose kernel is
+`Exponential`. The priors are wide, and not centred on the truth. Every series has the same shape,
+so all share one compilation. With `--fits`, it counts confidence intervals instead, on smooth
+complex Matérn series whose variance is poorly determined.
 
-python -m benchmarks.posterior_coverage
+python -m benchmarks.coverage [--fits]
 """
 
 import argparse
@@ -49,12 +50,38 @@ def coverage(case, runs):
     return 100 * np.mean(covered, axis=0)
 
 
+def confidence_coverage(runs):
+    """Table rows of the percentage of fits whose intervals, of two kinds, hold the true values."""
+    truth, length = jc.kernels.Matern.from_damping(1.0, alpha=4.0, damping=0.1), 1095
+    x = 0.1 * np.arange(length)  # At this half-integer order the kernel has a closed form.
+    covariances = (1 + x + 0.4 * x**2 + x**3 / 15) * np.exp(-x)
+    white = np.random.default_rng(0).normal(size=(runs, length, 2)) @ [1, 1j] / np.sqrt(2)
+    series = white @ linalg.cholesky(linalg.toeplitz(covariances))
+    solver = jc.solvers.Whittle(taper=("dpss", 10), band=(-1.5, 1.5))
+    gp = jc.GaussianProcess(
+        jc.kernels.Matern(), jc.Grid(length), solver=solver, complex_valued=True
+    )
+    fits = jc.fit_many(gp, series, starts="given")
+    rows, intervals = [("", "fit.intervals()", "estimate +- 1.96 stderr")], fits.intervals()
+    for name in ("variance", "lengthscale", "nu"):
+        value, (low, high) = getattr(truth, name), intervals[name].T
+        symmetric = np.abs(fits.params[name] - value) < 1.96 * fits.stderr[name]
+        rows.append(
+            (name, *(f"{np.mean(x):.1%}" for x in ((low < value) & (value < high), symmetric)))
+        )
+    return rows
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--runs", type=int, default=400)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--fits", action="store_true")
     arguments = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
+    if arguments.fits:
+        print(format_table(confidence_coverage(arguments.runs)))
+        return
     rows = [("", *TRUTH)]
     with warnings.catch_warnings(action="ignore"):
         for case in arguments.cases:
