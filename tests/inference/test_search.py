@@ -136,6 +136,16 @@ def test_a_weak_cycle_is_found_under_a_trend():
     assert fit.log_likelihood > local_maximum(model, [*truth, 0.02], y) - 1e-4
 
 
+def test_a_weak_cycle_is_found_beside_the_harmonics_of_a_strong_one():
+    def model(*values):
+        return cycle(*values[:3]) + cycle(*values[3:])
+
+    truth = [2, 37, 0.6, 0.03, 23, 1.2]
+    y = simulate(model(*truth), 0.005)
+    fit = jc.fit(process(Periodic() + Periodic()), y)
+    assert fit.log_likelihood > local_maximum(model, [*truth, 0.005], y) - 1e-4
+
+
 class Ringing(kernels.Kernel):
     """Neither the frequency nor the damping time declares a unit."""
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from jaxcov.inference.mle.starts import Starts
 
 # At most this many peaks of the periodogram are tried.
 _MOST_PEAKS = 10
+# A fitted cycle is removed with this many harmonics, which can each outrank a weaker cycle.
+_REMOVED_HARMONICS = 8
 
 
 class Frequencies:
@@ -36,24 +38,30 @@ class Frequencies:
         """The frequency above which there are only aliases."""
         return max(each.highest for each in self.periodograms(oscillator))
 
+    def peaks(self, oscillator: Oscillator, explained: Sequence[float] = ()) -> list[float]:
+        """The peaks within its bounds, once cycles of the `explained` frequencies are removed."""
+        known = [k * frequency for k in range(1, _REMOVED_HARMONICS + 1) for frequency in explained]
+        ranked = (
+            each.peaks(*self._band(oscillator), known) for each in self.periodograms(oscillator)
+        )
+        is_signed = self.starts.parameters[oscillator.name].declaration.range.lower < 0
+        found = [peak for row in itertools.zip_longest(*ranked) for peak in row if peak]
+        return [peak if is_signed else abs(peak) for peak in found[:_MOST_PEAKS]]
+
     def candidates(self, oscillator: Oscillator) -> list[float]:
         """The peaks, the model's own frequency, subharmonics, and a period beyond the record."""
         if id(oscillator) not in self._candidates:
-            periodograms, band = self.periodograms(oscillator), self._band(oscillator)
-            by_rank = itertools.zip_longest(*(each.peaks(*band) for each in periodograms))
-            peaks = [peak for row in by_rank for peak in row if peak]
-            found = [*peaks[:_MOST_PEAKS], oscillator.frequency_at(self.starts.given)]
+            periodograms, peaks = self.periodograms(oscillator), self.peaks(oscillator)
+            found = [*peaks, oscillator.frequency_at(self.starts.given)]
             found += [peak / harmonic for peak in peaks[:2] for harmonic in (2, 3)]
             found += [math.pi / periodograms[0].extent]
-            if self.starts.parameters[oscillator.name].declaration.range.lower >= 0:
-                found = [abs(frequency) for frequency in found]
             finest = max(periodograms, key=lambda each: each.highest)
             self._candidates[id(oscillator)] = (
                 finest.resolved([f for f in found if f]) or found[-1:]
             )
         return self._candidates[id(oscillator)]
 
-    def _band(self, oscillator: Oscillator) -> list[float]:
+    def _band(self, oscillator: Oscillator) -> tuple[float, float]:
         """The least and greatest absolute frequency that the range and the bounds allow."""
         value, declaration = self.starts.parameters[oscillator.name]
         valid = declaration.range
@@ -64,4 +72,5 @@ class Frequencies:
             for end in self.bounds.get(oscillator.name, (-np.inf, np.inf))
         )
         sizes = (0.0, max(-lower, upper)) if lower < 0 < upper else (lower, upper)
-        return sorted(abs(oscillator.frequency_of(size)) for size in sizes)
+        ends = [abs(oscillator.frequency_of(size)) for size in sizes]
+        return min(ends), max(ends)

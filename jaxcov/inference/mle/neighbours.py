@@ -22,7 +22,7 @@ _LENGTH_LEVELS = (0.2, 0.6, 1.0, 2.0)
 # ones leave more to it.
 _NOISE_TRADES = ((0.3, 0.03), (0.6, 0.1), (3.0, 10.0))
 # A multiple of a period fits as well, and a fraction of it fits one harmonic.
-_FREQUENCY_RATIOS = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 2, 2, 3)
+_FREQUENCY_RATIOS = (*(1 / k for k in range(2, 9)), 2 / 3, 3 / 2, 2, 3)
 # The side lobes of a peak, in Fourier frequencies. Those of its harmonics lie closer than its own.
 _SIDE_LOBES = (-1, -0.5, -0.25, 0.25, 0.5, 1)
 # A noise that has run to zero restarts from this share of the data's variance.
@@ -98,10 +98,12 @@ def _frequency_moves(design: Design, at: Values) -> Iterator[Start]:
                 values = oscillator.tuned(at, frequency)
                 values = design.reshaped(values, oscillator, change if oscillator.always else 0.0)
                 yield design.start(values, (oscillator.key, frequency), oscillator)
+        others = [each for each in design.oscillators if each.always and each.key != oscillator.key]
+        explained = [each.frequency_at(at) for each in others]
+        hidden = design.frequencies.peaks(oscillator, explained) if explained else []
         # At a wrong frequency the term has usually vanished or lost its coherence, so it restarts.
-        for frequency, level in itertools.product(
-            design.frequencies.candidates(oscillator), (0.6, 1.0)
-        ):
+        trials = [*hidden, *design.frequencies.candidates(oscillator)]
+        for frequency, level in itertools.product(trials, (0.6, 1.0)):
             values = oscillator.tuned(_restarted(design, at, term, level, 0.2), frequency)
             yield design.start(values, (oscillator.key, frequency), oscillator)
 

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
@@ -19,8 +20,8 @@ _MOST_FREQUENCIES = 2**13
 _MOST_SERIES = 8
 # Polynomials of these degrees are removed in turn, since a slow background leaks over weak lines.
 _DEGREES = (1, 6, 20)
-# A periodic signal is sought in the sum of the powers of this many harmonics.
-_HARMONICS = 5
+# A periodic signal is sought in the sum of the powers of so many harmonics: more for sharp pulses.
+_HARMONICS = (4, 10)
 # Each way of ranking the peaks contributes this many.
 _RANKS = 3
 # The background is the running median of this many Fourier frequencies: far more than a line fills.
@@ -53,29 +54,35 @@ class Periodogram:
         """The highest angular frequency that the times can tell from a lower one."""
         self.signed = np.iscomplexobj(residuals)
 
-    def peaks(self, lowest: float = 0.0, highest: float = math.inf) -> list[float]:
+    def peaks(
+        self, lowest: float = 0.0, highest: float = math.inf, known: Sequence[float] = ()
+    ) -> list[float]:
         """Angular frequencies whose size is within these limits, the most likely first.
 
-        They are signed if the data are complex.
+        They are signed if the data are complex. Sinusoids of the `known` frequencies are removed.
         """
         if not self.series:
             return []
         maxima, rankings = functools.partial(_maxima, lowest=lowest, highest=highest), []
         for degree in _DEGREES:
-            series = self._detrended(degree)
-            omega, power = self._power(series)
+            omega, power = self._power(self._detrended(degree, known))
             # Removing the highest peaks removes their side lobes and aliases, which hide others.
             successive = maxima(omega, power)[:1]
             for _ in range(_RANKS - 1 if successive else 0):
-                successive += maxima(*self._power(self._without(series, successive)))[:1]
+                successive += maxima(*self._power(self._detrended(degree, [*successive, *known])))[
+                    :1
+                ]
             rankings += [successive, maxima(omega, power)]
         # A weak line on a red background stands out only against its neighbourhood.
         background = median_filter(power[::_OVERSAMPLING], _NEIGHBOURHOOD, mode="reflect")
         background = np.repeat(background, _OVERSAMPLING)[: len(power)]
         contrast = power / np.maximum(background, np.finfo(float).eps * (power.max() or 1))
         # The fundamental of a train of pulses may be weaker than its harmonics.
-        overtones = [np.interp(k * omega, omega, contrast, 0, 0) for k in range(1, _HARMONICS + 1)]
-        rankings += [maxima(omega, contrast), maxima(omega, np.log1p(overtones).sum(axis=0))]
+        overtones = [
+            np.interp(k * omega, omega, contrast, 0, 0) for k in range(1, max(_HARMONICS) + 1)
+        ]
+        sums = np.cumsum(np.log1p(overtones), axis=0)
+        rankings += [maxima(omega, contrast), *(maxima(omega, sums[k - 1]) for k in _HARMONICS)]
         by_rank = itertools.zip_longest(*rankings)
         return self.resolved([peak for row in by_rank for peak in row if peak])
 
@@ -111,12 +118,17 @@ class Periodogram:
             least = np.min(fdtrc(2 * width, 2 * count, ratio) * (first / width + 1), initial=least)
         return float(least)
 
-    def _detrended(self, degree: int) -> list[np.ndarray]:
-        """Each series at unit variance, less a polynomial of this degree or a safely lower one."""
+    def _detrended(self, degree: int, frequencies: Sequence[float] = ()) -> list[np.ndarray]:
+        """Each series at unit variance, less a polynomial and sinusoids of these frequencies.
+
+        Both are limited so as to leave about half of the degrees of freedom.
+        """
         found = []
         for times, values in self.series:
-            order = min(degree, len(np.unique(times)) // 6)
-            basis = np.polynomial.legendre.legvander(2 * times / self.extent - 1, order)
+            most = len(np.unique(times)) // 6
+            trend = np.polynomial.legendre.legvander(2 * times / self.extent - 1, min(degree, most))
+            waves = np.exp(1j * np.outer(times, frequencies[:most]))
+            basis = np.hstack([trend, waves] if self.signed else [trend, waves.real, waves.imag])
             rest = values - basis @ np.linalg.lstsq(basis, values)[0]
             found.append(rest / (np.std(rest) or 1))
         return found
@@ -148,15 +160,6 @@ class Periodogram:
             explained = np.abs(z) ** 2 - (z**2 * window.conj()).real
             power += 2 * explained / (count * (1 - np.abs(window) ** 2))
         return 2 * math.pi * index / (size * step), power
-
-    def _without(self, series: list[np.ndarray], frequencies: list[float]) -> list[np.ndarray]:
-        """Each series less its least-squares sinusoids of these frequencies."""
-        rests = []
-        for (times, _), values in zip(self.series, series, strict=True):
-            waves = np.exp(1j * np.outer(times, frequencies))
-            basis = waves if self.signed else np.hstack([waves.real, waves.imag])
-            rests.append(values - basis @ np.linalg.lstsq(basis, values)[0])
-        return rests
 
 
 def _maxima(omega: np.ndarray, power: np.ndarray, lowest: float, highest: float) -> list[float]:
