@@ -20,7 +20,7 @@ from jaxcov.inference.report import format_table
 
 SITES, NOISE, SPREAD = 25, 0.01, 0.6
 MEDIANS = {"variance": 1.0, "lengthscale": 1.5, "nu": 1.0}
-# The chain is long enough for NUTS to get a transport map from its pilot.
+# The chain is long enough for NUTS to draw its pilot sample.
 WARMUP, DRAWS, THINNING, BINS = 100, 19, 8, 10
 
 

@@ -22,6 +22,9 @@ from jaxcov.inference.optimise.optimum import MOST_COORDINATES_FOR_CURVATURE
 _DRAWS_PER_TRANSITION = 3
 # By then the pilot has found the ends of a ridge, and a better map would save little.
 _MOST_ROUNDS = 8
+# If the first round, drawn from the curvature at the mode, is this efficient, the posterior is close
+# to Gaussian and needs no map. On a curved ridge the efficiency is below a half.
+_NEARLY_GAUSSIAN = 0.7
 # A transport map is fitted only to a pilot worth at least this many draws for each coordinate.
 _FEWEST_EFFECTIVE = 15
 # How many draws per coordinate a first mass matrix counts for in the warm-up, by its origin.
@@ -46,6 +49,9 @@ def run_pilot(
     adaptation = Adaptation(rng, log_density, laplace_mixture(modes))
     for _ in range(min(_DRAWS_PER_TRANSITION * transitions // adaptation.round_size, _MOST_ROUNDS)):
         adaptation.advance()
+        is_first = adaptation.count == adaptation.round_size and len(modes) == 1
+        if is_first and adaptation.pooled().ess > _NEARLY_GAUSSIAN * adaptation.count:
+            return Basins.of(modes, log_density, None)
     if adaptation.pooled().ess < _FEWEST_EFFECTIVE * target.size:
         return Basins.of(modes, log_density, None)
     # The proposal's tails may have reached a mode that the search missed.
