@@ -22,8 +22,8 @@ from jaxcov.inference.optimise.optimum import MOST_COORDINATES_FOR_CURVATURE
 _DRAWS_PER_TRANSITION = 3
 # By then the pilot has found the ends of a ridge, and a better map would save little.
 _MOST_ROUNDS = 8
-# If the first round, drawn from the curvature at the mode, is this efficient, the posterior is close
-# to Gaussian and needs no map. On a curved ridge the efficiency is below a half.
+# If the first round, drawn from the curvature at the mode, is this efficient, the posterior is
+# close to Gaussian and needs no map. On a curved ridge the efficiency is below a half.
 _NEARLY_GAUSSIAN = 0.7
 # A transport map is fitted only to a pilot worth at least this many draws for each coordinate.
 _FEWEST_EFFECTIVE = 15
