@@ -120,6 +120,17 @@ def test_two_modes_are_weighed_and_nuts_warns_of_the_one_it_missed():
         _ = chains.log_evidence
 
 
+def test_the_alias_of_a_period_gets_its_weight():
+    x, periods = np.arange(30.0), np.linspace(1.1, 4.0, 6000)
+    y = np.sin(2 * np.pi * x / 3) + 0.3 * np.random.default_rng(0).normal(size=30)
+    matrices = np.exp(-2 * np.sin(np.pi * (x[:, None] - x) / periods[:, None, None]) ** 2)
+    weights = special.softmax(log_likelihoods(matrices + 0.1 * np.eye(30), y))
+    gp = jc.GaussianProcess(Periodic(), x, noise=0.1)
+    draws = weighted(gp, y, {"lengthscale": dist.Uniform(1.1, 4.0)}).samples["lengthscale"]
+    # On whole times a period of 1.5 cannot be told from 3, but its peak is narrower.
+    assert 0.1 < weights[periods < 2].sum() == pytest.approx(np.mean(draws < 2), abs=0.04)
+
+
 def test_both_orders_of_like_terms_count_towards_the_evidence():
     y = np.sin(X / 2) * 3 + np.sin(5 * X)
     kernel = SquaredExponential(variance=2.0) + SquaredExponential(variance=2.0)

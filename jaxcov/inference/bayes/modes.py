@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
+from scipy import signal
 
 from jaxcov.core.parameters import named_parameters
 from jaxcov.core.transforms import unflatten
@@ -21,6 +22,7 @@ from jaxcov.inference.bayes.target import Chart, Target
 from jaxcov.inference.mle.search import find_modes
 from jaxcov.inference.optimise.minimise import Evaluation, minimise, run
 from jaxcov.inference.optimise.optimum import MOST_COORDINATES_FOR_CURVATURE, Settings
+from jaxcov.kernels.structure import geometries
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.specification import Specification
 
@@ -39,6 +41,8 @@ _WORTH_A_SEARCH = 2 * _NEGLIGIBLE
 # Enough for every order of four like terms, and a few more. With too many coordinates to sample
 # them all, a few are enough to warn of them.
 MOST_MODES, _MOST_FOR_WARNING = 32, 4
+# Up to this many values, thousands of evaluations take about a second, and minor peaks hold weight.
+_MOST_ROWS_SCANNED = 150
 # Two modes are one if they are less than half a standard deviation apart.
 _SAME = 0.5
 # Laplace's method, from modes located this roughly, cannot rank masses that differ by a tenth.
@@ -93,7 +97,41 @@ def search(target: Target, spec: Specification, values: np.ndarray) -> list[np.n
     found = find_modes(target.objective, spec, values, log_prior, bounds=bounds, guesses=[means])
     found = [mode for mode in found if mode.log_density > found[0].log_density - _WORTH_A_SEARCH]
     # If it found nothing, as it may where a support is not a box, `Chart` moves these inside.
-    return [_position(target, guess) for guess in [m.params for m in found] or [given, means]]
+    guesses = [m.params for m in found] or [given, means]
+    positions = [_position(target, guess) for guess in guesses]
+    return positions + list(_other_periods(target, spec, guesses[0]))
+
+
+def _other_periods(
+    target: Target, spec: Specification, best: Mapping[str, Any]
+) -> Iterator[np.ndarray]:
+    """The peaks along each period through the best mode that may hold weight, highest first.
+
+    `fit` keeps a few optima and drops aliases, but a posterior needs all that its prior allows.
+    """
+    parameters = named_parameters(spec)
+    for name, geometry in geometries(spec.kernel, np.asarray(spec.sites.points, float)):
+        times = np.unique(geometry.points)
+        is_single = name in best and np.size(best[name]) == 1 == geometry.points.shape[1]
+        if not (is_single and parameters[name].declaration.is_period and len(times) > 2):
+            continue
+        rate, own = 1 / np.median(np.diff(times)), 1 / np.ravel(best[name])[0]
+        if spec.covariance.size <= _MOST_ROWS_SCANNED:
+            # Eight steps to a Fourier frequency resolve the narrower peaks of harmonics too.
+            count = min(int(16 * rate * np.ptp(times)), 16 * _MOST_ROWS_SCANNED)
+            frequencies = np.linspace(0, 2 * rate, count + 1)[1:]
+        else:  # With more data only exact aliases rival the best frequency.
+            frequencies = np.abs(np.add.outer(rate * np.arange(3), [-own, own])).ravel()
+        low, high = support_of(target.chart.priors.by_name[name]).with_infinities()
+        periods = [p for p in 1 / frequencies[frequencies > 0] if np.all((low < p) & (p < high))]
+        trials = [best | {name: np.full_like(best[name], p)} for p in [1 / own, *periods]]  # type: ignore[operator]
+        positions = np.array([_position(target, trial) for trial in trials])
+        heights = np.nan_to_num(target.log_density(positions, int, many=False), nan=-np.inf)
+        peaks = np.arange(1, len(heights))
+        if spec.covariance.size <= _MOST_ROWS_SCANNED:
+            peaks = signal.find_peaks(np.pad(heights[1:], 1, constant_values=-np.inf))[0]
+        peaks = peaks[heights[peaks] > heights[0] - _NEGLIGIBLE]
+        yield from positions[peaks[np.argsort(-heights[peaks])]]
 
 
 @functools.partial(quick_jit, static_argnums=0)
