@@ -25,6 +25,8 @@ class Solver(eqx.Module):
     """Whether the sites must be a `Grid`. Evenly spaced numbers are converted to one."""
     handles_missing: ClassVar[bool] = True
     """Whether the solver honours a mask of observed rows. If not, it is never given one."""
+    forms_matrix: ClassVar[bool] = False
+    """Whether it takes O(N^2) memory and O(N^3) time, for fitting to plan its work by."""
     prefers_embedding: ClassVar[bool] = False
     """Whether a process on a large grid should draw by circulant embedding rather than `sample`."""
 

@@ -1,7 +1,7 @@
 """The exact solver for any kernel and any sites."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -35,6 +35,8 @@ class Dense(Solver):
     """
 
     memory_limit: float | None = eqx.field(static=True, default=None)
+
+    forms_matrix: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.memory_limit is not None:

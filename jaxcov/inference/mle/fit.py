@@ -25,7 +25,6 @@ from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.inputs import Observations, observe
 from jaxcov.processes.process import Process, spec_of
 from jaxcov.processes.specification import Specification
-from jaxcov.solvers.dense import Dense
 
 
 def fit(
@@ -249,7 +248,7 @@ def fit_many(
 
 
 def _batch_size(spec: Specification, values: int, mesh: Mesh | None) -> int:
-    entries = values + (spec.covariance.size**2 if isinstance(spec.solver, Dense) else 0)
+    entries = values + (spec.covariance.size**2 if spec.solver.forms_matrix else 0)
     return min(max(_BATCH_ENTRIES // entries, 1), _MOST_SERIES) * (mesh.size if mesh else 1)
 
 

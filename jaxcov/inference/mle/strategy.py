@@ -23,7 +23,6 @@ from jaxcov.inference.optimise.multistart import (
     Start,
 )
 from jaxcov.inference.optimise.optimum import Optimum, Settings, optimise
-from jaxcov.solvers.dense import Dense
 
 # Up to this many rows, hundreds of evaluations take about as long as compiling one.
 _SMALL = 600
@@ -132,7 +131,7 @@ class Strategy:
     @property
     def needs_subset(self) -> bool:
         """Whether screening on a subset of the sites repays the compilation that it needs."""
-        is_costly = isinstance(self.problem.spec.solver, Dense) and self.rows > 2 * SUBSET_ROWS
+        is_costly = self.problem.spec.solver.forms_matrix and self.rows > 2 * SUBSET_ROWS
         return is_costly and self._is_multimodal and self.problem.searches != 1
 
     @property
@@ -152,7 +151,7 @@ class Strategy:
             return Effort(others, 4 * others, rounds=min(others // 2, 5)), 12 * others
         if self.problem.size > _MANY_PARAMETERS:
             return Effort(1, 2, is_frugal=True), 0
-        is_dense = isinstance(self.problem.spec.solver, Dense)
+        is_dense = self.problem.spec.solver.forms_matrix
         is_small = rows <= (2 * SUBSET_ROWS if is_dense else _SMALL_IF_STRUCTURED)
         if complexity > 1 and (rows <= _SMALL or (is_small and self._is_multimodal)):
             return Effort(3, min(6 + 2 * complexity, 20), rounds=5), min(8 * complexity, 64)
