@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -93,6 +93,8 @@ class Specification(Parametrised):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"padding": None} | state)
+
+    is_gaussian: ClassVar[bool] = True
 
     def log_generator(self, squared_norm: Array, dimension: Array) -> Array:
         """The log-density of `dimension` real, white coordinates with this squared norm."""

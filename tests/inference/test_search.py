@@ -275,3 +275,12 @@ def test_the_periodogram_peaks_where_scipys_does():
 def test_bad_starts_are_named(starts):
     with pytest.raises((ValueError, TypeError), match=f"starts must be.*{starts}"):
         jc.fit(process(SquaredExponential()), TWO_SCALES, starts=starts)
+
+
+def test_starts_of_a_student_t_process_are_not_ranked_by_a_gaussian_gain():
+    rng = np.random.default_rng(1)
+    x = np.sort(rng.uniform(0, 100, 60))
+    # Replicates of very different sizes are where the two likelihoods disagree most.
+    y = np.array([[1.0], [3.0], [0.3]]) * (np.sin(x) + 0.2 * rng.normal(size=60))
+    fit = jc.fit(jc.StudentTProcess(jc.kernels.Periodic(), x, 5.0, noise=0.1), y, fixed="df")
+    assert fit.params["lengthscale"] == pytest.approx(2 * np.pi, rel=0.01)

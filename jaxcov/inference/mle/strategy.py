@@ -69,6 +69,7 @@ class Strategy:
             functools.partial(neighbours, self.design),
             self.design.is_alias,
             mirror_images=problem.has_prior,
+            predicts_gain=problem.spec.is_gaussian,
         )
 
     def everywhere(self, *, is_subset: bool = False, is_rough: bool = False) -> Plan:

@@ -62,6 +62,8 @@ class Hints(NamedTuple):
     """Whether an optimum should give way to any other of the same value."""
     mirror_images: bool = True
     """Whether to follow neighbours of equal value, such as those that swap two like terms."""
+    predicts_gain: bool = True
+    """Whether `rescale` gains `Point.scale_gain`, as it does for a Gaussian likelihood only."""
 
 
 class Multistart:
@@ -132,7 +134,8 @@ class Multistart:
             is_tie = tie is not None and abs(point.value - tie) < self.settings.acceptable
             if np.isfinite(point.value) and not is_tie:
                 screened.append((start, point))
-        screened.sort(key=lambda s: s[1].value - (s[1].scale_gain if self.hints.rescale else 0))
+        with_gain = self.hints.rescale is not None and self.hints.predicts_gain
+        screened.sort(key=lambda s: s[1].value - (s[1].scale_gain if with_gain else 0))
         seen: collections.Counter[Hashable] = collections.Counter()
         places = []
         for start, _ in screened:

@@ -1,7 +1,7 @@
 """Gaussian fields whose covariance has one random factor per realisation."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from jaxcov.special.matern import from_logit, matern_logit
 
 class EllipticalSpecification(Specification):
     """A specification whose random factor has mean 1, so that the kernel stays its covariance."""
+
+    is_gaussian: ClassVar[bool] = False
 
     def laplace_transform(self, argument: Array) -> Array:
         """The mean of `exp(-argument * factor)`."""
