@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import gc
+import itertools
 import os
 from importlib.metadata import version
 
@@ -34,6 +35,16 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+_finished = itertools.count(1)
+
+
+def pytest_runtest_logfinish():
+    # Each compiled program takes memory mappings, of which Linux allows a process 65,530. Without
+    # this, a worker reaches 40,000 of them and 8 GB.
+    if next(_finished) % 300 == 0:
+        jax.clear_caches()
 
 
 @pytest.fixture
