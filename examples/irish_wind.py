@@ -5,6 +5,7 @@ the spectrum, the variogram and the posterior of the generalized model.
 """
 
 import argparse
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -72,7 +73,11 @@ def draw(y, fits, posterior, station):
             welch,
             {"ax": axes["spectrum"], "omega": np.geomspace(0.02, np.pi, 100)},
         ),
-        (jc.plot.variogram, variogram, {"ax": axes["variogram"]}),
+        (
+            jc.plot.variogram,
+            variogram,
+            {"ax": axes["variogram"], "lags": np.linspace(0, 4, 60) ** 2},
+        ),
     ):
         plot(posterior, data, label="generalized, posterior", **options)
         plot(fits["Matérn"].model, False, label="Matérn, ML", linestyle="--", **options)
@@ -99,19 +104,22 @@ def main(argv=None):
         "Matérn": jc.kernels.Matern(),
         "generalized": jc.kernels.GeneralizedWhittleMatern(nu=1.0, alpha=0.7, dim=1),
     }
-    fits = {}
-    for name, kernel in kernels.items():
-        fits[name] = jc.fit(jc.GaussianProcess(kernel, jc.Grid(len(y))), y)
-        print(f"{name}: {fits[name]}\n")
-    print_table(fits, with_paper=args.station == "RPT" and not args.quick)
 
-    posteriors, draws = {}, 200 if args.quick else 400
+    def analyse(kernel):
+        fit = jc.fit(jc.GaussianProcess(kernel, jc.Grid(len(y))), y)
+        priors = {name: prior for name, prior in PRIORS.items() if name in fit.params}
+        options = {"method": "importance", "num_samples": 200 if args.quick else 300}
+        return fit, jc.sample_posterior(jax.random.key(0), fit.model, y, priors, **options)
+
+    # A Toeplitz likelihood keeps one core busy, so the two models run side by side.
+    with ThreadPoolExecutor() as pool:
+        results = zip(*pool.map(analyse, kernels.values()), strict=True)
+    fits, posteriors = (dict(zip(kernels, each, strict=True)) for each in results)
     for name, fit in fits.items():
-        priors = {key: prior for key, prior in PRIORS.items() if key in fit.params}
-        posteriors[name] = jc.sample_posterior(
-            jax.random.key(0), fit.model, y, priors, num_samples=draws, method="importance"
-        )
-        print(f"\n{name}: {posteriors[name]}")
+        print(f"{name}: {fit}\n")
+    print_table(fits, with_paper=args.station == "RPT" and not args.quick)
+    for name, posterior in posteriors.items():
+        print(f"\n{name}: {posterior}")
     print_bayes_factor(posteriors["generalized"], posteriors["Matérn"])
 
     args.output.mkdir(parents=True, exist_ok=True)
