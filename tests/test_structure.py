@@ -33,6 +33,7 @@ LAYERS = [
     {""},  # jaxcov/__init__.py
 ]
 OPTIONAL = {"matplotlib", "arviz", "sklearn", "tinygp", "gpjax", "pandas"}
+SLOW_TO_IMPORT = {"scipy.signal", "scipy.stats"}
 KERNEL = "jaxcov.kernels.base.Kernel"
 IMPORT = ast.Import | ast.ImportFrom
 FUNCTION = ast.FunctionDef | ast.AsyncFunctionDef
@@ -360,7 +361,7 @@ import sys, jax, jax.extend
 before = dict(jax.config.values)
 import jaxcov
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {OPTIONAL} & set(sys.modules)
+assert not {OPTIONAL | SLOW_TO_IMPORT} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # Refused once any array has been made.
 """
     assert subprocess.run([sys.executable, "-c", source]).returncode == 0

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # It loads scipy.signal, half a second's work, on first use.
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
-from scipy import signal
 
 from jaxcov.core.parameters import named_parameters
 from jaxcov.core.transforms import unflatten
@@ -129,7 +129,7 @@ def _other_periods(
         heights = np.nan_to_num(target.log_density(positions, int, many=False), nan=-np.inf)
         peaks = np.arange(1, len(heights))
         if spec.covariance.size <= _MOST_ROWS_SCANNED:
-            peaks = signal.find_peaks(np.pad(heights[1:], 1, constant_values=-np.inf))[0]
+            peaks = scipy.signal.find_peaks(np.pad(heights[1:], 1, constant_values=-np.inf))[0]
         peaks = peaks[heights[peaks] > heights[0] - _NEGLIGIBLE]
         yield from positions[peaks[np.argsort(-heights[peaks])]]
 
