@@ -1,7 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
 import gc
-import itertools
 import os
 from importlib.metadata import version
 
@@ -37,13 +36,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-_finished = itertools.count(1)
+_since_clearing = []
 
 
-def pytest_runtest_logfinish():
+def pytest_runtest_teardown(item, nextitem):
     # Each compiled program takes memory mappings, of which Linux allows a process 65,530. Without
-    # this, a worker reaches 40,000 of them and 8 GB.
-    if next(_finished) % 300 == 0:
+    # this, a worker reaches 40,000 of them and 8 GB. Tests within a file may rely on each other's
+    # compilations, so the caches are cleared only between files.
+    _since_clearing.append(item.nodeid)
+    if len(_since_clearing) >= 300 and nextitem is not None and nextitem.path != item.path:
+        _since_clearing.clear()
         jax.clear_caches()
 
 
