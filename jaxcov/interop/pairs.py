@@ -7,10 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import working_dtype
 from jaxcov.kernels.base import Kernel, check_kernel
-
-# Hosts vmap a function of one pair. Asking for this many pairs selects the tabulated path, whose
-# table depends on no point and so is built only once under vmap.
-_MANY_PAIRS = 2**31
+from jaxcov.numerics.table import MANY
 
 
 def check_real_scalar(kernel: Any, host: str) -> Kernel:
@@ -28,4 +25,6 @@ def one_pair(kernel: Kernel, x1: Any, x2: Any) -> Float[Array, ""]:
     """The covariance of two points, each a number or a vector."""
     points = jnp.stack([jnp.ravel(jnp.asarray(x)) for x in (x1, x2)]) * 1.0
     kernel.check_points(points)
-    return kernel.pairwise(_MANY_PAIRS, working_dtype(points))(points[:1], points[1:])[0]
+    # Hosts vmap a function of one pair. Asking for this many pairs selects the tabulated path,
+    # whose table depends on no point and so is built only once under vmap.
+    return kernel.pairwise(MANY, working_dtype(points))(points[:1], points[1:])[0]

@@ -45,12 +45,10 @@ from jaxcov.kernels.overrides import (
 )
 from jaxcov.kernels.power_laws import decay_exponent, smoothness_of_covariance
 from jaxcov.kernels.product_spectrum import product_spectrum
+from jaxcov.numerics.table import MANY
 from jaxcov.numerics.tiles import PairFunction, cross_matrix, hermitian_matrix
 
 Method = TypeVar("Method", bound=Callable[..., PairFunction])
-
-# A `size` at which every table pays, for a covariance that a search or a quadrature will sample.
-MANY = 2**31
 
 DEFINITIONS = ("evaluate", "pairwise")
 SPECTRA = ("spectral_density", "vector_spectrum", "log_vector_spectrum")

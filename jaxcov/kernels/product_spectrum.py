@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from jaxcov.core.parameters import named_parameters
 from jaxcov.kernels.distance import norm
 from jaxcov.kernels.overrides import not_from_field
+from jaxcov.numerics.table import MANY
 from jaxcov.special.hankel import radial_fourier_transform
 
 
@@ -102,7 +103,7 @@ def _hankel(factors: tuple[Any, ...], omega: Array, length: Array) -> Array:
     if any(isinstance(radius, float) and radius == 0 for radius in radii):
         return jnp.zeros(len(omega), dtype)  # White noise adds nothing at any one frequency.
     # The quadrature takes many nodes for each wavenumber, so tables always pay.
-    functions = [k.pairwise(2**31, dtype) for k in factors]
+    functions = [k.pairwise(MANY, dtype) for k in factors]
     axis = length * np.eye(dim, dtype=dtype)[0]
     return length**dim * radial_fourier_transform(
         lambda r: math.prod(f(r[..., None] * axis, 0 * axis) for f in functions),  # type: ignore[arg-type,return-value]

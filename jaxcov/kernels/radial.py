@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import dtype_of, parameter, with_dtype
-from jaxcov.kernels.base import MANY, Kernel, check_once, declared_dim, guarded, passed_checks
+from jaxcov.kernels.base import Kernel, check_once, declared_dim, guarded, passed_checks
 from jaxcov.kernels.distance import norm, squared_distance
 from jaxcov.kernels.overrides import Replaceable, general, overrides, reset_superseded
 from jaxcov.kernels.power_laws import decay_exponent, smoothness_of_covariance
 from jaxcov.numerics.elementary import fast_log
-from jaxcov.numerics.table import evaluator, tabulate
+from jaxcov.numerics.table import MANY, evaluator, tabulate
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special.hankel import radial_fourier_transform
 

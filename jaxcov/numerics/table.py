@@ -39,6 +39,8 @@ _NODES = {32: 14, 64: 24}
 _TERMS = {32: 5, 64: 8}
 
 WHOLE_RANGE = (-math.inf, math.inf)
+# A `size` at which every table pays, for a function that will be sampled many times over.
+MANY = 2**31
 
 
 class _Layout(NamedTuple):

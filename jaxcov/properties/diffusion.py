@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_finite, is_traced, refuse_entries
 from jaxcov.core.parameters import dtype_of
-from jaxcov.kernels.base import MANY, Kernel
+from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.structure import checked_dim
 from jaxcov.numerics.quadrature import integrate
+from jaxcov.numerics.table import MANY
 from jaxcov.properties.common import finished, prepared
 from jaxcov.properties.ranges import UNRESOLVED, covariance_integral
 

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from jaxcov.core.inputs import as_finite, is_traced
 from jaxcov.core.parameters import Declaration, Interval, check_value, dtype_of
 from jaxcov.kernels.base import (
-    MANY,
     Kernel,
     along,
     declared_dim,
@@ -37,6 +36,7 @@ from jaxcov.kernels.structure import (
     variance_of,
 )
 from jaxcov.numerics.linalg import matmul
+from jaxcov.numerics.table import MANY
 from jaxcov.properties.common import finished, prepared
 from jaxcov.special.hankel import radial_moment
 from jaxcov.special.radial_wave import sphere_area

@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxcov.core.inputs import as_numbers, is_traced
 from jaxcov.core.parameters import REAL, Declaration, Interval, check_value, parameter, with_dtype
-from jaxcov.kernels.base import MANY, Combination, Kernel, check_kernel, guarded
+from jaxcov.kernels.base import Combination, Kernel, check_kernel, guarded
 from jaxcov.kernels.distance import norm, squared_distance
 from jaxcov.kernels.families.fractional import FractionalBrownian, pinned_at_origin
 from jaxcov.kernels.multivariate.matrices import Correlation, as_square
 from jaxcov.kernels.radial import Profile, Radial, ScaledLag
 from jaxcov.kernels.structure import as_family
+from jaxcov.numerics.table import MANY
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special import fast_power
 from jaxcov.special.hankel import radial_fourier_transform
