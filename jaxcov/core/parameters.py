@@ -128,6 +128,11 @@ def known(**options: Any) -> Any:
     return eqx.field(metadata={"known": True}, **options)
 
 
+def shown_as(name: str, **options: Any) -> Any:
+    """Declare a field that has another name in the paths of parameters, or with "" none at all."""
+    return eqx.field(metadata={"shown_as": name}, **options)
+
+
 def dimension(**options: Any) -> Any:
     """Declare a static `dim` field."""
     return eqx.field(
@@ -179,16 +184,16 @@ class Parameter(NamedTuple):
 def named_parameters(model: PyTree) -> dict[str, Parameter]:
     """The learnable leaves by dotted path. Those without a declaration range over the reals."""
     return {
-        _dotted(path): Parameter(leaf, declaration)
+        name: Parameter(leaf, declaration)
         for path, leaf in jax.tree.leaves_with_path(model)
-        if (declaration := _declaration(model, path)) is not None
-        and (eqx.is_inexact_array(leaf) or type(leaf) in (int, float))
+        for name, declaration in [_describe(model, path)]
+        if declaration is not None and (eqx.is_inexact_array(leaf) or type(leaf) in (int, float))
     }
 
 
 def with_parameters(model: Tree, values: Mapping[str, Any]) -> Tree:
     """A copy of `model` with the leaves at the given full names replaced, unchecked."""
-    return jax.tree.map_with_path(lambda path, leaf: values.get(_dotted(path), leaf), model)
+    return jax.tree.map_with_path(lambda at, leaf: values.get(_describe(model, at)[0], leaf), model)
 
 
 def dtype_of(model: PyTree) -> np.dtype:
@@ -269,26 +274,24 @@ def _all_conditions(module: Parametrised) -> Iterator[tuple[Any, str]]:
     yield from module.joint_conditions()
 
 
-def _declaration(model: PyTree, path: tuple[Any, ...]) -> Declaration | None:
-    """The declaration of the leaf at `path`, or None if it is known."""
-    node, declaration = model, Declaration()
-    for key in path:
+def _describe(model: PyTree, path: tuple[Any, ...]) -> tuple[str, Declaration | None]:
+    """The dotted name of the leaf at `path`, and its declaration, which is None if it is known."""
+    node, declaration, is_known = model, Declaration(), False
+    names = [jax.tree_util.keystr((key,), simple=True) for key in path]
+    for index, key in enumerate(path):
         if isinstance(key, jax.tree_util.GetAttrKey):
             field = getattr(node, "__dataclass_fields__", {}).get(key.name)
             metadata = field.metadata if field else {}
-            if metadata.get("known"):
-                return None
+            if is_known := metadata.get("known", False):
+                break
+            names[index] = metadata.get("shown_as", key.name)
             declaration = metadata.get("parameter", declaration)
             node = getattr(node, key.name)
         elif isinstance(key, jax.tree_util.FlattenedIndexKey):
             break
         else:
             node = node[key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key]
-    return declaration
-
-
-def _dotted(path: tuple[Any, ...]) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+    return ".".join(filter(None, names)), None if is_known else declaration
 
 
 def _hash_key(leaf: Any) -> Any:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
+from scipy.fft import next_fast_len
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.parameters import with_parameters
@@ -51,6 +52,26 @@ def lag_table(
         image = jnp.flip(image, axis if even else tuple(range(2, 2 + ndim))).swapaxes(0, 1)
         table = jnp.concatenate([image.conj(), table], axis)
     return table
+
+
+def covariance_product(
+    kernel: Kernel, grid: Grid, columns: Inexact[Array, "rows k"]
+) -> Inexact[Array, "rows k"]:
+    """`kernel(grid) @ columns` by FFT. With only a variogram, each column must sum to zero."""
+    dtype, axes = columns.real.dtype, tuple(range(2, 2 + grid.ndim))
+    function = kernel.pairwise if kernel.stationary else kernel.pairwise_variogram
+    reach = [count - 1 for count in grid.shape]
+    table = lag_table(kernel, function(math.prod(grid.shape), dtype), reach, grid.spacing, dtype)
+    fields = columns.reshape(*grid.shape, kernel.outputs or 1, -1)
+    fields = jnp.moveaxis(fields, (-2, -1), (0, 1))
+    # A circular convolution this long wraps round only into entries that are then dropped.
+    sizes = [next_fast_len(2 * count - 1) for count in grid.shape]
+    left, right = (jnp.fft.fftn(array, sizes, axes) for array in (table, fields))
+    product = jnp.fft.ifftn(jnp.sum(left[:, :, None] * right[None], axis=1), sizes, axes)
+    product = product[..., *(slice(count - 1, 2 * count - 1) for count in grid.shape)]
+    product = jnp.moveaxis(product, (0, 1), (-2, -1)).reshape(columns.shape)
+    product = product if jnp.iscomplexobj(table) or jnp.iscomplexobj(columns) else product.real
+    return product if kernel.stationary else -product
 
 
 def unaliased_spectrum(

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -76,6 +77,39 @@ def whittle_matern_shape(kernel: Kernel) -> WhittleMaternShape | None:
 def factors(kernel: Kernel) -> tuple[Kernel, ...]:
     """The factors of a product, or else the kernel alone."""
     return kernel._factors
+
+
+def term_count(kernel: Kernel) -> int:
+    """The number of terms that `chosen_terms` can choose from; 1 if the kernel is no sum."""
+    outer = _outer_sum(kernel)
+    return 1 if outer is None else len(outer.terms)
+
+
+def chosen_terms(kernel: Kernel, term: Any) -> tuple[Kernel, tuple[int, ...]]:
+    """The kernel with only some terms of its outermost sum, and their positions in order.
+
+    The sum may lie inside transforms and multiples, or be the only one among a product's factors.
+    """
+    given, count = list(term) if np.iterable(term) else [term], term_count(kernel)
+    whole = all(isinstance(i, int | np.integer) and not isinstance(i, bool) for i in given)
+    positions = sorted({int(i) % count for i in given if -count <= i < count}) if whole else []
+    if not positions or len(positions) < len(given):
+        raise ValueError(
+            f"term must be a position from 0 to {count - 1}, or a tuple of distinct ones, since "
+            f"the kernel is a sum of {count} term(s); got {term!r}."
+        )
+    if (outer := _outer_sum(kernel)) is None:
+        return kernel, (0,)
+    terms = tuple(outer.terms[i] for i in positions)
+    return eqx.tree_at(lambda k: _outer_sum(k).terms, kernel, terms), tuple(positions)  # type: ignore[union-attr]
+
+
+def _outer_sum(kernel: Kernel) -> Sum | None:
+    if own := as_family(kernel, Sum):
+        return own
+    inner = map(_outer_sum, kernel.children) if kernel._proportional_to_children else ()
+    sums = [found for found in inner if found is not None]
+    return sums[0] if len(sums) == 1 else None
 
 
 def frequency_shift(kernel: Kernel) -> tuple[Kernel, Any] | None:

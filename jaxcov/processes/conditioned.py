@@ -14,19 +14,24 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.core.inputs import as_sample_shape, device_of, is_traced
-from jaxcov.core.memory import require_bytes
+from jaxcov.core.memory import require_bytes, require_memory
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import HashableModule, named_parameters
+from jaxcov.kernels.structure import chosen_terms
 from jaxcov.numerics.linalg import matmul, whiten
 from jaxcov.numerics.sharding import as_mesh
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.numerics.xla.placement import on_arguments_mesh
-from jaxcov.processes.inputs import Observations, Targets, as_targets
+from jaxcov.processes.inputs import Observations
 from jaxcov.processes.specification import Regression, Specification, share_gaps
+from jaxcov.processes.targets import Request, Targets, as_targets
 from jaxcov.processes.trend import per_output
 from jaxcov.solvers.base import Predictor, block_averages, white_noise
 from jaxcov.solvers.default import honours_gaps
 from jaxcov.solvers.types import Singularity, smallest_pivot
+
+# Besides the results, a joint prediction holds the prior's matrix and the part that data explain.
+_JOINT_COPIES = 2
 
 
 class State(NamedTuple):
@@ -78,9 +83,10 @@ def _condition(spec: Specification, values: Array, masked: bool, at_risk: bool) 
 
 def _has_little_noise(spec: Specification, dtype: Any) -> bool:
     """Whether the noise may be too small to keep the matrix well away from singular."""
-    if spec.noise is None and spec.site_noise is None:
+    noises = [x for x in (spec.noise, spec.site_noise, spec.known_noise) if x is not None]
+    if not noises:
         return True
-    if is_traced((spec.kernel, spec.noise, spec.site_noise)):
+    if is_traced((spec.kernel, noises)):
         return False
     powers = {"variance": 1, "amplitude": 2}
     variances = [
@@ -90,7 +96,7 @@ def _has_little_noise(spec: Specification, dtype: Any) -> bool:
     ]
     # The parameters give only a rough scale, so the margin is half of all the digits.
     limit = np.finfo(dtype).eps ** 0.5 * max(variances, default=1)
-    return bool(np.asarray(spec.site_noise if spec.noise is None else spec.noise).min() <= limit)
+    return bool(sum(np.asarray(noise).min() for noise in noises) <= limit)
 
 
 def trend_variance(state: State, rows: Inexact[Array, "m p"]) -> Float[Array, " m"]:
@@ -141,6 +147,28 @@ def _predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, 
     variances = (jnp.maximum(variances, 0) + trend_variance(state, basis_error))[:, None]
     variances = (variances + targets.noise) * state.spec.expected_factor(*state.evidence)
     return means.T, jnp.where(jnp.isnan(means), jnp.nan, variances).T
+
+
+@on_arguments_mesh
+@quick_jit
+def _predict_jointly(state: State, targets: Targets) -> tuple[Array, Array]:
+    """The means `(replicates, rows)` and the covariance matrices `(replicates, rows, rows)`."""
+    targets = _by_row(state, targets)
+    kriged, covariance = state.predictor.predict_jointly(jnp.asarray(targets.points))
+    if targets.weights is not None:
+        average = functools.partial(block_averages, jnp.asarray(targets.weights))
+        kriged, covariance = average(kriged), average(average(covariance).T).T
+    means, basis_error = _universal(state, targets, kriged)
+    # At a noise-free site the variance is zero, and rounding may leave it just below.
+    covariance += jnp.diag(targets.noise[:, 0] - jnp.minimum(jnp.diagonal(covariance).real, 0))
+    if basis_error.size:
+        whitened = whiten(state.regression.factor, basis_error.conj().T)
+        covariance += matmul(whitened.conj().T, whitened)
+    covariance = (covariance + covariance.conj().T) / 2
+    covariance = covariance if state.spec.kernel.complex_valued else covariance.real
+    factors = state.spec.expected_factor(*state.evidence)
+    factors = jnp.where(jnp.isnan(means).any(axis=0), jnp.nan, factors)
+    return means.T, factors[:, None, None] * covariance
 
 
 @on_arguments_mesh
@@ -243,7 +271,10 @@ class Conditioned(HashableModule):
         block: Any = None,
         block_weights: Any = None,
         mesh: Mesh | None = None,
-    ) -> tuple[Inexact[Array, "..."], Float[Array, "..."]]:
+        known_noise: Any = None,
+        term: int | tuple[int, ...] | None = None,
+        full_cov: bool = False,
+    ) -> tuple[Inexact[Array, "..."], Inexact[Array, "..."]]:
         """The mean and variance of the field at new sites, or of its average over blocks.
 
         The variance includes the uncertainty of a trend's coefficients.
@@ -259,6 +290,12 @@ class Conditioned(HashableModule):
                 `(K, d)` or `(M, K, d)`. A trend matrix and `mean` then hold block averages.
             block_weights: The relative weights of those points, `(K,)` or `(M, K)`.
             mesh: Devices that share the work.
+            known_noise: Their known noise, if noise is included and the process has `known_noise`
+                per site. It is added to the process's `noise`, which `noise=` would replace.
+            term: Predict one term of a sum of kernels, or the sum of several, by their positions.
+                No mean or trend is added, so `mean` and `trend` are not needed.
+            full_cov: Whether to give the covariance matrix in place of the variances. Its rows
+                run site by site, as those of `kernel(X_new)` do.
 
         >>> import jaxcov as jc
         >>> gp = jc.GaussianProcess(jc.kernels.Exponential(), [0.0, 1.0], trend="constant")
@@ -268,14 +305,21 @@ class Conditioned(HashableModule):
         >>> [round(float(x), 4) for x in conditioned.predict(0.5, block=1.0)]
         [1.5, 0.1757]
         """
-        targets, shape = as_targets(
-            self._spec, X_new, trend, include_noise, mean, noise, block, block_weights
-        )
-        mesh, shape = as_mesh(mesh), self._batch_shape + shape
+        known = mean, noise, known_noise
+        request = Request(X_new, trend, include_noise, *known, block, block_weights, term)
+        targets, shape = as_targets(self._spec, request)
+        mesh, spread_shape = as_mesh(mesh), (math.prod(shape),) * 2 if full_cov else shape
+        if full_cov:
+            rows = len(targets.points) * (self._spec.kernel.outputs or 1)
+            advice, dtype = "predict at fewer sites at a time", self._states[0].values.dtype
+            copies = _JOINT_COPIES + math.prod(self._batch_shape)
+            require_memory("full_cov=True", (rows, rows), dtype, copies, advice)
         self._check_rounding()
 
         def at_targets(state: State) -> tuple[Array, Array]:
-            arguments = self._prepared(state, targets), targets
+            arguments = self._prepared(state, targets, term), targets
+            if full_cov:
+                return _predict_jointly(*arguments)
             if mesh is not None and device_of(targets.mean) and not is_traced(arguments):
                 arguments = jax.device_get(arguments)  # The mesh takes over from the one device.
             return _predict(*arguments, mesh)
@@ -285,7 +329,10 @@ class Conditioned(HashableModule):
         failed = not (self._spec.solver.exact or is_traced(means)) and np.isnan(means).any()
         if failed:
             raise ValueError(self._diagnosis("singular or not positive definite"))
-        return means.reshape(shape), variances.reshape(shape)
+        return (
+            means.reshape(self._batch_shape + shape),
+            variances.reshape(self._batch_shape + spread_shape),
+        )
 
     def sample(
         self,
@@ -299,16 +346,18 @@ class Conditioned(HashableModule):
         noise: Any = None,
         block: Any = None,
         block_weights: Any = None,
+        known_noise: Any = None,
+        term: int | tuple[int, ...] | None = None,
     ) -> Inexact[Array, "..."]:
         """Joint draws of the field at new sites. The other arguments are those of `predict`."""
-        targets, shape = as_targets(
-            self._spec, X_new, trend, include_noise, mean, noise, block, block_weights
-        )
+        known = mean, noise, known_noise
+        request = Request(X_new, trend, include_noise, *known, block, block_weights, term)
+        targets, shape = as_targets(self._spec, request)
         leading = as_sample_shape(sample_shape)
         self._check_rounding()
 
         def draw(state: State, key: PRNGKeyArray) -> Array:
-            return _sample(key, self._prepared(state, targets), targets, math.prod(leading))
+            return _sample(key, self._prepared(state, targets, term), targets, math.prod(leading))
 
         values = self._joined(draw, axis=1, key=key)
         if not is_traced(values) and np.isnan(values).any():
@@ -333,6 +382,11 @@ class Conditioned(HashableModule):
         """The trend's coefficients, `(p,)` or `(p, outputs)`; an intercept comes first."""
         weights = self._joined(lambda state: state.trend_weights, axis=1)
         return self._by_coefficient(matmul(self._to_coefficients(), weights))
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...] | None:
+        """The names of the trend's columns, if it was given as a DataFrame."""
+        return self._spec.trend.names
 
     @property
     def coefficient_stderr(self) -> Float[Array, "..."]:
@@ -406,9 +460,11 @@ class Conditioned(HashableModule):
         each = self._spec.kernel.output_shape
         return columns.T.reshape(*self._batch_shape, len(self._spec.trend.mixing), *each)
 
-    def _prepared(self, state: State, targets: Targets) -> State:
-        spec = self._spec
-        predictor = state.predictor.prepared(targets.points, spec.solver, spec.covariance)
+    def _prepared(self, state: State, targets: Targets, term: Any) -> State:
+        spec, predictor = self._spec, state.predictor
+        if term is not None:
+            predictor = predictor.of_term(*chosen_terms(state.spec.kernel, term))
+        predictor = predictor.prepared(targets.points, spec.solver, spec.covariance)
         return state._replace(predictor=predictor)
 
 

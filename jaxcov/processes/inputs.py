@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
-from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import (
     AnyArray,
     as_finite,
@@ -22,15 +21,19 @@ from jaxcov.core.inputs import (
     refuse_entries,
     working_dtype,
 )
-from jaxcov.core.sites import Sites, as_regular_grid, layout
+from jaxcov.core.sites import Sites, as_regular_grid
 from jaxcov.kernels.base import Kernel, check_kernel
-from jaxcov.kernels.structure import frequency_shift, walk
+from jaxcov.kernels.structure import frequency_shift, is_constant, walk
 from jaxcov.numerics.design import namespace
 from jaxcov.processes.intrinsic import has_no_level
+from jaxcov.processes.mean import MeanFunction
 from jaxcov.processes.specification import Specification
-from jaxcov.processes.trend import Trend
+from jaxcov.processes.trend import Trend, column_names
 from jaxcov.solvers.base import Solver
 from jaxcov.solvers.default import default_solver, honours_gaps, solver_for_gaps
+
+# Fewer values than this say too little of their spread to call an offset large.
+_FEWEST_FOR_OFFSET = 10
 
 
 class Observations(NamedTuple):
@@ -50,38 +53,52 @@ def build_spec(
     trend: Any,
     solver: Solver | None,
     complex_valued: bool,
+    known_noise: Any = None,
     **parameters: Any,
 ) -> Specification:
     """The specification of a process, from the arguments of its constructor."""
     check_kernel(kernel)
     if not (solver is None or isinstance(solver, Solver)):
         raise TypeError(f"solver must be None or an instance of a Solver, got {solver!r}.")
-    device = device_of(X, noise, mean, trend)
+    device = device_of(X, noise, known_noise, mean, trend)
     if solver is not None and solver.needs_grid:
         X = as_regular_grid(X, f"The {type(solver).__name__} solver")
     X, no_site = fill_rows("X", X)
     points = as_points("X", X)
     kernel.check_points(points)
+    names = column_names(trend)
     trend, no_trend = fill_rows("trend", trend, len(points))
     sites = _sites(kernel, X, trend)
     complex_valued = bool(complex_valued) or kernel.complex_valued
     event_shape = sites.shape + kernel.output_shape
     noise, no_noise = _fill_entries("noise", noise, event_shape, len(points))
-    mean, no_mean = _fill_entries("mean", mean, event_shape, len(points))
+    known_noise, no_error = _fill_entries("known_noise", known_noise, event_shape, len(points))
+    function = MeanFunction(mean) if callable(mean) else None
+    mean, no_mean = _fill_entries("mean", 0.0 if function else mean, event_shape, len(points))
     padding: Any = None
-    if masks := [mask for mask in (no_site, no_trend, no_noise, no_mean) if mask is not None]:
+    if masks := [m for m in (no_site, no_trend, no_noise, no_error, no_mean) if m is not None]:
         nowhere = np.zeros((len(points), kernel.outputs or 1), bool)
         padding = functools.reduce(operator.or_, masks, nowhere).astype(points.dtype)
     noise, site_noise = _split_noise(noise, sites.shape, kernel.outputs)
+    if known_noise is not None:
+        known_noise = as_variances("known_noise", known_noise)
+        known_noise = by_site_and_output("known_noise", known_noise, sites.shape, kernel.outputs)
     mean = as_finite("mean", mean, allow_complex=complex_valued)
+    mean = by_site_and_output("mean", mean, sites.shape, kernel.outputs)
+    if function is not None:
+        values = function.checked(points, kernel.outputs, complex_valued)
+        # With parameters, the array only records whether the function is complex.
+        mean = mean.astype(values.dtype) if function.has_parameters else values
     spec = spec_class(
         kernel=kernel,
         noise=noise,
         site_noise=site_noise,
-        mean=by_site_and_output("mean", mean, sites.shape, kernel.outputs),
+        known_noise=known_noise,
+        mean=mean,
+        mean_function=function,
         sites=sites,
         padding=padding,
-        trend=Trend.of(trend, sites, kernel),
+        trend=Trend.of(trend, sites, kernel, names),
         solver=Solver(),  # A placeholder, since the choice depends on the covariance.
         complex_valued=complex_valued,
         solver_is_default=solver is None,
@@ -256,109 +273,27 @@ def _honouring_gaps(spec: Specification, name: str, missing: np.ndarray) -> Spec
     return with_solver(spec, solver)
 
 
-# The cells along each side of a rectangular block: 16 points, the usual number for an area.
-_CELLS = 4
-# A block's variance sums over pairs of its cells: 17 million in six dimensions.
-_MOST_AXES = 6
-
-
-class Targets(NamedTuple):
-    """New sites, relative to the process's origin, with their trend basis, known mean and noise."""
-
-    points: Float[AnyArray, "m*k d"]
-    """The sites, or the `k` points of each block in turn."""
-    weights: Float[AnyArray, "m k"] | None
-    basis: Float[AnyArray, "m p"]
-    mean: Inexact[AnyArray, "#m #outputs"]
-    noise: Float[AnyArray, "#m #outputs"]
-
-
-def as_targets(
-    spec: Specification,
-    X_new: Any,
-    trend: Any,
-    include_noise: bool,
-    mean: Any,
-    noise: Any,
-    block: Any,
-    block_weights: Any,
-) -> tuple[Targets, tuple[int, ...]]:
-    """The checked arguments of a prediction, and the shape of one result."""
-    centres, dim = as_points("X_new", X_new), spec.sites.points.shape[1]
-    shape = layout(X_new, centres)
-    if centres.shape[1] != dim:
-        raise ValueError(
-            f"X_new must have shape (M, {dim}) like X, got {len(centres)} point(s) of "
-            f"dimension {centres.shape[1]}."
-        )
-    if noise is not None and not include_noise:
-        raise ValueError("noise= is used only with include_noise=True; pass both or neither.")
-    if block is None and block_weights is not None:
-        raise ValueError("block_weights= is used only with block=; pass both or neither.")
-    if block is not None and include_noise:
-        raise ValueError("Noise averages out over a block, so omit include_noise with block=.")
-
-    if block is None:
-        spec.kernel.check_points(centres)
-        points = centroids = spec.sites.relative(centres)
-        weights = None
-    else:
-        offsets = _offsets(block, len(centres), dim)
-        weights = _weights(block_weights, len(centres), offsets.shape[-2])
-        spec.kernel.check_points((centres[:, None] + offsets).reshape(-1, dim))
-        spread = spec.sites.relative(centres)[:, None] + offsets
-        points, centroids = spread.reshape(-1, dim), (weights[..., None] * spread).sum(axis=1)
-
-    def known(name: str, given: AnyArray | None, own: AnyArray) -> AnyArray:
-        if given is not None:
-            return by_site_and_output(name, given, shape, spec.kernel.outputs)
-        if len(own) > 1:
-            raise ValueError(f"The process has a {name} per site, so pass {name}= for X_new.")
-        return own
-
-    mean = None if mean is None else as_finite("mean", mean, allow_complex=spec.complex_valued)
-    noise = None if noise is None else as_variances("noise", noise)
-    targets = Targets(
-        points,
-        weights,
-        spec.trend.basis_at(centroids, shape, trend),
-        known("mean", mean, spec.mean),
-        known("noise", noise, spec.covariance.noise) if include_noise else np.zeros((1, 1)),
-    )
-    if (device := device_of(spec.mean, X_new)) is not None:
-        targets = targets._replace(mean=jax.device_put(targets.mean, device))
-    return targets, shape + spec.kernel.output_shape
-
-
-def _offsets(block: Any, count: int, dim: int) -> Float[AnyArray, "*m k d"]:
-    """The points that discretise a block, relative to its site."""
-    given = block.points if isinstance(block, Grid) else as_finite("block", block)
-    if given.shape in ((), (dim,)):
-        if dim > _MOST_AXES:
-            raise ValueError(
-                f"block may be side lengths in up to {_MOST_AXES} dimensions, but X has {dim}; "
-                f"give offsets of shape (K, {dim})."
+def warn_of_offset(spec: Specification, values: np.ndarray) -> None:
+    """Warn if concrete data lie far from zero, and nothing in the model can account for that."""
+    has_level = any(is_constant(part) for _, part in walk(spec.kernel))
+    if has_level or spec.has_fitted_mean or not spec.kernel.stationary:
+        return
+    if spec.trend.spans_constant() or spec.solver.takes_increments or len(values) > 1:
+        return
+    basis = np.asarray(spec.trend.basis, float)
+    # Without covariates a zero mean is usually meant, and one smooth field can lie far from it.
+    least_offset = 1 if basis.size else 10
+    for output in (values.reshape(len(basis), -1) - np.asarray(spec.mean)).T:
+        y, design = output[~np.isnan(output)], basis[~np.isnan(output)]
+        if len(y) < _FEWEST_FOR_OFFSET or abs(y.mean()) <= least_offset * y.std() or not y.std():
+            continue
+        designs = design, np.column_stack([design, np.ones(len(y))])
+        without, with_constant = (np.linalg.norm(y - F @ np.linalg.lstsq(F, y)[0]) for F in designs)
+        if without**2 > 2 * with_constant**2:
+            fix = "add a column of ones to trend" if basis.size else "pass trend='constant'"
+            warnings.warn(
+                f"y lies round {y.mean():.4g}, far from 0, but the model has no constant, so the "
+                f"kernel has to explain that offset, with too large a variance and range; {fix}.",
+                stacklevel=4,
             )
-        if isinstance(given, np.ndarray):
-            refuse_entries("block", given, given < 0, "not be negative", "give its side lengths")
-        return Grid((_CELLS,) * dim, 1 / _CELLS, (1 / _CELLS - 1) / 2).points * given
-    if given.size == 0 or given.shape[:-2] not in ((), (count,)) or given.shape[1:][-1:] != (dim,):
-        raise ValueError(
-            f"block must be a side length, {dim} of them, or offsets from each site of shape "
-            f"(K, {dim}) or ({count}, K, {dim}); got shape {given.shape}."
-        )
-    return given
-
-
-def _weights(given: Any, count: int, size: int) -> Float[AnyArray, "m k"]:
-    weights = np.ones(size) if given is None else as_finite("block_weights", given)
-    if weights.shape not in ((size,), (count, size)):
-        raise ValueError(
-            f"block_weights must have shape ({size},) or ({count}, {size}), one for each point "
-            f"of a block; got {weights.shape}."
-        )
-    totals = weights.sum(axis=-1, keepdims=True)
-    if isinstance(weights, np.ndarray):
-        bad, rule = (weights < 0) | (totals == 0), "be at least 0, with a positive sum"
-        refuse_entries("block_weights", weights, bad, rule, "they are shares of the block")
-    return namespace(weights).broadcast_to(weights / totals, (count, size))
+            return

@@ -15,10 +15,11 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxcov.core.grid import Grid
-from jaxcov.core.inputs import as_sample_shape, is_traced, working_dtype
+from jaxcov.core.inputs import AnyArray, as_sample_shape, is_traced, working_dtype
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import check_value, named_parameters
 from jaxcov.kernels.base import Kernel
+from jaxcov.numerics.design import namespace
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.numerics.xla.placement import on_arguments_mesh
 from jaxcov.processes.conditioned import Conditioned
@@ -118,13 +119,27 @@ class Process(Distribution):
 
     @property
     def noise(self) -> Float[Array, "..."] | None:
-        """The noise variance: None, one, one per output or one per site."""
-        known = self._spec.site_noise
-        return (
-            self._spec.noise
-            if known is None
-            else known.reshape(known.shape[:-2] + self.event_shape)
-        )
+        """The noise variance, without `known_noise`: None, one, one per output or one per site."""
+        per_site = self._spec.site_noise
+        return self._spec.noise if per_site is None else self._by_site(per_site)
+
+    @property
+    def known_noise(self) -> Float[Array, "*event"] | None:
+        """The known variance that is added to `noise` at each site, if there is one."""
+        known = self._spec.known_noise
+        return None if known is None else self._padded(self._by_site(known))
+
+    @property
+    def mean_function(self) -> Any:
+        """The function that was given as `mean`, at the current parameters; or None."""
+        function = self._spec.mean_function
+        return None if function is None else function.function
+
+    def _by_site(self, table: AnyArray) -> Any:
+        """Values `(#sites, #outputs)` in the shape of the data."""
+        shape = *self._spec.sites.points.shape[:-1], self.kernel.outputs or 1
+        table = namespace(table).broadcast_to(table, shape)
+        return table.reshape(self.batch_shape + self.event_shape)
 
     @property
     def solver(self) -> Solver:
@@ -148,7 +163,7 @@ class Process(Distribution):
 
     @property
     def mean(self) -> Inexact[Array, "*event"]:
-        """The known mean at each site."""
+        """The mean at each site, without the trend."""
         return self._each(Specification.flat_mean)
 
     @property
@@ -166,13 +181,13 @@ class Process(Distribution):
         if stack_shape(self._spec):
             return stack_log_prob(self._spec, value)
         spec, data = observe(self._spec, value)
-        result = _likelihood(spec, data.values, data.gaps, True)
+        result = _likelihood(spec.at_own_sites(), data.values, data.gaps, True)
         return result.value.reshape(data.batch_shape)
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Inexact[Array, "..."]:
         """Realisations with noise, round the known mean. A trend's coefficients count as zero."""
         shape = as_sample_shape(sample_shape)
-        values = _stack_draws(key, self._spec, math.prod(shape))
+        values = _stack_draws(key, self._spec.at_own_sites(), math.prod(shape))
         if not is_traced(values) and np.isnan(values).any():
             raise ValueError(f"Cannot sample: the covariance of {self!r} is not positive definite.")
         return self._padded(values.reshape(shape + self.batch_shape + self.event_shape))
@@ -183,6 +198,8 @@ class Process(Distribution):
 
     def __repr__(self) -> str:
         parameters = repr(self._spec).partition("(")[2][:-1]
+        if (function := self._spec.mean_function) is not None:
+            parameters += f", mean={function!r}"
         solver = type(self.solver).__name__
         return f"{type(self).__name__}({parameters}, shape={self.event_shape}, solver={solver})"
 
@@ -217,10 +234,14 @@ class GaussianProcess(Process):
         X: The sites: `(N,)`, `(N, d)` or a `Grid`.
         noise: The variance of independent errors. One number, or one per output, is a parameter;
             one per site is known.
-        mean: The known mean: one number, one per output or one per site.
+        mean: A known mean: one number, one per output or one per site. Or a function of one point
+            `(d,)`, which also serves new sites. The arrays and floats of an Equinox module are
+            parameters, with names that start with `"mean."`.
         trend: Terms with unknown coefficients: `"constant"`, `"linear"` or a matrix `(N, p)`.
         solver: One of `jaxcov.solvers`, or your own. By default the fastest exact one.
         complex_valued: Whether the data are proper complex. A complex kernel implies it.
+        known_noise: Variances that are added to `noise` and never fitted, such as squared error
+            bars: one number, one per output or one per site.
         validate_args: As in NumPyro. Concrete arguments are checked whatever its value.
 
     >>> from jaxcov.kernels import Exponential
@@ -239,9 +260,10 @@ class GaussianProcess(Process):
         solver: Solver | None = None,
         complex_valued: bool = False,
         *,
+        known_noise: Any = None,
         validate_args: bool | None = None,
     ) -> None:
-        arguments = kernel, X, noise, mean, trend, solver, complex_valued
+        arguments = kernel, X, noise, mean, trend, solver, complex_valued, known_noise
         super().__init__(build_spec(Specification, *arguments), validate_args)
 
 
@@ -351,6 +373,10 @@ def _by_embedding(
         return None
     if spec.site_noise is not None:
         field += white_draws(noise_key, request, spec.site_noise.reshape(spec.event_shape))
+    if spec.known_noise is not None:
+        rows = len(spec.sites.points), spec.kernel.outputs or 1
+        known = jnp.broadcast_to(spec.known_noise, rows).reshape(spec.event_shape)
+        field += white_draws(jax.random.fold_in(noise_key, 1), request, known)
     return field.reshape(draws, spec.covariance.size).T
 
 

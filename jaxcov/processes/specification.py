@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import (
@@ -19,6 +19,7 @@ from jaxcov.core.parameters import (
     is_valid,
     known,
     parameter,
+    shown_as,
     with_dtype,
 )
 from jaxcov.core.sites import Sites
@@ -27,6 +28,7 @@ from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.xla.predicates import all_in_batch
 from jaxcov.processes.intrinsic import Anchored, has_no_level
+from jaxcov.processes.mean import MeanFunction
 from jaxcov.processes.trend import Trend, per_output
 from jaxcov.solvers.base import Covariance, Data, Solver, Terms
 from jaxcov.solvers.default import honours_gaps
@@ -90,9 +92,15 @@ class Specification(Parametrised):
     solver_is_default: bool = eqx.field(static=True, kw_only=True, repr=False)
     padding: Float[Array, "sites outputs"] | None = known(default=None, kw_only=True, repr=False)
     """1 where a NaN in the arguments was replaced. It is no boolean, so that `grad` accepts it."""
+    known_noise: Float[Array, "#sites #outputs"] | None = known(
+        default=None, kw_only=True, repr=False
+    )
+    """What is added to `noise`. In contrast, `site_noise` takes its place."""
+    mean_function: MeanFunction | None = shown_as("mean", default=None, kw_only=True, repr=False)
+    """If it has parameters, it takes the place of `mean`. If not, `mean` holds its values."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"padding": None} | state)
+        vars(self).update(dict.fromkeys(("padding", "known_noise", "mean_function")) | state)
 
     is_gaussian: ClassVar[bool] = True
 
@@ -121,16 +129,23 @@ class Specification(Parametrised):
         return 2 if self.complex_valued else 1
 
     @property
+    def own_noise(self) -> Float[AnyArray, "#sites #outputs"]:
+        """The variances that were given as `noise`, whether they are a parameter or not."""
+        if self.site_noise is not None:
+            return self.site_noise
+        if self.noise is None:
+            return 0 * self.sites.points[:1, :1]
+        # `equinox.tree_at` may have left a Python number here.
+        noise = self.noise if eqx.is_array(self.noise) else np.asarray(self.noise, float)
+        return noise.reshape(1, -1)
+
+    @property
     def covariance(self) -> Covariance:
         """The covariance of the observations, for a solver."""
-        if self.site_noise is not None:
-            noise: Any = self.site_noise
-        elif self.noise is None:
-            noise = 0 * self.sites.points[:1, :1]
-        else:  # `equinox.tree_at` may have left a Python number here.
-            noise = self.noise if eqx.is_array(self.noise) else np.asarray(self.noise, float)
-            noise = noise.reshape(1, -1)
+        noise: Any = self.own_noise
         sites = self.sites
+        if self.known_noise is not None:
+            noise = noise + self.known_noise
         return Covariance(self.kernel, sites.points, noise, sites.grid, self.complex_valued)
 
     @property
@@ -155,12 +170,44 @@ class Specification(Parametrised):
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether every parameter, and any known noise, is in range."""
-        return is_valid(self) & jnp.all(self.covariance.noise >= 0)
+        valid = is_valid(self) & jnp.all(self.own_noise >= 0)
+        return valid if self.known_noise is None else valid & jnp.all(self.known_noise >= 0)
+
+    def at_sites(self, rows: Int[np.ndarray, " m"]) -> Self:
+        """The concrete specification on some of its sites, which may repeat, as scattered points.
+
+        The solver is not prepared for them, and the trend's basis is no longer orthogonal.
+        """
+
+        def per_site(spec: Specification) -> tuple[Any, ...]:
+            known = spec.mean, spec.site_noise, spec.known_noise, spec.padding
+            return spec.sites, spec.trend.basis, *known
+
+        def chosen(array: Any) -> Any:
+            is_shared = array is None or len(array) != len(self.sites.points)
+            return array if is_shared else np.asarray(array)[rows]
+
+        sites, *arrays = per_site(self)
+        new = Sites(chosen(sites.points), sites.origin_parts, None), *map(chosen, arrays)
+        return eqx.tree_at(per_site, self, new, is_leaf=lambda node: node is None)
+
+    @property
+    def has_fitted_mean(self) -> bool:
+        """Whether the mean is a function with parameters."""
+        return self.mean_function is not None and self.mean_function.has_parameters
+
+    def at_own_sites(self) -> Self:
+        """The specification without what only new sites need, so that more share a compilation."""
+        if self.mean_function is None or self.has_fitted_mean:
+            return self
+        return eqx.tree_at(lambda spec: spec.mean_function, self, None)
 
     def flat_mean(self) -> Inexact[Array, "n 1"]:
-        """The known mean of each row."""
-        shape = (len(self.sites.points), self.kernel.outputs or 1)
-        return jnp.broadcast_to(self.mean, shape).reshape(-1, 1)
+        """The mean of each row, without the trend."""
+        points, mean = self.sites.points, self.mean
+        if self.mean_function is not None and self.has_fitted_mean:
+            mean = self.mean_function(points + self.sites.origin).astype(mean.dtype)
+        return jnp.broadcast_to(mean, (len(points), self.kernel.outputs or 1)).reshape(-1, 1)
 
     def data(self, values: Inexact[Array, "r n"], masked: bool) -> Detrended:
         """Replicates that share their gaps, made ready for a solver.

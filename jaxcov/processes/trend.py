@@ -36,12 +36,16 @@ class Trend(eqx.Module):
     """For a linear trend on a sphere, the longitude that others are taken within 180 degrees of."""
     sphere_axes: tuple[int, int] | None = eqx.field(static=True, default=None)
     """The columns of longitude and latitude, if there is a `meridian`."""
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    """The names of the columns, if they came from a DataFrame."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"meridian": None, "sphere_axes": None} | state)
+        vars(self).update(dict.fromkeys(("meridian", "sphere_axes", "names")) | state)
 
     @classmethod
-    def of(cls, trend: Any, sites: Sites, kernel: Kernel) -> "Trend":
+    def of(
+        cls, trend: Any, sites: Sites, kernel: Kernel, names: tuple[str, ...] | None = None
+    ) -> "Trend":
         """From None, a name, or a row of covariates per site."""
         count = len(sites.points)
         if trend is None:
@@ -57,7 +61,7 @@ class Trend(eqx.Module):
             design = design.astype(float)
             check_independent(design, errors, "sites")
         basis, mixing = namespace(design).linalg.qr(design)
-        return cls(basis * count**0.5, mixing / count**0.5, kind, meridian, axes)
+        return cls(basis * count**0.5, mixing / count**0.5, kind, meridian, axes, names)
 
     def check_determined(
         self, sites: Sites, observed: Bool[np.ndarray, "r sites"], rows: str
@@ -96,6 +100,11 @@ class Trend(eqx.Module):
             )
         if self.kind == "none":
             return np.zeros((len(points), 0))
+        if self.names and (given := column_names(trend)) and given != self.names:
+            raise ValueError(
+                f"trend has the columns {list(given)}, but the process was built with "
+                f"{list(self.names)}; select those, in that order."
+            )
         if self.sphere_axes and self.meridian is not None:
             points = round_meridian(points, self.sphere_axes, self.meridian)
         design = design_matrix(trend if self.kind == "matrix" else self.kind, points, shape)
@@ -110,6 +119,12 @@ class Trend(eqx.Module):
         if self.kind != "linear":
             return matrix
         return xp.concatenate([matrix[:1] - origin @ matrix[1:], matrix[1:]])
+
+
+def column_names(trend: Any) -> tuple[str, ...] | None:
+    """The names of a DataFrame's columns, unless they are only positions."""
+    columns = list(getattr(trend, "columns", ()))
+    return tuple(map(str, columns)) if any(isinstance(name, str) for name in columns) else None
 
 
 def _sphere_axes(kernel: Kernel, dim: int) -> tuple[int, int] | None:

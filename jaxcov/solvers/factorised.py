@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.core.inputs import as_numbers
 from jaxcov.core.memory import require_memory
+from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.linalg import matmul, square_root
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.tiles import cross_matrix
@@ -22,7 +23,7 @@ from jaxcov.solvers.types import Covariance, Data, Predictor, Singularity, Terms
 # Entries in the cross-covariance of the new sites taken at once: 32 MB in float64.
 _PART_ENTRIES = 2**22
 # A joint draw holds three matrices, and two more as workspace if it needs eigenvectors.
-_DRAW_COPIES = 5
+_JOINT_COPIES, _DRAW_COPIES = 3, 5
 
 
 class Factorisation(eqx.Module):
@@ -88,23 +89,35 @@ class ExactPredictor(Predictor):
         blocks = (points, weights)
         return _by_row(*map_sharded(lambda share, own: own._at_blocks(*share), blocks, mesh, self))
 
+    def of_term(self, kernel: Kernel, positions: tuple[int, ...]) -> Predictor:
+        # Once the data are factorised, the kernel serves the new sites alone.
+        return eqx.tree_at(lambda own: own.covariance.kernel, self, kernel)
+
+    def predict_jointly(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
+        means, prior, explained = self._jointly(points, "A joint prediction", _JOINT_COPIES)
+        return means, prior - explained
+
     def sample(self, key: PRNGKeyArray, points: Array, draws: int) -> tuple[Array, Array]:
+        means, prior, explained = self._jointly(points, "A joint conditional draw", _DRAW_COPIES)
+        root = square_root(prior - explained, jnp.abs(prior).max())
+        return means, matmul(root, white_noise(key, (len(root), draws), self.covariance))
+
+    def _jointly(self, points: Array, task: str, copies: int) -> tuple[Array, Array, Array]:
+        """The predictions, the prior covariance, and the part of it that the data explain."""
         kernel = self.covariance.kernel
         rows = len(points) * (kernel.outputs or 1)
         require_memory(
-            "A joint conditional draw",
+            task,
             (max(rows, self.covariance.size), rows),
             self.covariance.dtype,
-            _DRAW_COPIES,
-            "draw at fewer sites, or use solver=Vecchia(X)",
+            copies,
+            "take fewer sites, or use solver=Vecchia(X)",
             self.memory_limit,
         )
         cross, prior = self._observed_rows(kernel(self.covariance.points, points)), kernel(points)
         left, right = self.factorisation.quadratic_factors(cross)
         explained = matmul(left.conj().T, right)
-        root = square_root(prior - (explained + explained.conj().T) / 2, jnp.abs(prior).max())
-        errors = matmul(root, white_noise(key, (len(root), draws), self.covariance))
-        return matmul(cross.conj().T, self.weights), errors
+        return matmul(cross.conj().T, self.weights), prior, (explained + explained.conj().T) / 2
 
     def precision(self) -> tuple[Inexact[Array, "n p+r"], Float[Array, " n"]]:
         rows, diagonal = jnp.arange(self.covariance.size), self.factorisation.inverse_diagonal()

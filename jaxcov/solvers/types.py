@@ -130,6 +130,21 @@ class Predictor(eqx.Module):
     def predict(self, points: Float[Array, "m d"], mesh: Mesh | None = None) -> tuple[Array, Array]:
         """Each column's prediction `(rows, p + r)`, and the error variance `(rows,)`."""
 
+    def predict_jointly(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
+        """The predictions of `predict`, and the covariance of their errors `(rows, rows)`."""
+        raise ValueError(
+            "This solver gives no full covariance; estimate it from the draws of sample, or use "
+            "the Dense solver."
+        )
+
+    def of_term(self, kernel: Kernel, positions: tuple[int, ...]) -> "Predictor":
+        """The predictor of one part of a sum of fields, from the same data. It runs outside `jit`.
+
+        `kernel` is the part's covariance, which is also its covariance with the data. `positions`
+        are those of its terms in the outermost sum.
+        """
+        raise ValueError("This solver cannot predict one term of a sum; use the Dense solver.")
+
     def predict_blocks(
         self, points: Float[Array, "m k d"], weights: Float[Array, "m k"], mesh: Mesh | None = None
     ) -> tuple[Array, Array]:

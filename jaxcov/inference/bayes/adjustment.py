@@ -22,9 +22,11 @@ from jaxtyping import Array, Float
 from jaxcov.inference.bayes.modes import Mode, hessian, settings_for
 from jaxcov.inference.bayes.target import Adjustment, Target
 from jaxcov.inference.mle.result import total_score_covariance
+from jaxcov.inference.mle.scores import score_covariance
 from jaxcov.inference.optimise.minimise import Evaluation, minimise, run
 from jaxcov.inference.optimise.optimum import MOST_COORDINATES_FOR_CURVATURE
 from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.processes.specification import Specification
 
 # The likelihood's maximum may lie at infinity, so it is sought under a Gaussian penalty about the
 # posterior's mode. This precision, a standard deviation of 3, hardly moves a finite maximum.
@@ -90,7 +92,8 @@ def _matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
 def _score_covariance(target: Target, position: Array, values: Array) -> Float[Array, "d d"] | None:
     """`J` for one replicate, in the coordinates of positions."""
     spec = target.spec.cast(target.values.dtype)
-    data, _ = spec.data(values, target.objective.gaps != "none")
-    return spec.solver.score_covariance(
-        lambda x: target.objective.spec_at(spec, target.arguments(x)).covariance, position, data
-    )
+
+    def spec_at(position: Array) -> Specification:
+        return target.objective.spec_at(spec, target.arguments(position))
+
+    return score_covariance(spec_at, position, values, target.objective.gaps != "none")

@@ -22,6 +22,8 @@ from jaxcov.processes.process import Process, spec_of
 _TAIL = 0.05
 # A range no wider than this gets a uniform prior. That of a smoothness spans four decades.
 _NARROW = 10.0
+# The prior of a mean's parameter is this many times as wide as one observation's information.
+_MEAN_WIDTH = 3.0
 # The range of a Student-t process's degrees of freedom, within which its covariance exists.
 _DEGREES_OF_FREEDOM = Interval(2.0)
 
@@ -58,7 +60,8 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
     A variance or noise has the prior of `pc_prior`, with a 5% chance that the standard deviation
     exceeds three times the data's. So has a Matérn lengthscale, with a 5% chance of lying below
     half the spacing of the sites. Other lengths are log-normal between spacing and extent, shape
-    parameters uniform on a narrow range and log-normal on a wide one.
+    parameters uniform on a narrow range and log-normal on a wide one. A parameter of the mean is
+    normal round its least-squares value, and three times as wide as a unit-information prior.
 
     Args:
         gp: The process. Of the variances in a product of kernels only one gets a prior.
@@ -72,6 +75,7 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
     free = [name for name in parameters if name not in held]
     redundant = scaling(spec.kernel, free, spec.sites.points).redundant
     starts = Starts(spec, parameters, [name for name in free if name not in redundant])
+    starts = starts.for_data(np.asarray(data.values))
     variances = starts.spread(np.asarray(data.values))[1]
     if starts.scales and not np.all(variances > 0):
         raise ValueError("y does not vary round the mean or trend, so it gives priors no scale.")
@@ -82,7 +86,9 @@ def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByNa
     priors = ByName()
     for name, value in starts.given.items():
         unit = parameters[name].declaration.unit
-        if name in starts.lengths:
+        if name in starts.mean.units:
+            priors[name] = dist.Normal(value, _MEAN_WIDTH * units[name])
+        elif name in starts.lengths:
             spacing, extent = starts.lengths[name]
             dim = starts.geometry[name].points.shape[1]
             if name in materns and value.ndim == 0 and dim <= 3:

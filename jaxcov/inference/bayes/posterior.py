@@ -138,15 +138,19 @@ class Posterior:
         thins them. The other arguments are those of `Conditioned.predict`.
         """
 
+        full_cov = bool(options.get("full_cov"))
+
         def component(gp: Process) -> _Component:
-            return _Component(*gp.condition(self.y).predict(X_new, *args, **options))
+            mean, spread = gp.condition(self.y).predict(X_new, *args, **options)
+            # The means of complex data differ between draws in both their parts.
+            return _Component(mean, spread.astype(mean.dtype) if full_cov else spread)
 
         if not is_traced((X_new, args, options)):
-            return _mixture(map(component, self.models(num_draws)))
+            return _mixture(map(component, self.models(num_draws)), full_cov)
 
         @jax.checkpoint
         def step(mixture: _Component, values: ByName) -> tuple[_Component, None]:
-            return mixture.merged(component(with_values(self.model, values)), jnp), None
+            return mixture.merged(component(with_values(self.model, values)), full_cov, jnp), None
 
         later = self._indices(num_draws)[1:]
         rest = ByName({name: draws[later] for name, draws in self.samples.items()})
@@ -284,18 +288,22 @@ class _Component(NamedTuple):
     variance: Any
     log_weight: Any = 0.0
 
-    def merged(self, other: "_Component", xp: Any = np) -> "_Component":
+    def merged(self, other: "_Component", full_cov: bool, xp: Any = np) -> "_Component":
         """Both together, by the law of total variance. `xp` is `numpy` or `jax.numpy`."""
         log_weight, gap = xp.logaddexp(self.log_weight, other.log_weight), other.mean - self.mean
-        share = xp.exp(other.log_weight - log_weight).astype(self.variance.dtype)
-        spread = share * (gap.conj() * gap).real
+        share = xp.exp(other.log_weight - log_weight).astype(self.variance.real.dtype)
+        if full_cov:
+            column = gap.reshape(*self.variance.shape[:-1], 1)
+            spread = share * column * column.conj().swapaxes(-1, -2)
+        else:
+            spread = share * (gap.conj() * gap).real
         variance = (1 - share) * (self.variance + spread) + share * other.variance
         return _Component(self.mean + share * gap, variance, log_weight)
 
 
-def _mixture(components: Iterable[_Component]) -> tuple[Array, Array]:
+def _mixture(components: Iterable[_Component], full_cov: bool = False) -> tuple[Array, Array]:
     """The mean and variance of a mixture, accumulated in one pass on the host."""
     with np.errstate(invalid="ignore"):  # NaN marks a gap.
         on_host = (jax.tree.map(np.asarray, component) for component in components)
-        mixture = functools.reduce(_Component.merged, on_host)
+        mixture = functools.reduce(lambda one, other: one.merged(other, full_cov), on_host)
     return jnp.asarray(mixture.mean), jnp.asarray(mixture.variance)

@@ -111,7 +111,7 @@ def sample_posterior(
     values = in_best_precision(data.values)
     gp, y = with_spec(gp, spec), values.reshape(data.batch_shape + gp.event_shape)
     named, parameters = _named_priors(gp, y, priors), parameters_of(gp)
-    starts = Starts(spec, parameters, list(named))
+    starts = Starts(spec, parameters, list(named)).for_data(values)
     _, variances = starts.spread(values)
     units = starts.units(np.where(variances > 0, variances, 1.0))
     target = Target.of(spec, values, data.gaps, Chart.of(Priors.of(parameters, named), units))

@@ -22,7 +22,7 @@ from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.numerics.sharding import as_mesh, map_sharded
 from jaxcov.numerics.xla.batches import safe_vmap
 from jaxcov.numerics.xla.compilation import quick_jit
-from jaxcov.processes.inputs import Observations, observe
+from jaxcov.processes.inputs import Observations, observe, warn_of_offset
 from jaxcov.processes.process import Process, spec_of
 from jaxcov.processes.specification import Specification
 
@@ -95,7 +95,9 @@ def observe_some(spec: Specification, y: Any) -> tuple[Specification, Observatio
     values = as_numbers("y", y, allow_complex=True)
     if values.size and np.isnan(values).all():
         raise ValueError("y holds no observed value: every entry is NaN.")
-    return observe(spec, values)
+    spec, data = observe(spec, values)
+    warn_of_offset(spec, np.asarray(data.values))
+    return spec, data
 
 
 def in_best_precision(values: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A maximum-likelihood problem: its compiled objective, free parameters and bounds."""
 
+import copy
 import functools
 from typing import Any, NamedTuple
 
@@ -132,6 +133,15 @@ class Problem:
         """The oscillations that evaluating the covariance shows."""
         with jax.debug_nans(False):  # Trial values may be invalid.
             return list(probed(self.starts))
+
+    def for_data(self, values: np.ndarray) -> "Problem":
+        """The problem with the starts of `Starts.for_data`."""
+        starts = self.starts.for_data(values, self.bounds)
+        if starts is self.starts:
+            return self
+        problem = copy.copy(self)
+        problem.starts = starts
+        return problem
 
     def coordinates(self, variances: np.ndarray) -> Coordinates:
         """The optimiser's coordinates, for data with this variance in each output."""

@@ -15,6 +15,7 @@ from jaxcov.core.names import ByName
 from jaxcov.core.parameters import Interval, checked, named_parameters
 from jaxcov.core.transforms import Limits, unflatten
 from jaxcov.inference.mle.problem import Objective, Problem
+from jaxcov.inference.mle.scores import score_covariance
 from jaxcov.inference.mle.search import Solution
 from jaxcov.inference.mle.verdict import FLAT_LIKELIHOOD, judge
 from jaxcov.inference.optimise.minimise import Minima
@@ -83,9 +84,8 @@ def _score_covariance(
     objective: Objective, spec: Specification, values: Array, flat: Array
 ) -> Array | None:
     spec = spec.cast(values.dtype)
-    data, _ = spec.data(values, objective.gaps != "none")
-    flat = flat.astype(spec.sites.points.dtype)
-    return spec.solver.score_covariance(lambda x: objective.spec_at(spec, x).covariance, flat, data)
+    flat, spec_at = flat.astype(spec.sites.points.dtype), functools.partial(objective.spec_at, spec)
+    return score_covariance(spec_at, flat, values, objective.gaps != "none")
 
 
 class LocalOptimum(NamedTuple):
@@ -210,6 +210,11 @@ class Fit:
         return self.conditioned.coefficients
 
     @property
+    def coefficient_names(self) -> tuple[str, ...] | None:
+        """The names of the trend's columns, if it was given as a DataFrame."""
+        return spec_of(self.model).trend.names
+
+    @property
     def coefficient_stderr(self) -> Array:
         """Their standard errors, taking the fitted covariance as known."""
         return self.conditioned.coefficient_stderr
@@ -248,9 +253,10 @@ class Fit:
         ):
             return []
         values, errors = np.asarray(self.coefficients), np.asarray(self.coefficient_stderr)
+        names = self.coefficient_names or range(len(values))
         return [
-            (f"trend{list(index)}", f"{values[index]:.6g}", f"{errors[index]:.3g}")
-            for index in np.ndindex(values.shape)
+            (f"trend{[names[at[0]], *at[1:]]}", f"{values[at]:.6g}", f"{errors[at]:.3g}")
+            for at in np.ndindex(values.shape)
         ]
 
 

@@ -61,7 +61,8 @@ def stages(problem: Problem, values: np.ndarray, guesses: Sequence[np.ndarray] =
         return None if solver is None else with_solver(fitted, solver)
 
     settings = Settings.of(values.dtype, int(np.sum(~np.isnan(values))), problem.iterations)
-    strategy = Strategy(problem, *problem.starts.spread(values), settings, guesses)
+    given, tuned = problem.starts.given, problem.for_data(values)
+    strategy = Strategy(tuned, given, *tuned.starts.spread(values), settings, guesses)
     spec = problem.spec
     if pilot := problem.pilot:
         found = yield from stage(strategy.everywhere(is_rough=True), pilot.spec, values, _PILOT)

@@ -1,5 +1,6 @@
 """The natural sizes of parameters in the units of the data, from which starts are built."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxcov.core.parameters import Parameter
 from jaxcov.core.transforms import Limits, flatten
+from jaxcov.inference.mle.mean import MeanFit, fit_mean
 from jaxcov.kernels.structure import geometries, scaling
 from jaxcov.processes.specification import Specification
 
@@ -30,8 +32,8 @@ class Starts:
         self.terms = [(names, self._unit_variance(kernel, names)) for kernel, names in scales.terms]
         self.scales = [name for names, _ in self.terms for name in names]
         self.scales += ["noise"] if "noise" in free else []
-        no_known_noise = "noise" in free or not np.any(spec.covariance.noise)
-        self.scalable = scales.complete and no_known_noise
+        fixed_noise = [spec.known_noise, None if "noise" in free else spec.own_noise]
+        self.scalable = scales.complete and not any(map(np.any, fixed_noise))
         """Whether `rescaled` multiplies the whole covariance matrix."""
         self.lengths = {name: self._lengths(name) for name in self.geometry}
         self.angles = [name for name in free if self._unit(name) == "angle"]
@@ -44,6 +46,17 @@ class Starts:
             and value.size <= _MOST_VARIED_ENTRIES
         ]
         """The declared parameters of the kernel that have no unit."""
+        self.mean = MeanFit({}, {}, spec.mean)
+        """The mean that `spread` removes, and what `for_data` has learned of its parameters."""
+
+    def for_data(self, values: np.ndarray, bounds: Mapping[str, Any] | None = None) -> "Starts":
+        """The starts with the parameters of a mean function at their least-squares values."""
+        if not self.spec.has_fitted_mean:
+            return self
+        starts = copy.copy(self)
+        starts.mean = fit_mean(self.spec, self.parameters, list(self.given), bounds or {}, values)
+        starts.given = self.given | starts.mean.estimates
+        return starts
 
     def spread(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The data less their mean and least-squares trend, and the variance of each output.
@@ -51,7 +64,7 @@ class Starts:
         The residuals have shape `(replicates, sites, outputs)`.
         """
         basis = np.asarray(self.spec.trend.basis, float)
-        residuals = values.reshape(len(values), len(basis), -1) - np.asarray(self.spec.mean)
+        residuals = values.reshape(len(values), len(basis), -1) - np.asarray(self.mean.values)
         for series in residuals.swapaxes(1, 2) if basis.size else ():
             for output in series:
                 seen = ~np.isnan(output)
@@ -68,7 +81,7 @@ class Starts:
         for name, (spacing, extent) in self.lengths.items():
             middle = np.sqrt(spacing * extent)
             units[name] = 1 / middle if self._unit(name) == "frequency" else middle
-        return units
+        return units | self.mean.units
 
     def rescaled(self, flat: np.ndarray, factor: float) -> np.ndarray:
         """Flat parameters with their variances multiplied by `factor`."""

@@ -11,6 +11,7 @@ from jaxcov.inference.mle.neighbours import neighbours
 from jaxcov.inference.mle.oscillators import Oscillator, declared
 from jaxcov.inference.mle.periodogram import Periodogram
 from jaxcov.inference.mle.problem import Problem
+from jaxcov.inference.mle.starts import Values
 from jaxcov.inference.mle.surrogates import SUBSET_ROWS
 from jaxcov.inference.optimise.lbfgs import Search
 from jaxcov.inference.optimise.minimise import Minima, Plan, in_parameters, minimise
@@ -46,6 +47,7 @@ class Strategy:
     def __init__(
         self,
         problem: Problem,
+        given: Values,
         residuals: np.ndarray,
         variances: np.ndarray,
         settings: Settings,
@@ -61,7 +63,7 @@ class Strategy:
         frequencies = Frequencies(starts, problem.bounds, residuals)
         self.design = Design(list(declared(starts)), frequencies, variances)
         # Taken before any probing, so that this search is the same whatever else is asked for.
-        self.given = self.design.start(starts.given)
+        self.given = self.design.start(given)
         if problem.searches != 1 and self._may_oscillate(residuals):
             self.design = Design(self._oscillators(), frequencies, variances)
         self.hints = Hints(

@@ -1,11 +1,10 @@
 """Cheaper likelihoods of the same parameters, on which a search of large data is screened."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
-from jaxcov.core.sites import Sites
 from jaxcov.processes.specification import Specification
 
 # A dense likelihood of this many rows takes about 10 ms, and still resolves a dozen parameters.
@@ -42,15 +41,4 @@ def subset_of(spec: Specification) -> Subset:
         for centre in order[:4]
     ]
     chosen = np.sort(list(dict.fromkeys(np.concatenate([*clusters, order]).tolist()))[:size])
-
-    def at_chosen(array: Any) -> Any:
-        return array if array is None or len(array) == 1 else np.asarray(array)[chosen]
-
-    sites = Sites(points[chosen], spec.sites.origin_parts, None)  # type: ignore[arg-type]
-    spec = eqx.tree_at(
-        lambda spec: (spec.sites, spec.mean, spec.site_noise, spec.trend.basis),
-        spec,
-        (sites, *map(at_chosen, (spec.mean, spec.site_noise, spec.trend.basis))),
-        is_leaf=lambda node: node is None,
-    )
-    return Subset(spec, (chosen[:, None] * outputs + np.arange(outputs)).ravel())
+    return Subset(spec.at_sites(chosen), (chosen[:, None] * outputs + np.arange(outputs)).ravel())

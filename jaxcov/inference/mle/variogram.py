@@ -231,7 +231,9 @@ def fit_variogram(
     # starts for frequency parameters.
     rows = np.abs(np.linalg.norm(sites, axis=1)[:, None] - np.linalg.norm(bins.lag, axis=1))
     series = np.asarray(bins.gamma - bins.gamma.mean())[rows.argmin(axis=1)].reshape(1, -1, 1)
-    plan = Strategy(problem, series, sills, settings, is_likelihood=False).everywhere()
+    plan = Strategy(
+        problem, problem.starts.given, series, sills, settings, is_likelihood=False
+    ).everywhere()
     found = run(plan, lambda flat: Evaluation(*jax.device_get(_loss(*arguments, flat))))
 
     best = found.optima[0]

@@ -102,9 +102,10 @@ class MittagLefflerProcess(EllipticalProcess):
         solver: Solver | None = None,
         complex_valued: bool = False,
         *,
+        known_noise: Any = None,
         validate_args: bool | None = None,
     ) -> None:
-        arguments = kernel, X, noise, mean, trend, solver, complex_valued
+        arguments = kernel, X, noise, mean, trend, solver, complex_valued, known_noise
         spec = build_spec(MittagLefflerSpecification, *arguments, alpha=alpha, beta=beta)
         super().__init__(spec, validate_args)
 

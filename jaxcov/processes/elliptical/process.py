@@ -114,9 +114,10 @@ class StudentTProcess(EllipticalProcess):
         solver: Solver | None = None,
         complex_valued: bool = False,
         *,
+        known_noise: Any = None,
         validate_args: bool | None = None,
     ) -> None:
-        arguments = kernel, X, noise, mean, trend, solver, complex_valued
+        arguments = kernel, X, noise, mean, trend, solver, complex_valued, known_noise
         super().__init__(build_spec(StudentTSpecification, *arguments, df=df), validate_args)
 
     @property

@@ -144,7 +144,7 @@ class _TrendOnly(Predictor):
             f"{self.size}; build a process with the fitted kernel and solver=Vecchia(X)."
         )
 
-    predict = sample = precision = _refuse
+    predict = predict_jointly = of_term = sample = precision = _refuse
 
 
 def _as_band(band: Any) -> tuple[float, float] | None:
