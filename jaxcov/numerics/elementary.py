@@ -91,6 +91,16 @@ def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """
     if x.dtype != jnp.float64:
         return jnp.log(x)
+    return _float64_log(x)
+
+
+@jax.jit
+def _float64_log(x: Array) -> Array:
+    # An accelerator's own logarithm is fast, and a TPU's compiler refuses float64 bit casts.
+    return lax.platform_dependent(x, cpu=_log_from_bits, default=lax.log)
+
+
+def _log_from_bits(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     mantissa_bits = jnp.finfo(x.dtype).nmant
     bias = jnp.finfo(x.dtype).maxexp - 1

@@ -230,18 +230,40 @@ def _clip(u: Array, layout: _Layout) -> Array:
 
 def _locate(layout: _Layout, u: Array) -> tuple[Int[Array, "..."], Array]:
     """The narrow panel that holds `u`, and the position in it from -1/2 to 1/2."""
-    info = jnp.finfo(u.dtype)
-    bias, shift = info.maxexp - 1, info.nmant - _NARROW_BITS
     u = _clip(u, layout)
     v = jnp.where(u < 0, -u, u) + _OFFSET
-    leading = lax.bitcast_convert_type(v, jnp.dtype(f"int{info.bits}")) >> shift
-    index = (leading - ((bias + _OFFSET_EXPONENT) << _NARROW_BITS)).astype(jnp.int32)
-    centre = lax.bitcast_convert_type((leading << shift) | (1 << (shift - 1)), u.dtype)
-    inverse_width = lax.bitcast_convert_type(
-        (2 * bias + _NARROW_BITS - (leading >> _NARROW_BITS)) << info.nmant, u.dtype
-    )
+    index, centre, inverse_width = _panel(lax.stop_gradient(v))
     index = jnp.where(u < 0, index + layout.above * _NARROW_PER_WIDE, index)
     return index, (v - centre) * inverse_width
+
+
+@jax.jit
+def _panel(v: Array) -> tuple[Array, Array, Array]:
+    """The index, the centre and the inverse width of the narrow panel at `v = |u| + 4`."""
+    # A TPU's compiler refuses float64 bit casts.
+    return lax.platform_dependent(v, cpu=_panel_from_bits, default=_panel_by_rounding)
+
+
+def _panel_by_rounding(v: Array) -> tuple[Array, Array, Array]:
+    # Eight octaves reach the logarithm of the largest float64.
+    octaves = np.arange(8, dtype=np.int32).reshape(-1, *[1] * v.ndim)
+    octave = jnp.sum(v[None] >= (_OFFSET * 2 ** octaves[1:]).astype(v.dtype), 0, jnp.int32)
+    inverse_width = (2**_NARROW_BITS / _OFFSET) / (1 << octave).astype(v.dtype)
+    leading = jnp.floor(v * inverse_width)
+    index = ((octave - 1) << _NARROW_BITS) + leading.astype(jnp.int32)
+    return index, (leading + 0.5) / inverse_width, inverse_width
+
+
+def _panel_from_bits(v: Array) -> tuple[Array, Array, Array]:
+    info = jnp.finfo(v.dtype)
+    bias, shift = info.maxexp - 1, info.nmant - _NARROW_BITS
+    leading = lax.bitcast_convert_type(v, jnp.dtype(f"int{info.bits}")) >> shift
+    index = (leading - ((bias + _OFFSET_EXPONENT) << _NARROW_BITS)).astype(jnp.int32)
+    centre = lax.bitcast_convert_type((leading << shift) | (1 << (shift - 1)), v.dtype)
+    inverse_width = lax.bitcast_convert_type(
+        (2 * bias + _NARROW_BITS - (leading >> _NARROW_BITS)) << info.nmant, v.dtype
+    )
+    return index, centre, inverse_width
 
 
 def horner(coefficients: Float[Array, "terms panels"], index: Array, position: Array) -> Array:

@@ -16,26 +16,31 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxcov.numerics.xla.blocked import STEP_ENTRIES, even_block, recomputed
 from jaxcov.numerics.xla.fusion import unfused, unshared_zeros
+from jaxcov.numerics.xla.platform import on_cpu
 
 PairFunction = Callable[[Float[Array, "*#shape d"], Float[Array, "*#shape d"]], Array]
 """Maps broadcastable points to a number per pair, or to a trailing `(m, m)` block per pair."""
 
 # With more coordinates than this, their differences dominate a tile's memory, so groups shrink.
 _FEW_COORDINATES = 4
+# On a CPU a tile of this side is transposed within the cache.
+_CPU_SIDE = 128
+# An accelerator fills a cross-covariance of this many entries at once, as for a step of kriging.
+_MOST_UNTILED = 2**29
 
 
-def _tile_side() -> int:
-    # On a CPU a tile is transposed within the cache. An accelerator needs long loops to fill it.
-    return 128 if jax.default_backend() == "cpu" else 2048
+def _tile_side(entries: int) -> int:
+    # An accelerator needs few, large tiles: of 32 MB each, or else a 36th of the matrix.
+    return _CPU_SIDE if on_cpu() else max(2048, math.isqrt(entries) // 6 + 1)
 
 
 def cross_matrix(
     function: PairFunction, left: Float[Array, "n d"], right: Float[Array, "k d"]
 ) -> Inexact[Array, "rows columns"]:
     """`function` at all pairs of a left and a right point."""
-    side = _tile_side()
-    if len(left) * len(right) <= (2 * side) ** 2:
+    if len(left) * len(right) <= ((2 * _CPU_SIDE) ** 2 if on_cpu() else _MOST_UNTILED):
         return _tile(function, left, right)
+    side = _tile_side(len(left) * len(right))
     width = even_block(len(right), max(side, side**2 // len(left)))
     height = even_block(len(left), max(side, side**2 // width))
     corners = np.mgrid[: len(left) : height, : len(right) : width]
@@ -47,7 +52,7 @@ def hermitian_matrix(function: PairFunction, points: Float[Array, "n d"]) -> Ine
 
     Tiles on the diagonal are computed whole, so there the result is Hermitian only to rounding.
     """
-    side = _tile_side()
+    side = _tile_side(len(points) ** 2)
     if len(points) <= 2 * side:
         return _tile(function, points, points)
     size = even_block(len(points), side)

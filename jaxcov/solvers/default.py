@@ -4,17 +4,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.solvers.base import Covariance, Solver
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.toeplitz import Toeplitz
 
+# Off the CPU each of Toeplitz's N steps waits for a few kernel launches, which takes longer than
+# factorising the whole matrix up to about this size. That is an estimate, and was not measured.
+_MOST_DENSE_ON_ACCELERATOR = 4096
 # Whether each class's `factorise` reads its mask, which takes a trace to find out.
 _reads_mask: dict[type, bool] = {}
 
 
 def default_solver(covariance: Covariance, has_gaps: bool = False) -> Solver:
     """The fastest exact solver that applies. It has not yet been `prepared`."""
-    return Dense() if has_gaps or Toeplitz.obstacle(covariance) else Toeplitz()
+    is_short = covariance.size <= _MOST_DENSE_ON_ACCELERATOR and not on_cpu()
+    return Dense() if has_gaps or is_short or Toeplitz.obstacle(covariance) else Toeplitz()
 
 
 def honours_gaps(solver: Solver, covariance: Covariance) -> bool:

@@ -18,6 +18,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxcov.numerics.xla.platform import on_cpu
+
 # From this many operations on, jaxlib hands a batch to the pool.
 _SHARED_FROM = 200_000
 
@@ -66,4 +68,4 @@ def _one_for_all(size: int, batched: list[bool], values: Array) -> tuple[Array, 
 
 
 def _is_affected() -> bool:
-    return jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
+    return on_cpu() and jax.__version_info__[:2] == (0, 10)

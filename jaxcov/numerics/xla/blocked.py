@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxcov.numerics.xla.fusion import unfused
+from jaxcov.numerics.xla.platform import block_size, on_cpu
 
 recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 # Enough entries for a loop to repay waking a second thread, and few enough to stay in cache.
@@ -26,8 +27,12 @@ _LINE = 64
 
 
 def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
-    """Apply `function`, which treats its rows independently, to at most `size` rows at a time."""
+    """Apply `function`, which treats its rows independently, to a block of rows at a time.
+
+    A block has at most `size` rows on a CPU, and more on an accelerator.
+    """
     count = len(jax.tree.leaves(rows)[0])
+    size = block_size(count, size)
     if count <= size:
         return function(rows)
     size = even_block(count, size)
@@ -51,6 +56,8 @@ def map_elements(function: Callable[..., Array], *arrays: Float[Array, " n"]) ->
     count = len(arrays[0])
     if count <= _FEW_ELEMENTS:
         return function(*arrays)
+    if not on_cpu():
+        return map_blocks(lambda block: function(*block), arrays, STEP_ENTRIES)
     # Threads share out the first axis, and a loop over an uneven share does not vectorise.
     lines = [jnp.pad(x, (0, -count % _LINE), mode="edge").reshape(-1, _LINE) for x in arrays]
     # With at least two blocks, the padding is not fused with the function.

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
+from jaxcov.numerics.xla.platform import on_cpu
+
 
 def stored(x: Array) -> Array:
     """Return `x` unchanged, but make XLA store it instead of recomputing it for each use.
@@ -25,6 +27,8 @@ def unfused(index: Int[Array, ""], values: PyTree) -> PyTree:
     a block neither vectorises nor gets a second thread. Delete it when the Gram matrix is as fast
     without it: 15 ms with, 18 ms without.
     """
+    if not on_cpu():  # There a branch makes the device wait for its host.
+        return values
     return lax.cond(index >= 0, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
 
 
