@@ -41,6 +41,7 @@ nav:
       - elliptical.md
   - Tasks:
       - fitting.md
+      - saving.md
       - simulation.md
       - large-data.md
       - solvers.md

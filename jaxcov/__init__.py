@@ -27,6 +27,7 @@ from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.elliptical.mittag_leffler import MittagLefflerProcess
 from jaxcov.processes.elliptical.process import StudentTProcess
 from jaxcov.processes.process import GaussianProcess
+from jaxcov.storage import load, save
 
 __all__ = [
     "Comparison",
@@ -52,11 +53,13 @@ __all__ = [
     "kernels",
     "latent",
     "likelihood_ratio",
+    "load",
     "pc_prior",
     "plot",
     "properties",
     "sample_parameters",
     "sample_posterior",
+    "save",
     "simulate",
     "solvers",
     "special",

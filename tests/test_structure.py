@@ -29,7 +29,7 @@ LAYERS = [
     {"solvers", "simulate", "empirical", "properties"},
     {"processes"},
     {"inference"},
-    {"interop", "plot", "datasets"},
+    {"interop", "plot", "datasets", "storage"},
     {""},  # jaxcov/__init__.py
 ]
 OPTIONAL = {"matplotlib", "arviz", "sklearn", "tinygp", "gpjax", "pandas"}

@@ -1,4 +1,4 @@
-"""The names of earlier releases, by which pickles refer to modules, classes and fields."""
+"""The names by which the files and pickles of earlier releases refer to classes and fields."""
 
 import functools
 import importlib
@@ -69,6 +69,13 @@ def keep_old_names() -> None:
         # An old module's name may now belong to a package, which then forwards what it lacks.
         module = sys.modules.setdefault(f"jaxcov.{old}", types.ModuleType(f"jaxcov.{old}"))
         vars(module)["__getattr__"] = functools.partial(_forwarded, f"jaxcov.{new}")
+
+
+def current_name(stored: str) -> str:
+    """The full name of a class, from the one under which some release stored it."""
+    module, _, name = stored.rpartition(".")
+    successor = MOVED.get(module.removeprefix("jaxcov."))
+    return f"{f'jaxcov.{successor}' if successor else module}.{RENAMED.get(name, name)}"
 
 
 def _forwarded(successor: str, name: str) -> Any:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxcov.core.inputs import as_count, as_numbers, is_traced, working_dtype
 from jaxcov.core.names import suggestion
+from jaxcov.core.state import Stored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +141,7 @@ def dimension(**options: Any) -> Any:
     )
 
 
-class Parametrised(HashableModule):
+class Parametrised(HashableModule, Stored):
     """A module whose declared parameters are checked: at once if concrete, else by `is_valid`."""
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:

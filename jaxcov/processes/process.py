@@ -18,6 +18,7 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import AnyArray, as_sample_shape, is_traced, working_dtype
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import check_value, named_parameters
+from jaxcov.core.state import Stored
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.design import namespace
 from jaxcov.numerics.xla.compilation import quick_jit
@@ -33,10 +34,12 @@ from jaxcov.solvers.base import Covariance, Solver
 
 AnyProcess = TypeVar("AnyProcess", bound="Process")
 
+_SET_BY_NUMPYRO = ("_batch_shape", "_event_shape", "_validate_args")
+
 _likelihood = on_arguments_mesh(quick_jit(Specification.likelihood, static_argnums=(2, 3)))
 
 
-class Process(Distribution):
+class Process(Distribution, Stored):
     """What the Gaussian and the elliptical processes share.
 
     One returned from `jax.vmap` is a stack of processes, which is a batch for `log_prob`, `sample`
@@ -45,7 +48,13 @@ class Process(Distribution):
 
     # One field, because NumPyro orders several by hash, which differs between processes.
     pytree_data_fields = ("_spec",)
-    __setstate__ = renaming(_model="_spec")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _SET_BY_NUMPYRO}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renaming(_model="_spec")(self, state)
+        vars(self).update(_batch_shape=(), _event_shape=self._spec.event_shape)
 
     def __init__(self, spec: Specification, validate_args: bool | None = None) -> None:
         refuse_stack(spec.kernel)

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
-from numpyro.infer import MCMC, NUTS, init_to_value
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
 from jaxcov.core.transforms import unflatten
+from jaxcov.inference.bayes.sampler import Sampler
 from jaxcov.inference.bayes.target import Target, next_count
 from jaxcov.inference.bayes.transport import Transport
 from jaxcov.numerics.sharding import map_sharded
@@ -252,44 +252,30 @@ def _block(
     return _State(key_data, current, log_step, mean_log_step, tuple(averaging)), rows
 
 
-def as_mcmc(
-    model: Callable[[], None],
+def finished(
     target: Target,
     chains: Chains,
     transport: Transport | None,
     first_covariance: np.ndarray,
     schedule: Schedule,
-) -> MCMC:
-    """The chains in a NumPyro `MCMC` of `model`, as if it had run them. It can run again, or on."""
+) -> Sampler:
+    """The chains in the form that NumPyro gives them."""
     records, scales = chains.records, np.asarray(target.chart.scales, float)
     samples = dict(sorted(unflatten(dict(target.objective.shapes), records["parameters"]).items()))
-    sampler = NUTS(
-        model,
-        dense_mass=True,
-        inverse_mass_matrix=first_covariance * scales * scales[:, None],
-        target_accept_prob=schedule.target_accept_prob,
-        max_tree_depth=schedule.max_tree_depth,
-        init_strategy=init_to_value(values={name: x[0, -1] for name, x in samples.items()}),
-    )
-    mcmc = MCMC(
-        sampler,
-        num_warmup=schedule.num_warmup,
-        num_samples=schedule.num_samples,
-        num_chains=schedule.num_chains,
-        chain_method="sequential",
-    )
     last_states = [
         _last_state(target, jax.tree.map(lambda x, i=i: x[i], chains), transport, schedule)
         for i in range(schedule.num_chains)
     ]
     steps = np.repeat(chains.step_sizes[:, None], schedule.num_samples, axis=1)
-    # NumPyro has no public way to hand it finished chains.
-    mcmc._args, mcmc._kwargs = (), {}
-    mcmc._states = {name: records[name] for name in _RECORDED}
-    mcmc._states |= {"z": samples, "adapt_state.step_size": steps}
     stacked = jax.tree.map(lambda *values: jnp.stack(values), *last_states)
-    mcmc._last_state = stacked if len(last_states) > 1 else last_states[0]
-    return mcmc
+    return Sampler(
+        *schedule,
+        first_covariance * scales * scales[:, None],
+        {name: records[name] for name in _RECORDED}
+        | {"z": samples, "adapt_state.step_size": steps},
+        stacked if len(last_states) > 1 else last_states[0],
+        None if target.adjustment is None else target,
+    )
 
 
 def _last_state(

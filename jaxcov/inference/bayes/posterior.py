@@ -14,7 +14,9 @@ from numpyro.infer import MCMC
 
 from jaxcov.core.inputs import as_count, as_sample_shape, is_traced
 from jaxcov.core.names import ByName
+from jaxcov.core.state import Stored
 from jaxcov.inference.bayes.diagnostics import chain_problems, mixing
+from jaxcov.inference.bayes.sampler import Sampler
 from jaxcov.inference.mle.result import MOST_ENTRIES_SHOWN
 from jaxcov.inference.report import format_table, progress_bar
 from jaxcov.inference.unconstrained import parameters_of, with_values
@@ -44,7 +46,7 @@ class Evidence(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(Stored):
     """The result of `sample_posterior`.
 
     Attributes:
@@ -69,10 +71,23 @@ class Posterior:
     warnings: tuple[str, ...]
     mcmc: MCMC
     _evidence: Evidence | None = None
+    # The sampler's statistics, which `mcmc` loses if it is run again.
+    _statistics: dict[str, np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         if self._evidence is not None:  # Asking for either then reaches `__getattr__`.
             del vars(self)["r_hat"], vars(self)["mcmc"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        return state | {"mcmc": Sampler.of(self.mcmc)} if state.get("mcmc") else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(sampler := state.get("mcmc"), Sampler):
+            vars(self)["mcmc"] = sampler.as_mcmc(self.model, self.y, self.priors)
+        if state.get("mcmc") and not state.get("_statistics"):  # Early releases did not keep them.
+            vars(self)["_statistics"] = dict(self.mcmc.get_extra_fields(True))
 
     if not TYPE_CHECKING:  # A type checker would take any attribute to exist.
 
@@ -93,7 +108,8 @@ class Posterior:
         r_hat = ByName({name: each.r_hat for name, each in diagnostics.items()})
         ess = ByName({name: each.ess for name, each in diagnostics.items()})
         messages = tuple(chain_problems(r_hat, ess, fields, depth))
-        return cls(at_medians(gp, samples), y, priors, samples, r_hat, ess, messages, mcmc)
+        model = at_medians(gp, samples)
+        return cls(model, y, priors, samples, r_hat, ess, messages, mcmc, None, dict(fields))
 
     @property
     def method(self) -> str:
@@ -208,7 +224,7 @@ class Posterior:
             "observed_data": {"y": y} if np.isrealobj(y) else {"y": y.real, "y_imag": y.imag},
         }
         if self._evidence is None:
-            fields = self.mcmc.get_extra_fields(True)
+            fields = self._statistics or self.mcmc.get_extra_fields(True)
             groups["sample_stats"] = {theirs: fields[ours] for ours, theirs in _STATISTICS.items()}
             groups["sample_stats"]["lp"] = -fields["potential_energy"]
         if log_likelihood:

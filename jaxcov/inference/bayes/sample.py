@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import numpyro
 from jaxtyping import PRNGKeyArray
 from numpyro.distributions import Distribution
 
@@ -24,15 +23,16 @@ from jaxcov.inference.bayes.diagnostics import missed_modes, resampled_ess, weig
 from jaxcov.inference.bayes.importance import LARGEST_PARETO_K, MOST_COORDINATES, importance_sample
 from jaxcov.inference.bayes.mixture import Mixture
 from jaxcov.inference.bayes.modes import MOST_MODES, Mode, laplace_mixture, modes_near, search
-from jaxcov.inference.bayes.nuts import Schedule, as_mcmc, run_chains
+from jaxcov.inference.bayes.nuts import Schedule, finished, run_chains
 from jaxcov.inference.bayes.pilot import preconditioner, run_pilot
 from jaxcov.inference.bayes.posterior import Evidence, Posterior, at_medians
 from jaxcov.inference.bayes.priors import Priors, Restricted, is_improper
+from jaxcov.inference.bayes.sampler import adjusted_model, joint_model
 from jaxcov.inference.bayes.target import Chart, Target
 from jaxcov.inference.mle.fit import check_concrete, in_best_precision, observe_some
 from jaxcov.inference.mle.starts import Starts
 from jaxcov.inference.report import progress_bar
-from jaxcov.inference.unconstrained import parameters_of, with_values
+from jaxcov.inference.unconstrained import parameters_of
 from jaxcov.processes.process import Process, spec_of, with_spec
 
 # However few draws are kept, this many effective ones are made, so that Pareto k means something.
@@ -162,12 +162,10 @@ def _by_nuts(
     guess = preconditioner(target, basins)
     with progress_bar(progress, desc="NUTS", total=total, unit=" draws") as bar:
         chains = run_chains(rng, target, guess, schedule, bar.update)
-    if target.adjustment is None:
-        model = functools.partial(_joint_model, gp, y, target.chart.priors)
-    else:
-        model = functools.partial(_adjusted_model, target)
     first_covariance = basins.modes[basins.main].covariance
-    mcmc = as_mcmc(model, target, chains, guess.transport, first_covariance, schedule)
+    mcmc = finished(target, chains, guess.transport, first_covariance, schedule).as_mcmc(
+        gp, y, priors
+    )
     if missed := list(basins.missed(np.concatenate(chains.records["position"]))):
         others, weights, shares = zip(*missed, strict=True)
         values = problem.values_at(others[np.argmax(weights)].position[None])
@@ -259,10 +257,5 @@ def _named_priors(gp: Process, y: np.ndarray, priors: Any) -> ByName:
     return ByName({name: named[name] for name in parameters if name in named})
 
 
-def _joint_model(gp: Process, y: np.ndarray, priors: Priors) -> None:
-    numpyro.sample("y", with_values(gp, priors.realise(numpyro.sample)), obs=y)
-
-
-def _adjusted_model(target: Target) -> None:
-    position = target.chart.position(target.chart.priors.realise(numpyro.sample))
-    numpyro.factor("y", target.log_likelihood(position))
+# Released pickles name these functions.
+_joint_model, _adjusted_model = joint_model, adjusted_model

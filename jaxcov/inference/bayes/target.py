@@ -201,6 +201,8 @@ class Target(eqx.Module):
 
 def next_count(count: int, began: float, most: int) -> int:
     """How many steps a compiled loop should take, given when it began its last `count`."""
+    if jax.process_count() > 1:  # All hosts must make the same calls, and their clocks differ.
+        return min(2 * count, most)
     return int(np.clip(count * _SECONDS_PER_CALL / (time.perf_counter() - began), 1, most))
 
 

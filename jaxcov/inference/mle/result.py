@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from jaxcov.core.inputs import as_sample_shape, is_traced
 from jaxcov.core.names import ByName
 from jaxcov.core.parameters import Interval, checked, named_parameters
+from jaxcov.core.state import Stored
 from jaxcov.core.transforms import Limits, unflatten
 from jaxcov.inference.mle.problem import Objective, Problem
 from jaxcov.inference.mle.scores import score_covariance
@@ -96,7 +97,7 @@ class LocalOptimum(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Stored):
     """The result of `fit`.
 
     Attributes:
@@ -218,10 +219,6 @@ class Fit:
     def coefficient_stderr(self) -> Array:
         """Their standard errors, taking the fitted covariance as known."""
         return self.conditioned.coefficient_stderr
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The factorisation is large, and is recomputed on demand.
-        return {name: value for name, value in vars(self).items() if name != "conditioned"}
 
     def __repr__(self) -> str:
         rows = [("parameter", "estimate", "std. error")]

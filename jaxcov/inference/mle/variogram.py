@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcov.core.inputs import AnyArray, as_finite, is_traced, refuse_entries
 from jaxcov.core.names import ByName
+from jaxcov.core.state import Stored
 from jaxcov.empirical.variograms import Variogram
 from jaxcov.inference.mle.fit import in_best_precision
 from jaxcov.inference.mle.problem import Objective, Problem
@@ -133,7 +134,7 @@ _EQUIVALENT_COUNT = 5000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class VariogramFit:
+class VariogramFit(Stored):
     """The result of `fit_variogram`. To krige, give `kernel` and `noise` to a process.
 
     Attributes:
