@@ -13,6 +13,7 @@ from jaxcov import (
 )
 from jaxcov.core.grid import Grid
 from jaxcov.core.moved import keep_old_names as _keep_old_names
+from jaxcov.core.sites import ProductGrid
 from jaxcov.inference.bayes.default_priors import default_priors, pc_prior
 from jaxcov.inference.bayes.posterior import Posterior
 from jaxcov.inference.bayes.priors import sample_parameters
@@ -39,6 +40,7 @@ __all__ = [
     "LikelihoodRatio",
     "MittagLefflerProcess",
     "Posterior",
+    "ProductGrid",
     "StudentTProcess",
     "VariogramFit",
     "compare",

@@ -9,9 +9,18 @@ import numpy as np
 from jaxtyping import Float
 
 
+class Arrangement:
+    """Points on which data have a `shape` of their own, rather than a row each."""
+
+    @property
+    def points(self) -> Any:
+        """All points, in the order of `data.ravel()`."""
+        raise NotImplementedError
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, init=False)
-class Grid:
+class Grid(Arrangement):
     """Evenly spaced points. Data on a grid have its shape; axis `i` is coordinate `i`.
 
     Args:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcov.core.grid import Grid
+from jaxcov.core.grid import Arrangement
 
 AnyArray = np.ndarray | Array
 
@@ -50,8 +50,8 @@ def as_observations(name: str, value: Any, *, allow_complex: bool = False) -> An
 
 
 def as_points(name: str, value: Any) -> AnyArray:
-    """Points of shape `(N, d)`, from `(N,)`, `(N, d)`, one number or a `Grid`."""
-    if isinstance(value, Grid):
+    """Points of shape `(N, d)`, from `(N,)`, `(N, d)`, one number or a grid."""
+    if isinstance(value, Arrangement):
         return value.points
     points = as_finite(name, value)
     if points.ndim > 2:
@@ -66,7 +66,7 @@ def fill_rows(name: str, value: Any, count: int | None = None) -> tuple[Any, Any
 
     There are `count` rows, by default on the first axis. The mask is None if no NaN can be there.
     """
-    if value is None or isinstance(value, str | Grid):
+    if value is None or isinstance(value, str | Arrangement):
         return value, None
     array = _gathered(as_numbers(name, value))
     xp = np if isinstance(array, np.ndarray) else jnp
@@ -102,10 +102,10 @@ def as_sample_shape(value: Any) -> tuple[int, ...]:
 
 
 def rank(value: Any) -> int:
-    """The number of axes of valid input, which may be a `Grid` or a list of traced values."""
+    """The number of axes of valid input, which may be a grid or a list of traced values."""
     if isinstance(value, list | tuple):
         return 1 + rank(value[0])
-    return 2 if isinstance(value, Grid) else np.ndim(value)
+    return 2 if isinstance(value, Arrangement) else np.ndim(value)
 
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:

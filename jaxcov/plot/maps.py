@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, as_observations, as_points
+from jaxcov.core.sites import layout
 from jaxcov.empirical.trajectories import dispersion, trajectory
 from jaxcov.plot.canvas import (
     Axes,
@@ -51,7 +51,7 @@ def field(
     """
     points = _drawable("X", X)
     values = np.asarray(as_observations("values", values, allow_complex=points.shape[1] == 1))
-    shape = X.shape if isinstance(X, Grid) else (len(points),)
+    shape = layout(X, points) or (1,)
     given = values.shape[-1:] if points.shape[1] == 1 else values.shape
     if given not in (shape, (len(points),)):
         raise ValueError(f"values must have shape {shape}, one per site; got {values.shape}.")

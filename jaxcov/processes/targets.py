@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxcov.core.grid import Grid
+from jaxcov.core.grid import Arrangement, Grid
 from jaxcov.core.inputs import AnyArray, as_finite, as_points, device_of, refuse_entries
 from jaxcov.core.sites import layout
 from jaxcov.numerics.design import namespace
@@ -137,7 +137,7 @@ def _unless_per_site(name: str, values: AnyArray) -> AnyArray:
 
 def _offsets(block: Any, count: int, dim: int) -> Float[AnyArray, "*m k d"]:
     """The points that discretise a block, relative to its site."""
-    given = block.points if isinstance(block, Grid) else as_finite("block", block)
+    given = block.points if isinstance(block, Arrangement) else as_finite("block", block)
     if given.shape in ((), (dim,)):
         if dim > _MOST_AXES:
             raise ValueError(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import AnyArray
+from jaxcov.core.sites import Axes
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.linalg import matmul
 
@@ -20,7 +21,8 @@ class Covariance(eqx.Module):
     """The matrix `K = kernel(points) + diag(noise)`, unevaluated. Its rows run site by site.
 
     `noise` has shape `(1, 1)`, `(1, outputs)` or `(sites, outputs)`, with one output for a scalar
-    kernel. `grid` is the layout of the points, if they have one.
+    kernel. `grid` is the layout of the points, if they have one. On a `ProductGrid`, `product`
+    holds the length of each axis and the number of its coordinates.
     """
 
     kernel: Kernel
@@ -28,6 +30,10 @@ class Covariance(eqx.Module):
     noise: Float[Array, "#sites #outputs"]
     grid: Grid | None = eqx.field(static=True)
     complex_valued: bool = eqx.field(static=True)
+    product: Axes | None = eqx.field(static=True, default=None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"product": None} | state)
 
     @property
     def size(self) -> int:
