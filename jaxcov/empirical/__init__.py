@@ -3,6 +3,7 @@
 from jaxcov.empirical.autocovariances import Autocovariance, autocovariance
 from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.scoring import Scores, scores
+from jaxcov.empirical.space_time import SpaceTimeVariogram, space_time_variogram
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram, welch
 from jaxcov.empirical.trajectories import diffusivity, dispersion, spin, trajectory
 from jaxcov.empirical.variograms import Variogram, variogram
@@ -10,6 +11,7 @@ from jaxcov.empirical.variograms import Variogram, variogram
 __all__ = [
     "Autocovariance",
     "Scores",
+    "SpaceTimeVariogram",
     "Spectrum",
     "Variogram",
     "aliased_spectrum",
@@ -20,6 +22,7 @@ __all__ = [
     "multitaper",
     "periodogram",
     "scores",
+    "space_time_variogram",
     "spin",
     "trajectory",
     "variogram",

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Inexact
 from scipy.spatial import KDTree
 
 from jaxcov.core.inputs import AnyArray
+from jaxcov.numerics.design import namespace
 from jaxcov.numerics.elementary import safe_sqrt
 
 # Sites in a tile. The arrays for two tiles stay in cache, and distant tiles are skipped.
@@ -26,6 +28,14 @@ class Sector(NamedTuple):
     direction: Float[Array, " d"]
     tolerance: Float[Array, ""]
     bandwidth: Float[Array, ""] | float
+
+    def holds(self, lags: Sequence[Any], slack: Any) -> Any:
+        """Whether each lag, given by its components, is within `slack` of the sector."""
+        xp, axes = namespace(*lags), list(zip(lags, self.direction, strict=True))
+        along = sum(lag * unit for lag, unit in axes)
+        across = _norm([lag - along * unit for lag, unit in axes])
+        outside = across * xp.cos(self.tolerance) - abs(along) * xp.sin(self.tolerance)
+        return (outside <= slack) & (across <= self.bandwidth + slack)
 
 
 class Sums(NamedTuple):
@@ -100,7 +110,7 @@ def _sums(
         distance = _norm(lags)
         counted = (a < b) | (jnp.arange(size)[:, None] < jnp.arange(size))
         if sector is not None:
-            counted &= _within(sector, lags, slack)
+            counted &= sector.holds(lags, slack)
         index = jnp.where(counted, _slot(limits, distance), 0)
 
         def entry(outputs: Array) -> Float[Array, "3 slots"]:
@@ -132,13 +142,6 @@ def _slot(limits: Array, distance: Array) -> Array:
     return jnp.sum(distance > limits[:, None, None], axis=0, dtype=jnp.int32)
 
 
-def _within(sector: Sector, lags: list[Array], slack: Array) -> Array:
-    axes = list(zip(lags, sector.direction, strict=True))
-    along = sum(lag * unit for lag, unit in axes)
-    across = _norm([lag - along * unit for lag, unit in axes])
-    outside = across * jnp.cos(sector.tolerance) - jnp.abs(along) * jnp.sin(sector.tolerance)
-    return (outside <= slack) & (across <= sector.bandwidth + slack)
-
-
-def _norm(components: list[Array]) -> Array:
-    return safe_sqrt(jnp.asarray(sum(x * x for x in components)))
+def _norm(components: list[Any]) -> Any:
+    square = sum(x * x for x in components)
+    return np.sqrt(square) if isinstance(square, np.ndarray) else safe_sqrt(jnp.asarray(square))

@@ -52,6 +52,8 @@ class Variogram(eqx.Module):
             outputs were measured at different sites.
         direction: The unit vector along which pairs were taken, or None for all directions.
         radius: The radius of the sphere whose chords the lags are, or None.
+        tolerance: The largest angle between a pair and `direction`, if one was asked for.
+        bandwidth: The largest distance of a pair across it, likewise.
     """
 
     lag: Float[AnyArray, " bins"]
@@ -61,6 +63,11 @@ class Variogram(eqx.Module):
     entry_lag: Float[AnyArray, "bins *outputs"]
     direction: Float[AnyArray, " d"] | None
     radius: Float[AnyArray, ""] | None
+    tolerance: Float[AnyArray, ""] | None = None
+    bandwidth: Float[AnyArray, ""] | float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"tolerance": None, "bandwidth": None} | state)
 
     def __iter__(self) -> Iterator[AnyArray]:
         return iter((self.lag, self.gamma, self.count))
@@ -101,7 +108,7 @@ def variogram(
     precision. A distance within rounding of an edge counts as on it, so lattices bin cleanly.
 
     Args:
-        X: The sites: `(N,)`, `(N, d)` or a `Grid`.
+        X: The sites: `(N,)`, `(N, d)`, a `Grid` or a `ProductGrid`.
         y: A value per site, or `(N, m)` for cross-variograms, which average
             `(y_i - y_i') (y_j - y_j') / 2` over pairs with all four values. NaN is left out.
         bins: The number of equal bins from 0 to `max_lag`, or the edges of bins `(lower, upper]`.
@@ -136,16 +143,16 @@ def variogram(
         _number("max_pairs", max_pairs)
     if sphere and direction is not None:
         raise ValueError("direction is not defined with sphere=True; project X to a plane first.")
-    sector = _sector(direction, tolerance, bandwidth, points.shape[1])
+    sector = as_sector(direction, tolerance, bandwidth, points.shape[1])
     concrete = not is_traced((points, values, bins, max_lag, trend, sector, radius))
     with jax.enable_x64(True) if concrete else contextlib.nullcontext():
         given, points, values = points, _widened(points), _widened(values)
         if sphere:
-            points = _cartesian(points, radius)
+            points = on_sphere(points, radius)
         if trend is not None:
-            values = _residuals(trend, given, shape, sphere, values)
+            values = less_trend(trend, given, shape, sphere, values)
         centred, xp = points - far_centre(points), namespace(points)
-        edges = _edges(bins, max_lag, points)
+        edges = bin_edges(bins, max_lag, points)
         # The tolerance at an edge covers the coordinates' rounding, both as given and as cast.
         held = float(jnp.finfo(jnp.result_type(float)).eps) * xp.abs(centred).max()
         slack = 4 * (np.finfo(float).eps * xp.abs(points).max() + held)
@@ -156,8 +163,8 @@ def variogram(
     gamma, count, entry_lag = (x[:, 0, 0] if scalar else x for x in entries)
     # On a line there is but one direction.
     along = sector.direction if sector else np.ones(1) if points.shape[1] == 1 else None
-    on_sphere = as_numbers("radius", radius) if sphere else None
-    return Variogram(lag, gamma, count, edges, entry_lag, along, on_sphere)
+    radius = as_numbers("radius", radius) if sphere else None
+    return Variogram(lag, gamma, count, edges, entry_lag, along, radius, *(sector or ())[1:])
 
 
 def _check_estimator(estimator: str, values: AnyArray) -> None:
@@ -181,20 +188,21 @@ def _widened(array: AnyArray) -> AnyArray:
     return array.astype(dtype if concrete else jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _cartesian(points: AnyArray, radius: Any) -> AnyArray:
+def on_sphere(points: AnyArray, radius: Any) -> AnyArray:
+    """Longitudes and latitudes as points in three dimensions."""
     sphere = OnSphere(Constant(), radius)
     sphere.check_points(points)
     with jax.ensure_compile_time_eval():
         return as_numbers("X", sphere.unwrap(jnp.asarray(points))[1])
 
 
-def _residuals(
+def less_trend(
     trend: Any, points: AnyArray, shape: tuple[int, ...], sphere: bool, values: AnyArray
 ) -> AnyArray:
     """The least-squares residuals of each output, from a fit to its observed values."""
     dtype, points = points.dtype, _widened(points)
     if sphere:
-        points = round_meridian(points, (0, 1), central_meridian(*points.T))
+        points = round_meridian(points, (0, 1), central_meridian(*points.T[:2]))
     origin = far_centre(points)
     design = design_matrix(trend, points - origin, shape)
     if isinstance(design, np.ndarray):
@@ -212,7 +220,8 @@ def _residuals(
     return xp.stack(columns, axis=1)
 
 
-def _edges(bins: Any, max_lag: Any, points: AnyArray) -> AnyArray:
+def bin_edges(bins: Any, max_lag: Any, points: AnyArray) -> AnyArray:
+    """The edges of the bins that the arguments of `variogram` ask for."""
     if not isinstance(bins, list | tuple) and np.ndim(bins) == 0:
         if max_lag is None:
             extent = points.max(axis=0) - points.min(axis=0)
@@ -228,7 +237,8 @@ def _edges(bins: Any, max_lag: Any, points: AnyArray) -> AnyArray:
     return edges
 
 
-def _sector(direction: Any, tolerance: Any, bandwidth: Any, dim: int) -> Sector | None:
+def as_sector(direction: Any, tolerance: Any, bandwidth: Any, dim: int) -> Sector | None:
+    """The lags that the arguments of `variogram` keep, or None for all."""
     if direction is None:
         return None
     tolerance = _number("tolerance (in radians)", tolerance, Interval(0, math.pi / 2, "[]"))

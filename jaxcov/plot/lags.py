@@ -11,8 +11,9 @@ from jaxcov.empirical.autocovariances import Autocovariance, autocovariance
 from jaxcov.inference.mle.variogram import VariogramFit
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.structure import checked_dim, unwrapped
+from jaxcov.plot import directions, space_time
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, dots, finish
-from jaxcov.plot.subject import Subject, longest_length, site_points
+from jaxcov.plot.subject import Curve, Subject, longest_length, site_points
 
 # Points on a curve: several to a period of the ringing of a band-limited kernel.
 _SAMPLES = 400
@@ -64,7 +65,8 @@ def variogram(
 ) -> Axes:
     """A model's semivariogram, with its noise as the nugget, against the data's.
 
-    For `OnSphere` the lag is the chord, and for `Warped` the distance after the warp.
+    For `OnSphere` the lag is the chord, and for `Warped` the distance after the warp. On a
+    `ProductGrid`, or given a space-time variogram, there is a curve for each time lag.
 
     Args:
         source: A kernel, a process, a fit, a posterior, or an estimate from `jaxcov.empirical`.
@@ -72,7 +74,8 @@ def variogram(
             brings its own. The mean and a least-squares trend are taken out of values.
         lags: The largest lag, or the lags at which to draw the model.
         direction: A vector, or in the plane an angle in radians. By default the data are pooled
-            over directions if the kernel is isotropic, and else taken along the first axis.
+            over directions if the kernel is isotropic, and else taken along the first axis, from
+            pairs of sites that the model takes for equivalent to that direction.
         outputs: Which pair of a vector kernel's outputs; by default `(0, 0)`.
         level: The probability of the pointwise band, from a posterior's draws or by the delta
             method for a converged fit. None draws none.
@@ -98,6 +101,8 @@ def _draw(
     lags, ax = _checked_lags(lags), axes(ax)
     ax.update_datalim([(0, 0)])
     reach = None if lags is None else float(np.abs(lags).max())
+    if what == "semivariance" and isinstance(source, empirical.SpaceTimeVariogram):
+        return space_time.draw(None, source, reach, 0, None, label, ax, style)
     if (estimate := _given(what, source, outputs, reach)) is not None:
         dots(ax, estimate.lag, estimate.value, label, style)
         return finish(ax, "lag", what)
@@ -105,20 +110,26 @@ def _draw(
     if isinstance(source, VariogramFit) and data is None and what != "covariance":
         return _draw_each(source, lags, outputs, label, ax, style, direction)
     pair = _pair(outputs, subject.kernel.outputs)
+    if what == "semivariance" and pair[0] == pair[1] and direction is None:
+        by_time = space_time.estimate_for(subject, data, pair[0], reach)
+        if by_time is not None:
+            return space_time.draw(subject, by_time, reach, pair[0], level, label, ax, style)
     kernel, points = _unwrapped(subject.kernel, subject.spec and site_points(subject.spec))
     estimate = _given(what, data, outputs, reach)
     if direction is None and estimate is not None:
         direction = estimate.direction
     unit = _unit(direction, kernel, points)
+    is_directional = not (kernel.isotropic or len(unit) == 1)
     if estimate is None and (values := subject.residuals(data)) is not None:
-        pooled = direction is None and (kernel.isotropic or len(unit) == 1)
         values = values.reshape(len(values), len(points), -1)[..., np.unique(pair)]
         if kernel is subject.kernel and subject.grid and subject.grid.ndim == 1:
             estimate = _of_series(what, values, subject.grid, reach)
         else:
-            estimate = _of_sites(
-                what, values, points, max_lag=reach, direction=None if pooled else unit
-            )
+            gauge = directions.Gauge(kernel, subject.noise, pair)
+            found = directions.along(gauge, points, values, unit, reach) if is_directional else None
+            along = unit if is_directional or direction is not None else None
+            found = found or _of_sites(values, points, max_lag=reach, direction=along)
+            estimate = _from_semivariances(what, values, *found)
     if lags is None or lags.ndim == 0:
         if reach is None and estimate is not None and np.isfinite(estimate.lag).any():
             reach = 1.05 * np.nanmax(estimate.lag)
@@ -132,7 +143,12 @@ def _draw(
             return _entry(kernel.covariance(lags[:, None] * unit), pair) + nugget * (lags == 0)
         return _entry(kernel.variogram(lags[:, None] * unit), pair) + nugget
 
-    centre, band = subject.curve(model_curve, level)
+    function: Curve = model_curve
+    if is_directional and isinstance(data, empirical.Variogram):
+        gauge = directions.Gauge(kernel, subject.noise, pair)
+        sites = points if kernel is subject.kernel else None
+        lags, function = directions.over_bins(gauge, sites, data, unit, reach) or (lags, function)
+    centre, band = subject.curve(function, level)
     if band is not None and what == "semivariance" and pair[0] == pair[1]:
         band = np.maximum(band, 0)
     curve(ax, lags, centre, band, label, style)
@@ -221,6 +237,10 @@ def _given(what: str, estimate: Any, outputs: Any, reach: float | None) -> _Esti
         lag = np.asarray(estimate.lag)
         value = np.reshape(estimate.covariance, (-1, len(lag))).mean(axis=0)
         value = value if what == "covariance" else (value[0] - value).real
+    elif isinstance(estimate, empirical.SpaceTimeVariogram):
+        raise TypeError(
+            "A SpaceTimeVariogram is drawn by plot.variogram, for one output and no direction."
+        )
     elif isinstance(estimate, empirical.Variogram):
         if what == "covariance":
             raise TypeError("A Variogram has no sill to give a covariance; use plot.variogram.")
@@ -243,10 +263,10 @@ def _of_series(what: str, values: np.ndarray, grid: Grid, reach: float | None) -
         estimate = autocovariance(values[..., 0], grid, count, unbiased=True, demean=False)
         return _given(what, estimate, None, None)
     edges = step * np.unique(np.linspace(0, count, _MOST_BINS + 1).round())
-    return _of_sites(what, values, grid.points, bins=edges)
+    return _from_semivariances(what, values, *_of_sites(values, grid.points, bins=edges))
 
 
-def _of_sites(what: str, values: np.ndarray, points: np.ndarray, **options: Any) -> _Estimate:
+def _of_sites(values: np.ndarray, points: np.ndarray, **options: Any) -> directions.Binned:
     """The empirical variogram, pooled over replicates `(r, n, 1 or 2)`."""
     last = values.shape[2] - 1
     each = [empirical.variogram(points, y, **options).between(0, last) for y in values]
@@ -256,7 +276,11 @@ def _of_sites(what: str, values: np.ndarray, points: np.ndarray, **options: Any)
         np.average(np.nan_to_num(x)[:, filled], axis=0, weights=counts[:, filled])
         for x in ([v.lag for v in each], [v.gamma for v in each])
     )
+    return directions.Binned(lag, gamma)
+
+
+def _from_semivariances(what: str, values: np.ndarray, lag: Any, gamma: Any) -> _Estimate:
     if what != "covariance":
         return _Estimate(lag, gamma)
-    sill = np.nanmean((values[..., 0] * values[..., last].conj()).real)
+    sill = np.nanmean((values[..., 0] * values[..., -1].conj()).real)
     return _Estimate(np.append(0, lag), np.append(sill, sill - gamma))

@@ -66,6 +66,12 @@ class Subject:
         except ValueError:
             return None
 
+    @property
+    def noise(self) -> np.ndarray:
+        """The mean noise variance of each output."""
+        given = self.spec.covariance.noise if self.spec else getattr(self.result, "noise", None)
+        return _by_output(given, self.kernel)
+
     def residuals(self, y: Any) -> np.ndarray | None:
         """`y` or the result's data, less the mean and a fitted trend: `(replicates, *event)`."""
         if y is None and isinstance(self.result, Fit | Posterior):
@@ -92,15 +98,11 @@ class Subject:
         """
         ends = tails(level)
 
-        def at(kernel: Kernel, noise: Any) -> np.ndarray:
-            each = np.mean(np.atleast_2d(0.0 if noise is None else noise), axis=0)
-            return np.asarray(function(kernel, each + np.zeros(kernel.outputs or 1)))
-
         def of(spec: Any) -> np.ndarray:
-            return at(spec.kernel, spec.covariance.noise)
+            return np.asarray(function(spec.kernel, _by_output(spec.covariance.noise, spec.kernel)))
 
         if self.spec is None:
-            return at(self.kernel, getattr(self.result, "noise", None)), None
+            return np.asarray(function(self.kernel, self.noise)), None
         if isinstance(self.result, Posterior):
             curves = np.array([of(spec_of(gp)) for gp in self.result.models(_MOST_DRAWS)])
             levels = [0.5] if ends is None else [0.5, *ends]
@@ -114,6 +116,11 @@ class Subject:
             if spread is None or not positive:
                 return centre, None if spread is None else normal_band(centre, spread, level)
             return centre, np.exp(normal_band(np.log(centre), spread / centre, level))  # type: ignore[arg-type]
+
+
+def _by_output(noise: Any, kernel: Kernel) -> np.ndarray:
+    each = np.mean(np.atleast_2d(0.0 if noise is None else noise), axis=0)
+    return each + np.zeros(kernel.outputs or 1)
 
 
 def _standard_error(
