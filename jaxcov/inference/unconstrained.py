@@ -20,12 +20,15 @@ Tree = TypeVar("Tree")
 _AT_LIMIT = 16.0
 
 
-def unconstrain(model: PyTree, fixed: Iterable[str] | str = ()) -> ByName:
+def unconstrain(model: PyTree, fixed: Iterable[str] | str = ()) -> dict[str, Array]:
     """The parameters of a kernel, a process or a pytree that holds them, on the whole real line.
 
     A range with one limit is mapped by a logarithm and one with two by a logit. Arrays that
     declare no range, such as a network's weights, stay as they are. A value exactly on a closed
     limit moves inside by 1e-7 (of the range, if that is finite), where it still has a gradient.
+
+    The result is a plain dict, unless the names are dotted paths. Then it also accepts their
+    endings, and `dict(raw)` is what matches a plain dict of labels or masks for optax.
 
     Args:
         model: What holds the parameters.
@@ -48,7 +51,8 @@ def unconstrain(model: PyTree, fixed: Iterable[str] | str = ()) -> ByName:
         real = limits.within(values[floors[name]] if name in floors else None).to_real(value)
         real = jnp.where(jnp.isinf(real), jnp.sign(real) * _AT_LIMIT, real)
         raw[name] = jnp.asarray(real, value.dtype)  # Not weakly typed, so that jit traces once.
-    return raw
+    # Only a plain dict matches a plain dict of optax's labels, and only a dotted name has endings.
+    return raw if any("." in name for name in raw) else dict(raw)
 
 
 def constrain(model: Tree, raw: Mapping[str, Any]) -> Tree:

@@ -19,7 +19,7 @@ from jaxcov.core.parameters import named_parameters
 from jaxcov.kernels.distance import norm
 from jaxcov.kernels.overrides import not_from_field
 from jaxcov.numerics.table import MANY
-from jaxcov.special.hankel import radial_fourier_transform
+from jaxcov.special.hankel import radial_fourier_transform, with_slow_tail
 
 
 class Monomial(NamedTuple):
@@ -105,9 +105,10 @@ def _hankel(factors: tuple[Any, ...], omega: Array, length: Array) -> Array:
     # The quadrature takes many nodes for each wavenumber, so tables always pay.
     functions = [k.pairwise(MANY, dtype) for k in factors]
     axis = length * np.eye(dim, dtype=dtype)[0]
-    return length**dim * radial_fourier_transform(
-        lambda r: math.prod(f(r[..., None] * axis, 0 * axis) for f in functions),  # type: ignore[arg-type,return-value]
-        length * norm(omega),
-        dim,
-        functools.reduce(jnp.minimum, radii) / length if radii else None,
-    )
+
+    def product(r: Array) -> Array:
+        return math.prod(f(r[..., None] * axis, 0 * axis) for f in functions)  # type: ignore[return-value]
+
+    support = functools.reduce(jnp.minimum, radii) / length if radii else None
+    density = radial_fourier_transform(product, length * norm(omega), dim, support)
+    return length**dim * (density if radii else with_slow_tail(density, product, dim))

@@ -20,7 +20,7 @@ from jaxcov.kernels.power_laws import decay_exponent, smoothness_of_covariance
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.table import MANY, evaluator, tabulate
 from jaxcov.numerics.tiles import PairFunction
-from jaxcov.special.hankel import radial_fourier_transform
+from jaxcov.special.hankel import radial_fourier_transform, with_slow_tail
 
 Profile = Callable[[Array], tuple[Array, Array]]
 """Maps a squared distance to the correlation and to one minus the correlation."""
@@ -216,9 +216,13 @@ class Radial(Stationary):
 
     def _numerical_spectrum(self, w: Array, dim: int) -> Array:
         profile = self._profile(MANY)
-        return radial_fourier_transform(
-            lambda r: profile(r * r)[0], w, dim, self.correlation_support
-        )
+
+        def correlation(r: Array) -> Array:
+            return profile(r * r)[0]
+
+        density = radial_fourier_transform(correlation, w, dim, self.correlation_support)
+        is_bounded = self.correlation_support is not None
+        return density if is_bounded else with_slow_tail(density, correlation, dim)
 
     def _spectral_moment(self, alpha: Array) -> Array | None:
         """The mean of `w^(2 alpha)` under the spectrum in the kernel's own dimension, if known."""

@@ -19,8 +19,9 @@ from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.hankel import is_resolved, radial_fourier_transform, radial_moment
 from jaxcov.special.radial_wave import sphere_area
 
-# By bits of precision: the range of u = log r^2 that the transform resolves.
-_LIMITS = {32: (-28.0, 28.0), 64: (-60.0, 60.0)}
+# By bits of precision: the range of u = log r^2 that the transform resolves. It reaches beyond the
+# last node of an integral over r, which would take the table's last value for the tail.
+_LIMITS = {32: (-28.0, 44.0), 64: (-60.0, 92.0)}
 
 
 class Spectral(Radial):
@@ -75,13 +76,18 @@ class Spectral(Radial):
         return sphere_area(extra) / (2 * math.pi) ** extra * integral
 
     def _moment(self, power: Array | float, dtype: jnp.dtype) -> Array:
-        return radial_moment(self.spectrum, power, dtype, self.max_wavenumber, self.refinement)
+        options = self.max_wavenumber, self.refinement, self._power_at_zero
+        return radial_moment(self.spectrum, power, dtype, *options)
+
+    @property
+    def _power_at_zero(self) -> Array | None:
+        """The `p` of `spectrum(w) ~ w^p` at zero, if the family knows it."""
+        return None
 
     def _transform(self, r: Array) -> Array:
         """The correlation, without a table."""
-        value = radial_fourier_transform(
-            self.spectrum, r, self.dim, self.max_wavenumber, refinement=self.refinement
-        )
+        options: Any = {"refinement": self.refinement, "power_at_zero": self._power_at_zero}
+        value = radial_fourier_transform(self.spectrum, r, self.dim, self.max_wavenumber, **options)
         mass = sphere_area(self.dim) * self._moment(self.dim, r.dtype)
         return value / jnp.where(jnp.isfinite(mass), mass, jnp.nan)
 

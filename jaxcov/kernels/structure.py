@@ -137,6 +137,16 @@ def is_separable(kernel: Kernel, dim: int) -> bool:
     return all(term.is_separable(dim) for term in monomials(kernel))
 
 
+def states_tail(kernel: Kernel) -> bool:
+    """Whether the kernel is stationary, and its `tail_exponent` needs no measuring."""
+    measured = (
+        overrides(kernel, kind, "tail_exponent")
+        for kind in (Kernel, Radial, Spectral)
+        if isinstance(kernel, kind)
+    )
+    return kernel.stationary and all(measured)
+
+
 def has_spectrum(kernel: Kernel) -> bool:
     """Whether the kernel's class offers a spectral density."""
     return overrides(kernel, Kernel, *base.SPECTRA)

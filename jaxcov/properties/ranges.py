@@ -32,13 +32,14 @@ from jaxcov.kernels.structure import (
     is_periodic,
     is_separable,
     principal_angle,
+    states_tail,
     unrotated,
     variance_of,
 )
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.table import MANY
 from jaxcov.properties.common import finished, prepared
-from jaxcov.special.hankel import radial_moment
+from jaxcov.special.hankel import radial_moment, with_slow_tail
 from jaxcov.special.radial_wave import sphere_area
 
 UNRESOLVED = "The covariance is too rough or oscillates for too long to be integrated numerically"
@@ -105,8 +106,18 @@ def practical_range(kernel: Kernel, level: Any = 0.05, direction: Any = None) ->
 def covariance_integral(kernel: Kernel, dim: int) -> Array:
     """The spectrum at zero, also for kernels that have no spectral density."""
     return total(
-        weight * _integral(unrotated(term), dim) for weight, term in kernel.additive_terms()
+        weight * _unless_false_pole(term, dim, _integral(unrotated(term), dim))
+        for weight, term in kernel.additive_terms()
     )
+
+
+def _unless_false_pole(kernel: Kernel, dim: int, integral: Array) -> Array:
+    """NaN for an integral that seems infinite, although its tail is stated to be a light one."""
+    parts = factors(kernel)
+    if not kernel.isotropic or not all(map(states_tail, parts)) or any(map(is_periodic, parts)):
+        return integral
+    is_light = total(part.tail_exponent for part in parts) > dim
+    return jnp.where(jnp.isinf(integral) & is_light, jnp.nan, integral)
 
 
 def _integral(kernel: Kernel, dim: int) -> Array:
@@ -200,6 +211,8 @@ def _radial_integral(
     first, second = sphere_area(dim) * estimates.reshape(2, 2).T
     agree = jnp.isclose(first, second, rtol=eps**0.35, atol=eps**0.6 * variance)
     integral = jnp.where(agree[0], first[0], jnp.where(agree[1], first[1], jnp.nan))
+    if support is None:
+        integral = with_slow_tail(integral, lambda r: covariance(r).real, dim)
     # Lobes that cancel exactly leave rounding error, of either sign.
     cancels = jnp.abs(integral) < eps**0.7 * variance
     return jnp.where(cancels, 0, integral)

@@ -40,9 +40,10 @@ _BLOCK = 2**16
 class _Range(NamedTuple):
     smallest_node: float  # what lies below is summed as a power law
     smallest_wavenumber: float  # anything smaller counts as zero
+    stretch: int  # the power of the radii with which a slow tail is followed
 
 
-_RANGES = {32: _Range(1e-14, 1e-8), 64: _Range(1e-30, 1e-17)}
+_RANGES = {32: _Range(1e-14, 1e-8, 2), 64: _Range(1e-30, 1e-17, 8)}
 
 
 def radial_fourier_transform(
@@ -52,6 +53,7 @@ def radial_fourier_transform(
     support: Any = None,
     *,
     refinement: int = 1,
+    power_at_zero: Any = None,
 ) -> Array:
     """The integral over `R^dim` of `function(|h|) exp(-i w.h)`, at `|w| = wavenumber`.
 
@@ -68,6 +70,8 @@ def radial_fourier_transform(
         refinement: Multiplies the number of nodes, for a function with narrow peaks or many
             oscillations. One that the nodes do not resolve raises `ValueError`, or gives NaN
             when traced.
+        power_at_zero: The `p` of `function(r) ~ r^p` at 0. By default it is measured, which costs
+            digits if the pole is barely integrable.
 
     Examples:
         >>> transform = radial_fourier_transform(lambda r: jnp.exp(-r), 2.0, dim=1)
@@ -82,7 +86,7 @@ def radial_fourier_transform(
     infinite = jnp.isinf(k)
     k = jnp.where(infinite, 1, k)
     edge = None if support is None else radius
-    samples = _sample(function, k.dtype, edge, refinement)
+    samples = _sample(function, k.dtype, edge, refinement, power_at_zero)
     if edge is None:
         value = _unbounded(function, samples, k, dim, refinement)
     else:
@@ -97,10 +101,36 @@ def radial_fourier_transform(
 
 
 def radial_moment(
-    function: RadialFunction, power: Any, dtype: Any, support: Any = None, refinement: int = 1
+    function: RadialFunction,
+    power: Any,
+    dtype: Any,
+    support: Any = None,
+    refinement: int = 1,
+    power_at_zero: Any = None,
 ) -> Array:
     """The integral of `function(r) r^(power - 1)` over `r > 0`; infinite if it diverges."""
-    return _sample(function, dtype, support, refinement).moment(power)
+    return _sample(function, dtype, support, refinement, power_at_zero).moment(power)
+
+
+def with_slow_tail(integrals: Array, function: RadialFunction, dim: int) -> Array:
+    """Integrals of `function` over `R^dim`, with those that seemed to diverge taken further out.
+
+    A tail such as `exp(-r^0.03)` is still too heavy at the last node of the usual rule.
+    """
+    stretch, seems_infinite = (
+        _RANGES[jnp.finfo(integrals.dtype).bits].stretch,
+        jnp.isposinf(integrals),
+    )
+
+    def further() -> Array:
+        # In s = r^(1 / stretch) the same rule reaches almost as far as r^2 is finite.
+        moment = radial_moment(
+            lambda s: function(s**stretch), stretch * dim, integrals.dtype, refinement=stretch
+        )
+        value = sphere_area(dim) * stretch * moment
+        return jnp.where(seems_infinite & jnp.isfinite(value), value, integrals)
+
+    return jax.lax.cond(seems_infinite.any(), further, lambda: integrals)
 
 
 def is_resolved(
@@ -122,7 +152,7 @@ def _unbounded(
         radii = nodes / fixed
         weights = _wave_weights(dim, refinement, 0, jnp.square(k / fixed))
         terms = _times_power(function(radii), radii, dim) * weights
-        return terms.sum() + _geometric_tail(terms)
+        return terms.sum() + _geometric_tail(terms, samples.rate_at_zero(dim))
 
     zero = k < limits.smallest_wavenumber
     value = _in_blocks(transform, jnp.where(zero, 1, k), len(nodes))
@@ -196,14 +226,22 @@ class _Samples(NamedTuple):
 
     radii: Array
     weighted: Array
+    step: float
+    power_at_zero: Any
+
+    def rate_at_zero(self, power: Any) -> Any:
+        """The growth of the logarithm of a moment's terms from node to node, if it is known."""
+        return None if self.power_at_zero is None else (power + self.power_at_zero) * self.step
 
     def moment(self, power: Any) -> Array:
         terms = _times_power(self.weighted, self.radii, power)
+        if (rate := self.rate_at_zero(power)) is not None:
+            return terms.sum() + _geometric_tail(terms, rate) + _geometric_tail(terms[::-1])
         return terms.sum() + jax.vmap(_geometric_tail)(jnp.stack([terms, terms[::-1]])).sum()
 
     def are_resolved(self, dim: int, support: Any) -> Array:
         """Whether there is little content at the highest frequency that the grid can show."""
-        radii, weighted = jax.lax.stop_gradient(self)
+        radii, weighted = jax.lax.stop_gradient((self.radii, self.weighted))
         # The taper makes the sum converge whatever the tails, and is broad where the features are.
         middle = 1 if support is None else jnp.minimum(jax.lax.stop_gradient(support), 1)
         exponent = dim * jnp.log(radii / (1 + radii / 30)) - jnp.log(radii / middle) ** 2 / 16
@@ -213,16 +251,20 @@ class _Samples(NamedTuple):
         return jnp.abs(jnp.sum(terms * probe)) <= _ROUGHNESS_LIMIT * jnp.abs(terms).sum()
 
 
-def _sample(function: RadialFunction, dtype: Any, support: Any, refinement: int) -> _Samples:
+def _sample(
+    function: RadialFunction, dtype: Any, support: Any, refinement: int, power_at_zero: Any = None
+) -> _Samples:
     step = _LOG_STEP / refinement
     count = int(-math.log(_RANGES[jnp.finfo(dtype).bits].smallest_wavenumber) / step)
     v = step * np.arange(-count, count + 1)
     if support is None:
         radii = jnp.asarray(np.exp(v), dtype)
-        return _Samples(radii, step * function(radii))
+        return _Samples(radii, step * function(radii), step, power_at_zero)
     support = jnp.asarray(support, dtype)
     radii = _inside(support * scipy.special.expit(v).astype(dtype), support)
-    return _Samples(radii, (step * scipy.special.expit(-v)).astype(dtype) * function(radii))
+    return _Samples(
+        radii, (step * scipy.special.expit(-v)).astype(dtype) * function(radii), step, power_at_zero
+    )
 
 
 def _times_power(values: Array, radii: Array, power: Any) -> Array:
@@ -231,7 +273,7 @@ def _times_power(values: Array, radii: Array, power: Any) -> Array:
     return values * root * root
 
 
-def _geometric_tail(terms: Array) -> Array:
+def _geometric_tail(terms: Array, rate: Any = None) -> Array:
     """The sum of the terms before the first, continued as a power law of the radius."""
     gap = 32  # The ratio over a long baseline keeps its digits when it is close to 1.
     eps = jnp.finfo(terms.dtype).eps
@@ -239,7 +281,8 @@ def _geometric_tail(terms: Array) -> Array:
         jnp.sign(terms[0]) == jnp.sign(terms[gap])
     )
     first, later = jnp.where(matters, terms[0], 1), jnp.where(matters, terms[gap], 2)
-    rate = (jnp.log(jnp.abs(later)) - jnp.log(jnp.abs(first))) / gap
+    if rate is None:
+        rate = (jnp.log(jnp.abs(later)) - jnp.log(jnp.abs(first))) / gap
     converges = rate > 16 * eps
     tail = first / jnp.expm1(jnp.where(converges, rate, 1))
     divergent = jnp.where(first > 0, jnp.inf, -jnp.inf)

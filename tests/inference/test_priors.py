@@ -23,6 +23,7 @@ from jaxcov.kernels import (
     Matern,
     MittagLeffler,
     Periodic,
+    PoweredExponential,
     Rotated,
     Spartan,
     Warped,
@@ -188,3 +189,43 @@ def test_draws_from_default_priors_are_valid(kernel):
 def test_constant_data_give_no_default_scale():
     with pytest.raises(ValueError, match="does not vary"):
         jc.default_priors(jc.GaussianProcess(Matern(), [0, 1, 2], trend="constant"), [2, 2, 2])
+
+
+@pytest.mark.parametrize("location", [0.0, -3.0], ids=["hardly cut", "cut in half"])
+def test_a_restricted_draw_has_the_gradient_of_its_mean(location):
+    def mean(location):
+        priors = {"nu": dist.LogNormal(location, 0.3).expand((20_000,))}
+        with handlers.seed(rng_seed=0):
+            return jnp.log(jc.sample_parameters(Matern(), priors).nu).mean()
+
+    # The slope of a truncated normal's mean in its location is its variance over the normal's.
+    expected = stats.truncnorm((np.log(0.05) - location) / 0.3, np.inf).var()
+    assert jax.jit(jax.grad(mean))(location) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "name", "prior"),
+    [
+        (Matern(), "nu", dist.LogNormal()),
+        (Matern(), "nu", dist.Normal(1.0, 2.0)),
+        (PoweredExponential(), "power", dist.LogNormal()),
+    ],
+)
+def test_a_restricted_site_starts_as_a_plain_one_and_keeps_its_density(kernel, name, prior):
+    seeded = handlers.seed(lambda: jc.sample_parameters(kernel, {name: prior}), 0)
+    site = handlers.trace(seeded).get_trace()[name]["fn"]
+    transform, real = dist.biject_to(site.support), np.linspace(-25, 25, 2001)
+    assert 0.1 < transform(-2.0) < transform(2.0) < 8
+    values = transform(real)
+    np.testing.assert_allclose(transform.inv(values)[700:1300], real[700:1300], atol=1e-9)
+    density = jnp.exp(site.log_prob(values) + transform.log_abs_det_jacobian(real, values))
+    assert np.trapezoid(density, real) == pytest.approx(1, abs=1e-6)
+
+
+def test_optax_takes_a_plain_dict_of_labels():
+    raw = jc.unconstrain(Matern())
+    rules = {"free": optax.sgd(1.0), "held": optax.set_to_zero()}
+    labels = {"variance": "free", "lengthscale": "free", "nu": "held"}
+    optimiser = optax.multi_transform(rules, labels)
+    updates, _ = optimiser.update(jax.tree.map(jnp.ones_like, raw), optimiser.init(raw))
+    assert updates == {"variance": -1, "lengthscale": -1, "nu": 0}

@@ -16,7 +16,7 @@ from jaxcov.core.parameters import named_parameters
 from jaxcov.core.transforms import unflatten
 from jaxcov.inference.bayes.importance import MOST_COORDINATES
 from jaxcov.inference.bayes.mixture import Mixture
-from jaxcov.inference.bayes.priors import Restricted, support_of
+from jaxcov.inference.bayes.restricted import Restricted, support_of
 from jaxcov.inference.bayes.symmetries import symmetries
 from jaxcov.inference.bayes.target import Chart, Target
 from jaxcov.inference.mle.search import find_modes

@@ -8,16 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 from numpyro.distributions import (
     Delta,
     Distribution,
-    ExpandedDistribution,
     ImproperUniform,
     Independent,
     MaskedDistribution,
-    constraints,
 )
 from numpyro.distributions.transforms import Transform
 
@@ -25,90 +22,15 @@ from jaxcov.core.inputs import as_numbers, is_traced
 from jaxcov.core.names import resolve_keys
 from jaxcov.core.parameters import Parameter, check_value
 from jaxcov.core.transforms import Limits, free_floors, limits_of
+from jaxcov.inference.bayes.restricted import (
+    Restricted,
+    RestrictedSite,
+    entrywise_support,
+    same_limit,
+    support_of,
+)
 from jaxcov.inference.unconstrained import parameters_of, with_values
 from jaxcov.processes.process import Process
-
-# If the range holds a thousandth of the prior, this many rejections happen once in 20,000 draws.
-_MOST_REJECTIONS = 10_000
-
-
-class Restricted(Distribution):
-    """`prior` truncated to two limits (None for an open side), between which it has `log_mass`."""
-
-    # One field, because NumPyro orders several by their hashes, which differ between processes.
-    pytree_data_fields = ("parts",)
-
-    def __init__(self, prior: Distribution, lower: Any, upper: Any, log_mass: Any) -> None:
-        self.parts = (prior, lower, upper, log_mass)
-        super().__init__(prior.batch_shape, prior.event_shape)
-
-    @classmethod
-    def of(cls, prior: Distribution, lower: Any, upper: Any) -> "Restricted":
-        """Normalised if the prior has a distribution function, which matters in a hierarchy."""
-        mass = _mass_between(prior, lower, upper)
-        # Far in the upper tail the mass rounds to zero, and the density is left as it is.
-        return cls(
-            prior, lower, upper, 0.0 if mass is None else jnp.log(jnp.where(mass > 0, mass, 1))
-        )
-
-    @property
-    def is_normalised(self) -> bool:
-        """Whether `log_mass` is known, to at least three digits."""
-        prior, lower, upper, _ = self.parts
-        mass = _mass_between(prior, lower, upper)
-        return mass is not None and bool(np.all(mass > 1e3 * jnp.finfo(jnp.result_type(float)).eps))
-
-    def above(self, floor: Any) -> "Restricted":
-        """The same density, cut off below another parameter's value."""
-        prior, lower, upper, log_mass = self.parts
-        return Restricted(prior, *Limits(lower, upper).within(floor), log_mass)
-
-    @constraints.dependent_property(is_discrete=False)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
-        _, lower, upper, _ = self.parts
-        if upper is None:
-            box = constraints.real if lower is None else constraints.greater_than_eq(lower)
-        elif lower is None:
-            box = constraints.less_than_eq(upper)
-        else:
-            box = constraints.interval(lower, upper)
-        return constraints.independent(box, self.event_dim) if self.event_dim else box
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        prior, _, _, log_mass = self.parts
-        return jnp.where(self.support(value), prior.log_prob(value) - log_mass, -jnp.inf)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws by rejection; NaN if the range holds almost none of the prior."""
-
-        def accepted(values: Array) -> Array:
-            inside = jnp.asarray(self.support(values))
-            return inside.reshape(inside.shape + (1,) * self.event_dim) & jnp.isfinite(values)
-
-        def redraw(state: tuple[int, PRNGKeyArray, Array]) -> tuple[int, PRNGKeyArray, Array]:
-            count, key, values = state
-            key, draw_key = jax.random.split(key)
-            fresh = lax.stop_gradient(self.parts[0].sample(draw_key, sample_shape))
-            return count + 1, key, jnp.where(accepted(values), values, fresh)
-
-        _, _, values = lax.while_loop(
-            lambda state: (state[0] < _MOST_REJECTIONS) & ~accepted(state[2]).all(),
-            redraw,
-            (0, key, jnp.full(self.shape(sample_shape), jnp.inf, float)),
-        )
-        return jnp.where(accepted(values), values, jnp.nan)
-
-
-def _mass_between(prior: Distribution, lower: Any, upper: Any) -> Any:
-    """The probability of each entry's limits; None if the prior has no distribution function."""
-    own = support_of(prior)
-    prior = prior.base_dist if isinstance(prior, ExpandedDistribution) else prior
-    try:
-        # At the prior's own limits the answer is known, and the gradient often NaN.
-        below = 0.0 if _same(lower, own.lower) else prior.cdf(lower)
-        return (1.0 if _same(upper, own.upper) else prior.cdf(upper)) - below
-    except (NotImplementedError, ImportError):
-        return None
 
 
 def is_improper(prior: Any) -> bool:
@@ -118,23 +40,9 @@ def is_improper(prior: Any) -> bool:
     return is_flat or (inner is not None and is_improper(inner))
 
 
-def support_of(prior: Distribution) -> Limits:
-    """The limits of each entry under a prior. One whose support is not a box is given none."""
-    support = _entrywise_support(prior)
-    return Limits.of(getattr(support, "lower_bound", None), getattr(support, "upper_bound", None))
-
-
 def is_unbounded(prior: Distribution) -> bool:
     """Whether each entry ranges over the whole real line."""
-    return _entrywise_support(prior) is not None and all(end is None for end in support_of(prior))
-
-
-def _entrywise_support(prior: Distribution) -> constraints.Constraint | None:
-    """The constraint on each entry; None if they are constrained jointly, as on a simplex."""
-    support: Any = prior.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return None if support.event_dim else support
+    return entrywise_support(prior) is not None and all(end is None for end in support_of(prior))
 
 
 def is_builtin(prior: Any) -> bool:
@@ -145,12 +53,6 @@ def is_builtin(prior: Any) -> bool:
         return True
     own = type(prior).__module__.partition(".")[0] in ("numpyro", "jaxcov")
     return own and all(is_builtin(part) for name, part in vars(prior).items() if name != "_inv")
-
-
-def _same(limit: Any, own: Any) -> bool:
-    if limit is None or own is None or is_traced((limit, own)):
-        return limit is own
-    return bool(np.all(np.asarray(limit) == np.asarray(own)))
 
 
 Tree = TypeVar("Tree")
@@ -187,7 +89,7 @@ def sample_parameters(model: Tree, priors: Mapping[str, Any]) -> Tree:
         shape = _leading_shape(label, value.shape, shapes[name]) + shapes[name]
         values[name] = (jnp if is_traced(value) else np).broadcast_to(value, shape)
         parameters[name] = Parameter(values[name], declaration)
-    values |= Priors.of(parameters, random).realise(numpyro.sample)
+    values |= Priors.of(parameters, random, RestrictedSite).realise(numpyro.sample)
     leading = {name: np.shape(v)[: np.ndim(v) - len(shapes[name])] for name, v in values.items()}
     batch = np.broadcast_shapes(*leading.values())
     if batch:
@@ -206,8 +108,13 @@ class Priors(eqx.Module):
     ranks: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, parameters: Mapping[str, Parameter], priors: Mapping[str, Any]) -> "Priors":
-        """From priors by full name."""
+    def of(
+        cls,
+        parameters: Mapping[str, Parameter],
+        priors: Mapping[str, Any],
+        kind: type[Restricted] = Restricted,
+    ) -> "Priors":
+        """From priors by full name. Those that reach beyond a range become of this `kind`."""
         names = tuple(name for name in parameters if name in priors)
         priors = {name: _shaped(name, priors[name], parameters[name]) for name in names}
         floors = free_floors(parameters, names)
@@ -216,7 +123,7 @@ class Priors(eqx.Module):
         for name in names:
             others = {other: ends for other, ends in supports.items() if other != name}
             limits = limits_of(parameters, names, others)[name]
-            prior = _restricted(name, priors[name], limits, always=name in floors)
+            prior = _restricted(name, priors[name], limits, kind, always=name in floors)
             distributions.append(prior if is_builtin(prior) else _Constant(prior))
         ranks = tuple(np.ndim(parameters[name].value) for name in names)
         return cls(tuple(distributions), names, tuple(floors.get(n, "") for n in names), ranks)
@@ -269,9 +176,11 @@ def _leading_shape(label: str, given: tuple[int, ...], shape: tuple[int, ...]) -
     return given[: max(len(given) - len(shape), 0)]
 
 
-def _restricted(name: str, prior: Distribution, limits: Limits, always: bool) -> Distribution:
+def _restricted(
+    name: str, prior: Distribution, limits: Limits, kind: type[Restricted], always: bool
+) -> Distribution:
     """`prior` itself if its support lies within the limits, else its restriction to them."""
-    if _entrywise_support(prior) is None:  # The likelihood is zero wherever it leaves the range.
+    if entrywise_support(prior) is None:  # The likelihood is zero wherever it leaves the range.
         return prior
     own = support_of(prior)
     lower, upper = both = limits.within(*own)
@@ -281,8 +190,8 @@ def _restricted(name: str, prior: Distribution, limits: Limits, always: bool) ->
             f"priors[{name!r}] lies in {shown[0]}, but {name} must lie in {shown[1]}; choose a "
             "prior that overlaps that range."
         )
-    is_within = not is_traced(both) and all(map(_same, both, own))
-    return prior if is_within and not always else Restricted.of(prior, lower, upper)
+    is_within = not is_traced(both) and all(map(same_limit, both, own))
+    return prior if is_within and not always else kind.of(prior, lower, upper)
 
 
 def _stacked(leaf: Any, batch: tuple[int, ...]) -> Any:

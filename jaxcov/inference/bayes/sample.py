@@ -26,7 +26,8 @@ from jaxcov.inference.bayes.modes import MOST_MODES, Mode, laplace_mixture, mode
 from jaxcov.inference.bayes.nuts import Schedule, finished, run_chains
 from jaxcov.inference.bayes.pilot import preconditioner, run_pilot
 from jaxcov.inference.bayes.posterior import Evidence, Posterior, at_medians
-from jaxcov.inference.bayes.priors import Priors, Restricted, is_improper
+from jaxcov.inference.bayes.priors import Priors, is_improper
+from jaxcov.inference.bayes.restricted import Restricted
 from jaxcov.inference.bayes.sampler import adjusted_model, joint_model
 from jaxcov.inference.bayes.target import Chart, Target
 from jaxcov.inference.mle.fit import check_concrete, in_best_precision, observe_some

@@ -57,13 +57,21 @@ class SubdiffusiveMatern(_Damped, Radial):
         return _log_density(w, -1.0, self.nu, 2 * self.nu)
 
     def prepare_correlation(self, size: int) -> Profile:
-        # Partial fractions give (2 nu + 1) M(nu) - 2 nu M(nu + 1), at the same damping.
-        nu = self.nu
-        rough, smooth = matern_profile(nu, size), matern_profile(nu + 1, size)
+        # Partial fractions give (2 nu + 1) M(nu) - 2 nu M(nu + 1), at the same damping. That
+        # cancels for large nu, where the recurrence of Bessel functions turns it into
+        # M(nu) - nu r^2 M(nu - 1) / (nu - 1).
+        nu, is_large = self.nu, self.nu > 2
+        order = jnp.where(is_large, nu - 1, nu + 1)
+        own, other = matern_profile(nu, size), matern_profile(order, size)
 
         def profile(square: Array) -> tuple[Array, Array]:
-            (a, a_drop), (b, b_drop) = rough(square), smooth(square * (nu / (nu + 1)))
-            return a + 2 * nu * (a - b), a_drop + 2 * nu * (a_drop - b_drop)
+            stretched = square * (nu / order)
+            (a, a_drop), (b, b_drop) = own(square), other(stretched)
+            dip = jnp.where(b > 0, stretched, 0) * b
+            return (
+                a + jnp.where(is_large, -dip, 2 * nu * (a - b)),
+                a_drop + jnp.where(is_large, dip, 2 * nu * (a_drop - b_drop)),
+            )
 
         return profile
 
@@ -198,6 +206,10 @@ class _PowerMatern(Spectral):
 
     def spectrum(self, w: Array) -> Array:
         return jnp.exp(-2 * self.beta * jnp.log(w) - self.alpha * jnp.log1p(w * w / self.bend))
+
+    @property
+    def _power_at_zero(self) -> Array:
+        return -2 * self.beta
 
     def series_at_zero(self) -> tuple[Array, Array]:
         return _taylor(self.beta, self.alpha + self.beta - self.dim / 2, self.bend, self.dim)

@@ -256,7 +256,12 @@ def power_spectrum(kernel: Entrywise, power: Array, lengthscale: Array, omega: A
 
     spectra = jax.vmap(transform)(jnp.arange(kernel.outputs * (kernel.outputs + 1) // 2))
     volume = jnp.prod(jnp.broadcast_to(lengthscale, (dim,)))
-    return volume * kernel._sills() * symmetric(spectra, kernel.outputs)
+    return volume * cross_spectra(kernel._sills(), symmetric(spectra, kernel.outputs))
+
+
+def cross_spectra(sills: Float[Array, "m m"], spectra: Array) -> Array:
+    """Their product, which is zero for uncorrelated outputs even where a spectrum is infinite."""
+    return sills * jnp.where((sills == 0) & jnp.isinf(spectra), 0, spectra)
 
 
 class Component(Combination):

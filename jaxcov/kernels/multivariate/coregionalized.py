@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import known
 from jaxcov.kernels.base import Kernel, Multiple, check_kernel
-from jaxcov.kernels.multivariate.base import VectorKernel
+from jaxcov.kernels.multivariate.base import VectorKernel, cross_spectra
 from jaxcov.kernels.multivariate.matrices import (
     Correlation,
     as_square,
@@ -47,6 +47,9 @@ class Coregionalized(VectorKernel, Multiple):
     def matrix(self) -> Float[Array, "m m"]:
         """The coregionalisation matrix."""
         return perturbed(self._coregionalisation(), self.perturbation)
+
+    def vector_spectrum(self, omega: Array) -> Array:
+        return cross_spectra(self.matrix, self.kernel.spectral_density(omega)[:, None, None])
 
     def _times(self, values: Array) -> Array:
         return values[..., None, None] * self.matrix
