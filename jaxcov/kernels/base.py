@@ -47,6 +47,8 @@ from jaxcov.kernels.power_laws import decay_exponent, smoothness_of_covariance
 from jaxcov.kernels.product_spectrum import product_spectrum
 from jaxcov.numerics.table import MANY
 from jaxcov.numerics.tiles import PairFunction, cross_matrix, hermitian_matrix
+from jaxcov.numerics.xla.buckets import padded_points, trimmed
+from jaxcov.numerics.xla.compilation import is_under_trace, quick_jit
 
 Method = TypeVar("Method", bound=Callable[..., PairFunction])
 
@@ -55,6 +57,9 @@ SPECTRA = ("spectral_density", "vector_spectrum", "log_vector_spectrum")
 # What a subclass that redefines the covariance still inherits: its domain and its kind of value.
 _KEPT = {"stationary", "complex_valued", "outputs", "children"}
 _KEPT |= {"default_dim", "check_points", "metric_coordinates"}
+
+# Trimming a larger matrix than this (128 MB) would cost much memory, to save little of its time.
+_MOST_PADDED_ENTRIES = 2**24
 
 # The checks of `check_once` that have passed, each with its class.
 passed_checks: set[tuple[Callable[..., None], type]] = set()
@@ -135,16 +140,24 @@ class Kernel(Parametrised):
     def __call__(self, X1: Any, X2: Any = None) -> Inexact[Array, "rows columns"]:
         """The Gram matrix of `X1`, or its cross-covariance with `X2`, site by site."""
         sets = cast_points(self, X=X1) if X2 is None else cast_points(self, X1=X1, X2=X2)
+        rows, columns = (len(points) * (self.outputs or 1) for points in (sets[0], sets[-1]))
         if not is_traced(sets):  # Solvers pass traced points, and have limits of their own.
-            rows, columns = (len(points) * (self.outputs or 1) for points in (sets[0], sets[-1]))
             advice = "evaluate it in parts, or give the kernel to a process with solver=Vecchia(X)"
             copies = 2 if self.complex_valued else 1
             require_memory("kernel(X)", (rows, columns), sets[0].dtype, copies, advice)
-        return _gram(self, *sets)
+        if rows * columns > _MOST_PADDED_ENTRIES or is_under_trace((self, sets)):
+            return _gram(self, *sets)
+        larger = (
+            padded_points(points, other)
+            for points, other in zip(sets, (columns, rows), strict=False)
+        )
+        return trimmed(_gram(self, *larger), (rows, columns))
 
     def diag(self, X: Any) -> Float[Array, " rows"]:
         """The diagonal of `self(X)`."""
-        return _diagonal(self, *cast_points(self, X=X))
+        (points,) = cast_points(self, X=X)
+        larger = points if is_under_trace((self, points)) else padded_points(points)
+        return trimmed(_diagonal(self, larger), (len(points) * (self.outputs or 1),))
 
     def covariance(self, lag: Any) -> Inexact[Array, "..."]:
         """`C(h) = k(x + h, x)` at signed lags or distances `(M,)`, or at vectors `(M, d)`."""
@@ -321,8 +334,9 @@ class Kernel(Parametrised):
     def _at_lags(self, method: str, lag: Any) -> Array:
         vectors = as_points("lag", lag)
         self.check_points(vectors)
-        result = _of_lags(self, method, vectors.astype(working_dtype(vectors)))
-        return result[0] if rank(lag) == 0 else result
+        larger = vectors if is_under_trace((self, vectors)) else padded_points(vectors)
+        result = _of_lags(self, method, larger.astype(working_dtype(vectors)))
+        return trimmed(result, (len(vectors),), result.shape[1:] if rank(lag) == 0 else None)
 
     def _at_frequencies(self, method: str, omega: Any, dim: int | None) -> Array:
         require(self, self.intrinsic, "A spectrum", "stationary", "call it on points")
@@ -676,13 +690,16 @@ def _prepared(kernel: Kernel, method: str, size: int, points: Array) -> PairFunc
     return getattr(with_dtype(kernel, points.dtype), method)(size, points.dtype)
 
 
-@jax.jit
-def _gram(kernel: Kernel, left: Array, right: Array | None = None) -> Array:
+def gram_of(kernel: Kernel, left: Array, right: Array | None = None) -> Array:
+    """`kernel(left, right)` at traced points, without the `jit` that slows tracing a gradient."""
     pairs = _prepared(kernel, "pairwise", len(left) * len(left if right is None else right), left)
     return hermitian_matrix(pairs, left) if right is None else cross_matrix(pairs, left, right)
 
 
-@jax.jit
+_gram = quick_jit(gram_of)
+
+
+@quick_jit
 def _diagonal(kernel: Kernel, points: Array) -> Array:
     distinct = points[:1] if kernel.stationary else points
     blocks = _prepared(kernel, "pairwise", len(distinct), points)(distinct, distinct).real
@@ -690,7 +707,7 @@ def _diagonal(kernel: Kernel, points: Array) -> Array:
     return jnp.broadcast_to(variances, (len(points), *variances.shape[1:])).ravel()
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(quick_jit, static_argnums=1)
 def _of_lags(kernel: Kernel, method: str, lag: Array) -> Array:
     return _prepared(kernel, method, len(lag), lag)(lag, jnp.zeros_like(lag[:1]))
 

@@ -11,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
+from jaxcov.numerics.xla.platform import by_platform
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def power_series(coefficients: tuple[float, ...], x: Array) -> Array:
@@ -20,8 +22,8 @@ def power_series(coefficients: tuple[float, ...], x: Array) -> Array:
     differentiation would trace.
     """
     total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
+    for coefficient in np.array(coefficients[-2::-1], total.dtype):
+        total = lax.add(lax.mul(total, x), coefficient)  # It is traced faster than `*` and `+`.
     return total
 
 
@@ -97,7 +99,7 @@ def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 @jax.jit
 def _float64_log(x: Array) -> Array:
     # An accelerator's own logarithm is fast, and a TPU's compiler refuses float64 bit casts.
-    return lax.platform_dependent(x, cpu=_log_from_bits, default=lax.log)
+    return by_platform(x, cpu=_log_from_bits, default=lax.log)
 
 
 def _log_from_bits(x: Array) -> Array:

@@ -73,7 +73,7 @@ def folded_inverse(
     start the work until that array has been computed.
     """
     size = len(factor)
-    width = max(math.ceil(size / _PANELS), _NARROWEST_PANEL)
+    width = math.ceil(size / min(max(size // _NARROWEST_PANEL, 1), _PANELS))
     starts, panels = range(0, size, width), []
     one = one_after(factor if after is None else after)
     for start in starts:

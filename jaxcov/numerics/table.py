@@ -25,7 +25,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
+from jaxcov.numerics.xla.compilation import shared
 from jaxcov.numerics.xla.fusion import stored
+from jaxcov.numerics.xla.platform import by_platform
 
 # With |u| + 4 the panels beside zero are 2 wide. Correlations are analytic within pi / 2 of the
 # real axis of u = log r^2, and there 24 nodes then reach rounding error.
@@ -53,6 +55,17 @@ class _Layout(NamedTuple):
     @property
     def limits(self) -> tuple[float, float]:
         return -_edge(self.below), _edge(self.above)
+
+
+class _Recipe(NamedTuple):
+    """All of a table but the values of its parameters. Equal recipes share a compilation."""
+
+    function: Callable[[PyTree, Array], Array]
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    layout: _Layout
+    dtype: np.dtype
+    tolerance: float | None
 
 
 class Table(eqx.Module):
@@ -86,30 +99,20 @@ def tabulate(
     """Tabulate `u -> function(parameters, u)`.
 
     Args:
-        function: Elementwise in a vector `u`. It must not close over traced values.
+        function: Elementwise in a vector `u`. It must not close over traced values. Tables of the
+            same function share their compiled code, so avoid making a new lambda for each.
         parameters: A pytree of a few floating-point numbers.
         dtype: The precision of the table.
         limits: The range of `u` to cover, widened to the next of the panel edges 0, 2, 4, 8, 12,
             20, 28, 44, 60, 92, 124, 188, 252, 380, 508, 764 and their negatives.
         tolerance: If given, panels whose estimated absolute error exceeds it hold NaN.
     """
-    layout = _layout(dtype, limits)
     leaves, structure = jax.tree.flatten(parameters)
-    shapes = [jnp.shape(leaf) for leaf in leaves]
-    scalars = tuple(entry for leaf in leaves for entry in jnp.asarray(leaf, dtype).ravel())
-
-    def coefficients(*scalars: Array) -> Array:
-        entries = iter(scalars)
-        leaves = [
-            jnp.stack([next(entries) for _ in range(math.prod(shape))]).reshape(shape)
-            for shape in shapes
-        ]
-        nodes = _nodes(layout)
-        values = function(jax.tree.unflatten(structure, leaves), jnp.asarray(nodes.ravel(), dtype))
-        return _coefficients(values.reshape(nodes.shape).astype(dtype), tolerance)
-
-    table, scalars, tangents, fallback = _build(coefficients, *scalars)
-    return Table(table, scalars, tangents, fallback, layout)
+    shapes, layout = tuple(map(jnp.shape, leaves)), _layout(dtype, limits)
+    recipe = _Recipe(function, structure, shapes, layout, np.dtype(dtype), tolerance)
+    arrays = (jnp.asarray(leaf, dtype) for leaf in leaves)
+    scalars = (entry for array in arrays for entry in (array.ravel() if array.ndim else [array]))
+    return Table(*_build(recipe, *scalars), layout)
 
 
 def evaluator(
@@ -191,31 +194,60 @@ def _coefficients(
     return stored((powers + jnp.where(is_constant_term, level, 0)).reshape(len(powers), -1))
 
 
+@functools.partial(shared, static_argnums=0)
+def _table(recipe: _Recipe, *scalars: Array) -> Float[Array, "terms panels"]:
+    entries, nodes = iter(scalars), _nodes(recipe.layout)
+    leaves = [
+        jnp.reshape(jnp.stack([next(entries) for _ in range(math.prod(shape))]), shape)
+        if shape
+        else next(entries)
+        for shape in recipe.shapes
+    ]
+    parameters = jax.tree.unflatten(recipe.structure, leaves)
+    values = recipe.function(parameters, jnp.asarray(nodes.ravel(), recipe.dtype))
+    # Without `stored`, XLA would compile the end of the function again for each use.
+    values = stored(values.astype(recipe.dtype))
+    return _coefficients(values.reshape(nodes.shape), recipe.tolerance)
+
+
+@functools.partial(shared, static_argnums=(0, 1))
+def _table_and_slopes(
+    recipe: _Recipe, moving: tuple[int, ...], *scalars: Array
+) -> tuple[Array, list[Array]]:
+    """The table, and its derivative in each of the `moving` parameters."""
+
+    def of_moving(*values: Array) -> Array:
+        replaced = dict(zip(moving, values, strict=True))
+        return _table(recipe, *(replaced.get(i, p) for i, p in enumerate(scalars)))
+
+    def along(*direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(of_moving, tuple(scalars[i] for i in moving), direction)
+
+    if len(moving) == 1:  # Batching would take as long to trace as the derivative itself.
+        table, slope = along(jnp.ones_like(scalars[moving[0]]))
+        return table, [slope]
+    units = zip(moving, np.eye(len(moving), dtype=recipe.dtype), strict=True)
+    directions = (jnp.ones_like(scalars[i]) * unit for i, unit in units)
+    table, slopes = jax.vmap(along, out_axes=(None, 0))(*directions)
+    return table, [stored(slope) for slope in slopes]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _build(coefficients: Callable[..., Array], *parameters: Array) -> tuple[Any, ...]:
+def _build(recipe: _Recipe, *parameters: Array) -> tuple[Any, ...]:
     # Only the JVP rule of `_look_up` reads the tangent tables, and if it gets a non-zero tangent
     # then `_build_jvp` has run in place of this function. So here they are only placeholders.
-    table = coefficients(*parameters)
+    table = _table(recipe, *parameters)
     # They are copies of the table, because vmap must batch them as it does the real ones.
     return table, lax.stop_gradient(parameters), (table,) * len(parameters), table
 
 
 @functools.partial(_build.defjvp, symbolic_zeros=True)
 def _build_jvp(
-    coefficients: Callable[..., Array], parameters: tuple[Array, ...], steps: tuple[Any, ...]
+    recipe: _Recipe, parameters: tuple[Array, ...], steps: tuple[Any, ...]
 ) -> tuple[Any, Any]:
-    moving = [i for i, step in enumerate(steps) if not isinstance(step, SymbolicZero)]
-
-    def of_moving(values: Array) -> tuple[Array, Array]:
-        replaced = dict(zip(moving, values, strict=True))
-        table = coefficients(*(replaced.get(i, p) for i, p in enumerate(parameters)))
-        return table, table
-
-    slopes, table = jax.jacfwd(of_moving, has_aux=True)(jnp.stack([parameters[i] for i in moving]))
-    tangents = tuple(
-        stored(slopes[..., moving.index(i)]) if i in moving else table
-        for i in range(len(parameters))
-    )
+    moving = tuple(i for i, step in enumerate(steps) if not isinstance(step, SymbolicZero))
+    table, slopes = _table_and_slopes(recipe, moving, *parameters)
+    tangents = tuple(slopes[moving.index(i)] if i in moving else table for i in range(len(steps)))
     # `_look_up` ignores this step at first order; a derivative of its rule needs it.
     table_step = sum(steps[i] * tangents[i] for i in moving)
     unused = zero_from_primal((tangents, table), symbolic_zeros=True)
@@ -241,7 +273,7 @@ def _locate(layout: _Layout, u: Array) -> tuple[Int[Array, "..."], Array]:
 def _panel(v: Array) -> tuple[Array, Array, Array]:
     """The index, the centre and the inverse width of the narrow panel at `v = |u| + 4`."""
     # A TPU's compiler refuses float64 bit casts.
-    return lax.platform_dependent(v, cpu=_panel_from_bits, default=_panel_by_rounding)
+    return by_platform(v, cpu=_panel_from_bits, default=_panel_by_rounding)
 
 
 def _panel_by_rounding(v: Array) -> tuple[Array, Array, Array]:
@@ -269,8 +301,12 @@ def _panel_from_bits(v: Array) -> tuple[Array, Array, Array]:
 def horner(coefficients: Float[Array, "terms panels"], index: Array, position: Array) -> Array:
     """Evaluate at each `position` the power series in column `index`."""
     # One gather per term fuses into a single loop; gathering whole columns is twice as slow.
-    terms = [row.at[index].get(mode="clip", wrap_negative_indices=False) for row in coefficients]
-    return functools.reduce(lambda total, term: total * position + term, reversed(terms))
+    # The operations of `lax` take a third as long to trace as indexing and arithmetic.
+    index, rule = index[..., None], lax.GatherDimensionNumbers((), (0,), (0,))
+    terms = [lax.gather(row, index, rule, (1,), mode="clip") for row in jnp.unstack(coefficients)]
+    return functools.reduce(
+        lambda total, term: lax.add(lax.mul(total, position), term), terms[::-1]
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -20,9 +20,11 @@ from jaxcov.core.parameters import HashableModule, named_parameters
 from jaxcov.kernels.structure import chosen_terms
 from jaxcov.numerics.linalg import matmul, whiten
 from jaxcov.numerics.sharding import as_mesh
-from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.numerics.xla.buckets import trimmed
+from jaxcov.numerics.xla.compilation import FEW_CALLS, is_under_trace, quick_jit
 from jaxcov.numerics.xla.placement import on_arguments_mesh
 from jaxcov.processes.inputs import Observations
+from jaxcov.processes.padding import padded, padded_targets
 from jaxcov.processes.specification import Regression, Specification, share_gaps
 from jaxcov.processes.targets import Request, Targets, as_targets
 from jaxcov.processes.trend import per_output
@@ -32,6 +34,7 @@ from jaxcov.solvers.types import Singularity, smallest_pivot
 
 # Besides the results, a joint prediction holds the prior's matrix and the part that data explain.
 _JOINT_COPIES = 2
+_MOST_PADDED_JOINTLY = 2048
 
 
 class State(NamedTuple):
@@ -60,7 +63,7 @@ class State(NamedTuple):
 
 
 @on_arguments_mesh
-@functools.partial(quick_jit, static_argnums=(2, 3))
+@functools.partial(quick_jit, static_argnums=(2, 3), calls=FEW_CALLS)
 def _condition(spec: Specification, values: Array, masked: bool, at_risk: bool) -> State:
     """Factorise, and estimate the trend. If `at_risk`, also see how near to singular it is."""
     spec = spec.cast(values.dtype)
@@ -131,7 +134,7 @@ def _universal(state: State, targets: Targets, kriged: Array) -> tuple[Array, Ar
 
 
 @on_arguments_mesh
-@functools.partial(quick_jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2, calls=FEW_CALLS)
 def _predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, Array]:
     """The means and variances, each `(replicates, rows)`."""
     targets = _by_row(state, targets)
@@ -150,7 +153,7 @@ def _predict(state: State, targets: Targets, mesh: Mesh | None) -> tuple[Array, 
 
 
 @on_arguments_mesh
-@quick_jit
+@functools.partial(quick_jit, calls=FEW_CALLS)
 def _predict_jointly(state: State, targets: Targets) -> tuple[Array, Array]:
     """The means `(replicates, rows)` and the covariance matrices `(replicates, rows, rows)`."""
     targets = _by_row(state, targets)
@@ -172,7 +175,7 @@ def _predict_jointly(state: State, targets: Targets) -> tuple[Array, Array]:
 
 
 @on_arguments_mesh
-@functools.partial(quick_jit, static_argnums=3)
+@functools.partial(quick_jit, static_argnums=3, calls=FEW_CALLS)
 def _sample(key: PRNGKeyArray, state: State, targets: Targets, draws: int) -> Array:
     """Joint draws, as `(draws, replicates, rows)`."""
     targets, covariance = _by_row(state, targets), state.spec.covariance
@@ -200,7 +203,7 @@ class _LeftOut(NamedTuple):
 
 
 @on_arguments_mesh
-@functools.partial(quick_jit, static_argnums=1)
+@functools.partial(quick_jit, static_argnums=1, calls=FEW_CALLS)
 def _leave_one_out(state: State, with_densities: bool) -> _LeftOut:
     # With the trend integrated out, the precision is inv(K) less its projection on the design.
     weights, diagonal = state.predictor.precision()
@@ -238,17 +241,20 @@ class Conditioned(HashableModule):
     _batch_shape: tuple[int, ...] = eqx.field(static=True)
     # Whether the data were traced, and may have gaps for which the one state is not enough.
     _may_split: bool = eqx.field(static=True)
+    # The specification of the states, if that has been padded to a common size.
+    _padded: Specification | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        renaming(_model="_spec")(self, {"_may_split": False} | state)
+        renaming(_model="_spec")(self, {"_may_split": False, "_padded": None} | state)
 
     def __init__(self, model: Specification, data: Observations) -> None:
-        self._spec = spec = model
+        spec, values, gaps, is_padded = padded(model, data.values, data.gaps)
+        self._spec, self._padded = model, spec if is_padded else None
         self._batch_shape = data.batch_shape
-        masked = data.gaps != "none" and honours_gaps(spec.solver, spec.covariance)
-        self._may_split = data.gaps == "unknown" and masked and len(data.values) > 1
+        masked = gaps != "none" and honours_gaps(spec.solver, spec.covariance)
+        self._may_split = gaps == "unknown" and masked and len(values) > 1
         # Replicates share a factorisation, unless they have gaps in different places.
-        groups = data.values[:, None] if data.gaps == "separate" else [data.values]
+        groups = values[:, None] if gaps == "separate" else [values]
         at_risk = _has_little_noise(spec, data.values.real.dtype)
         first = _condition(spec, groups[0], masked, at_risk)
         if len(groups) > 1:
@@ -315,6 +321,11 @@ class Conditioned(HashableModule):
             copies = _JOINT_COPIES + math.prod(self._batch_shape)
             require_memory("full_cov=True", (rows, rows), dtype, copies, advice)
         self._check_rounding()
+        sizes = (math.prod(self._batch_shape), math.prod(shape), math.prod(shape))
+        # A padded matrix of many new sites would take memory that was not allowed for above.
+        is_large = full_cov and math.prod(shape) > _MOST_PADDED_JOINTLY
+        if self._padded is not None and not (is_large or is_under_trace((self._padded, targets))):
+            targets = padded_targets(self._padded, targets)
 
         def at_targets(state: State) -> tuple[Array, Array]:
             arguments = self._prepared(state, targets, term), targets
@@ -330,8 +341,8 @@ class Conditioned(HashableModule):
         if failed:
             raise ValueError(self._diagnosis("singular or not positive definite"))
         return (
-            means.reshape(self._batch_shape + shape),
-            variances.reshape(self._batch_shape + spread_shape),
+            trimmed(means, sizes[:2], self._batch_shape + shape),
+            trimmed(variances, sizes[: variances.ndim], self._batch_shape + spread_shape),
         )
 
     def sample(
@@ -374,8 +385,7 @@ class Conditioned(HashableModule):
         """
         self._check_rounding()
         means, variances, _ = self._joined(lambda state: _leave_one_out(state, False))
-        shape = self._batch_shape + self._spec.event_shape
-        return means.reshape(shape), variances.reshape(shape)
+        return self._like_data(means), self._like_data(variances)
 
     @property
     def coefficients(self) -> Inexact[Array, "..."]:
@@ -451,6 +461,11 @@ class Conditioned(HashableModule):
             return jax.lax.cond(share_gaps(first.values), from_states, by_replicate)
         return by_replicate() if np.isnan(first.squared_norm).any() else from_states()
 
+    def _like_data(self, values: Inexact[Array, "r n"]) -> Array:
+        """A value for each row of the states, in the shape of the user's data."""
+        sizes = len(values), self._spec.covariance.size
+        return trimmed(values, sizes, self._batch_shape + self._spec.event_shape)
+
     def _to_coefficients(self) -> Array:
         matrix = self._spec.trend.to_coefficients(self._spec.sites.origin)
         matrix = jnp.asarray(matrix, self._states[0].squared_norm.dtype)
@@ -461,7 +476,7 @@ class Conditioned(HashableModule):
         return columns.T.reshape(*self._batch_shape, len(self._spec.trend.mixing), *each)
 
     def _prepared(self, state: State, targets: Targets, term: Any) -> State:
-        spec, predictor = self._spec, state.predictor
+        spec, predictor = self._padded or self._spec, state.predictor
         if term is not None:
             predictor = predictor.of_term(*chosen_terms(state.spec.kernel, term))
         predictor = predictor.prepared(targets.points, spec.solver, spec.covariance)
@@ -470,18 +485,14 @@ class Conditioned(HashableModule):
 
 def leave_one_out_log_density(conditioned: Conditioned) -> Float[Array, "..."]:
     """`log p(y_i | all other y)` for any elliptical process; NaN where nothing was observed."""
-    shape = conditioned._batch_shape + conditioned._spec.event_shape
     left_out = conditioned._joined(lambda state: _leave_one_out(state, True))
-    return left_out.log_densities.reshape(shape)
+    return conditioned._like_data(left_out.log_densities)
 
 
 def spec_and_data(conditioned: Conditioned) -> tuple[Specification, Array]:
     """What a process was conditioned from, with the data in their original shape."""
-    spec, values = (
-        conditioned._spec,
-        jnp.concatenate([state.values for state in conditioned._states]),
-    )
-    return spec, values.reshape(conditioned._batch_shape + spec.event_shape)
+    values = jnp.concatenate([state.values for state in conditioned._states])
+    return conditioned._spec, conditioned._like_data(values)
 
 
 def fitted_trend(conditioned: Conditioned) -> Array:

@@ -108,11 +108,11 @@ def build_spec(
     solver = default_solver(spec.covariance) if solver is None else solver
     if spec.solver_is_default and sites.grid:
         # A grid of any size can be sampled, so `observe` checks the solver's size limit instead.
-        return _on_device(_replace_solver(spec, solver), device)
-    return _on_device(with_solver(spec, solver), device)
+        return on_device(_replace_solver(spec, solver), device)
+    return on_device(with_solver(spec, solver), device)
 
 
-def _on_device(spec: Specification, device: Any) -> Specification:
+def on_device(spec: Specification, device: Any) -> Specification:
     """The specification, made to compute on `device` unless its solver has a mesh of its own."""
     if device is None or getattr(spec.solver, "mesh", None) is not None:
         return spec
@@ -186,7 +186,7 @@ def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification
         seen = ~np.isnan(flat).reshape(len(flat), -1, spec.kernel.outputs or 1).all(axis=(0, 2))
         spec = _replace_solver(spec, spec.solver.for_observed(np.asarray(seen)))
     data = Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
-    return _on_device(spec, device_of(y)), data
+    return on_device(spec, device_of(y)), data
 
 
 def _warn_of_real_data(name: str, kernel: Kernel) -> None:

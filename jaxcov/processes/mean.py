@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, Inexact, PyTree
 from jaxcov.core.inputs import AnyArray, as_finite
 from jaxcov.core.parameters import shown_as
 from jaxcov.kernels.function import PointFunction
+from jaxcov.numerics.xla.buckets import padded_points, trimmed
+from jaxcov.numerics.xla.compilation import is_under_trace
 
 
 class MeanFunction(PointFunction):
@@ -34,9 +36,10 @@ class MeanFunction(PointFunction):
 
     def checked(self, points: AnyArray, outputs: int | None, complex_valued: bool) -> AnyArray:
         """The values at points in the user's coordinates, refused unless they suit the process."""
+        larger = points if is_under_trace((self, points)) else padded_points(points)
         try:
             # A function without parameters may close over traced values, so it cannot be cached.
-            values = (_compiled if self.has_parameters else type(self).__call__)(self, points)
+            values = (_compiled if self.has_parameters else type(self).__call__)(self, larger)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 f"mean must be a function of one point of shape ({points.shape[1]},) that JAX can "
@@ -48,7 +51,7 @@ class MeanFunction(PointFunction):
                 f"mean must give {wanted} for one point of shape ({points.shape[1]},), but gave "
                 f"{values.shape[1]}."
             )
-        return as_finite("mean(X)", values, allow_complex=complex_valued)
+        return as_finite("mean(X)", trimmed(values, (len(points),)), allow_complex=complex_valued)
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)

@@ -21,10 +21,12 @@ from jaxcov.core.parameters import check_value, named_parameters
 from jaxcov.core.state import Stored
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.design import namespace
-from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.numerics.xla.buckets import trimmed
+from jaxcov.numerics.xla.compilation import FEW_CALLS, quick_jit
 from jaxcov.numerics.xla.placement import on_arguments_mesh
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.inputs import build_spec, observe
+from jaxcov.processes.padding import padded
 from jaxcov.processes.protocol import FiniteOrMissing, Repeated, SiteShapedMask
 from jaxcov.processes.specification import Specification
 from jaxcov.simulate.embedding import NotPositiveError
@@ -190,8 +192,8 @@ class Process(Distribution, Stored):
         if stack_shape(self._spec):
             return stack_log_prob(self._spec, value)
         spec, data = observe(self._spec, value)
-        result = _likelihood(spec.at_own_sites(), data.values, data.gaps, True)
-        return result.value.reshape(data.batch_shape)
+        spec, values, gaps, _ = padded(spec.at_own_sites(), data.values, data.gaps)
+        return trimmed(_likelihood(spec, values, gaps, True).value, (), data.batch_shape)
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Inexact[Array, "..."]:
         """Realisations with noise, round the known mean. A trend's coefficients count as zero."""
@@ -389,7 +391,7 @@ def _by_embedding(
     return field.reshape(draws, spec.covariance.size).T
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2, calls=FEW_CALLS)
 def _by_solver(key: PRNGKeyArray, spec: Specification, draws: int) -> Inexact[Array, "n draws"]:
     spec = spec.cast(spec.sites.points.dtype)
     return spec.solver.sample(key, spec.covariance, draws)

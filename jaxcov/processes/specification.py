@@ -26,6 +26,7 @@ from jaxcov.core.sites import Sites
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
+from jaxcov.numerics.xla.fusion import stored
 from jaxcov.numerics.xla.predicates import all_in_batch
 from jaxcov.processes.intrinsic import Anchored, has_no_level
 from jaxcov.processes.mean import MeanFunction
@@ -51,6 +52,22 @@ class Regression(NamedTuple):
         weights = linalg.solve(factor, terms.cross)
         explained = jnp.sum((terms.cross.conj() * weights).real, axis=0)
         return cls(factor, weights, terms.quadratic - explained)
+
+
+@jax.custom_jvp
+def _residual(terms: Terms) -> Float[Array, " r"]:
+    """`Regression.residual`, with a derivative that is quicker to compile than the solver's."""
+    return Regression.of(terms).residual
+
+
+@_residual.defjvp
+def _residual_jvp(primals: tuple[Terms], steps: tuple[Terms]) -> tuple[Array, Array]:
+    # The weights minimise the residual, so their own change has no effect at first order.
+    regression, (step,) = Regression.of(*primals), steps
+    change = matmul(step.information, regression.weights) - 2 * step.cross
+    return regression.residual, step.quadratic + jnp.sum(
+        (regression.weights.conj() * change).real, 0
+    )
 
 
 class Detrended(NamedTuple):
@@ -224,7 +241,8 @@ class Specification(Parametrised):
             design, residuals = (jnp.where(observed[:, None], x, 0) for x in (design, residuals))
         weights = matmul(design.T, residuals)
         if design.size:
-            weights = lax.stop_gradient(jnp.linalg.solve(matmul(design.T, design), weights))
+            factor = linalg.cholesky(lax.stop_gradient(matmul(design.T, design)))
+            weights = linalg.solve(factor, lax.stop_gradient(weights))
             residuals = residuals - matmul(design, weights)
         return Detrended(Data(design, residuals, observed), weights)
 
@@ -257,11 +275,10 @@ class Specification(Parametrised):
     def _likelihood(self, data: Data, restricted: bool) -> Likelihood:
         anchored = self.may_lack_level and not self.solver.takes_increments
         terms = self.solver.terms(self.anchored_covariance() if anchored else self.covariance, data)
-        regression = Regression.of(terms)
         count, log_determinant = terms.count, terms.log_determinant
         if restricted and data.design.size:
             basis_volume = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.trend.mixing))))
-            log_determinant += linalg.log_determinant(regression.factor)
+            log_determinant += linalg.log_determinant(jnp.linalg.cholesky(terms.information))
             log_determinant += 2 * (self.kernel.outputs or 1) * basis_volume
             count -= data.design.shape[1]
         elif anchored:
@@ -275,10 +292,11 @@ class Specification(Parametrised):
             count = jnp.where(spans, count - outputs, count)
         # Each part of a proper complex value has half its variance.
         parts = self.real_parts
-        squared_norm = parts * regression.residual
+        squared_norm = parts * (_residual(terms) if data.design.size else terms.quadratic)
         dimension = jnp.broadcast_to(parts * count, squared_norm.shape)
         value = self.log_generator(squared_norm, dimension)
         value -= parts * (log_determinant - count * math.log(parts)) / 2
         # A density may be infinite at the mean, but not because a determinant underflowed.
         usable = jnp.isfinite(log_determinant) & ~jnp.isnan(value) & self.is_valid()
-        return Likelihood(jnp.where(usable, value, -jnp.inf), squared_norm, dimension)
+        # Without `stored`, XLA would compile these checks again in every step of the gradient.
+        return Likelihood(jnp.where(usable, stored(value), -jnp.inf), squared_norm, dimension)

@@ -76,7 +76,10 @@ class Trend(eqx.Module):
 
     def constant_weights(self) -> Float[Array, " p"]:
         """The weights with which the basis comes closest to 1 at every site."""
-        return self.basis.mean(axis=0)
+        # The columns are not orthogonal once sites have been left out or repeated.
+        xp = namespace(self.basis)
+        products = xp.mean(self.basis[:, :, None] * self.basis[:, None, :], axis=0)
+        return xp.linalg.solve(products, self.basis.mean(axis=0))
 
     def spans_constant(self) -> Bool[Array, ""]:
         """Whether some combination of the columns is 1 at every site."""

@@ -73,6 +73,14 @@ class Solver(eqx.Module):
         """The solver, set up for concrete data that have a value at these sites only."""
         return self
 
+    def padded(self, covariance: Covariance) -> "Solver | None":
+        """The solver for its process with copies of the last site appended, or None if it has none.
+
+        Those are never `observed`. Eager calls add them so that problems of similar sizes share a
+        compilation. `covariance` is concrete and holds them, but its `grid` is the original one.
+        """
+        return None
+
     # What fitting asks of an approximation. An exact solver keeps these defaults.
 
     def pilot(self) -> "tuple[Solver, float] | None":

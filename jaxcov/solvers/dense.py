@@ -1,5 +1,6 @@
 """The exact solver for any kernel and any sites."""
 
+import contextlib
 import functools
 from typing import Any, ClassVar
 
@@ -11,8 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from jaxcov.core.memory import as_bytes, require_memory
+from jaxcov.kernels.base import gram_of
 from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
+from jaxcov.numerics.xla.batches import one_after
 from jaxcov.solvers.base import Solver
 from jaxcov.solvers.factorised import ExactPredictor, Factorisation, as_columns, dense_draws
 from jaxcov.solvers.types import Covariance, Data, Predictor, Singularity, Terms, masked, with_noise
@@ -48,13 +51,23 @@ class Dense(Solver):
         require_memory("The Dense solver", shape, dtype, _FACTOR_COPIES, advice, self.memory_limit)
         return self
 
+    def padded(self, covariance: Covariance) -> Solver | None:
+        with contextlib.suppress(ValueError):  # The padding may be more than the memory allows.
+            if type(self) is Dense:  # A subclass may not expect it.
+                return self.prepared(covariance)
+        return None
+
     def factorise(
         self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
     ) -> Factorisation:
         return _Cholesky(linalg.cholesky(covariance.matrix(observed)))
 
     def terms(self, covariance: Covariance, data: Data) -> Terms:
-        parts = covariance.kernel(covariance.points), covariance.noise_by_row, data.observed
+        parts = (
+            gram_of(covariance.kernel, covariance.points),
+            covariance.noise_by_row,
+            data.observed,
+        )
         return _terms(data.design.shape[1], *parts, data.columns)._replace(count=data.count)
 
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
@@ -119,7 +132,8 @@ def _terms_jvp(p: int, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> tupl
     if not isinstance(columns_step, SymbolicZero):
         shift = shift + columns_step
     if not isinstance(gram_step, SymbolicZero):
-        gram_step = masked(gram_step, observed)
+        # The division makes XLA store the cotangent, which it would compute anew for each use.
+        gram_step = masked(gram_step / one_after(weights).astype(gram.dtype), observed)
         trace = trace + jnp.sum((inverse.T * gram_step).real)
         shift = shift - matmul(gram_step, weights) / 2
     if not isinstance(noise_step, SymbolicZero):

@@ -134,7 +134,10 @@ class ExactPredictor(Predictor):
         kernel, sites = self.covariance.kernel, self.covariance.points
         pairs = kernel.pairwise(len(sites) * len(points), sites.dtype)
         means, explained = self._krige(lambda part: cross_matrix(pairs, sites, part), points)
-        return means, kernel.diag(points).reshape(explained.shape) - explained
+        # This shares the table, where `kernel.diag` would compile the kernel's formula again.
+        distinct = points[:1] if kernel.stationary else points
+        own = pairs(distinct, distinct).real
+        return means, (own[:, None] if own.ndim == 1 else own.diagonal(0, 1, 2)) - explained
 
     def _at_blocks(
         self, points: Float[Array, "m k d"], weights: Float[Array, "m k"]

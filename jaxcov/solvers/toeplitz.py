@@ -1,12 +1,13 @@
 """The exact solver for evenly sampled series."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
+from jaxcov.core.inputs import AnyArray
 from jaxcov.numerics.levinson import ToeplitzMatrix
 from jaxcov.solvers.base import Covariance, Solver
 from jaxcov.solvers.factorised import Factorisation, as_columns
@@ -57,15 +58,35 @@ class Toeplitz(Solver):
                 f"limit of {self.max_size:,}; use solver=Whittle() or Vecchia(X), or raise the "
                 "limit with Toeplitz(max_size=...)."
             )
-        dtype = covariance.points.dtype
-        lags = covariance.grid.spacing[0] * jnp.arange(covariance.size, dtype=dtype)
-        column = covariance.kernel.covariance(lags).at[0].add(covariance.noise[0, 0])
-        return _Factorisation(column)
+        return _Factorisation(_column(covariance, covariance.grid.spacing[0]))
+
+    def padded(self, covariance: Covariance) -> Solver | None:
+        # A subclass would lose its own methods.
+        if type(self) is not Toeplitz or covariance.grid is None or covariance.size > self.max_size:
+            return None
+        return PaddedToeplitz(np.asarray(covariance.grid.spacing[0]))
+
+
+class PaddedToeplitz(Solver):
+    """`Toeplitz` for a series that is `observed` up to some point. Its grid is not compiled in."""
+
+    spacing: Float[AnyArray, ""]
+
+    def factorise(
+        self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
+    ) -> Factorisation:
+        size = None if observed is None else jnp.sum(observed).astype(covariance.points.dtype)
+        return _Factorisation(_column(covariance, self.spacing), size)
+
+
+def _column(covariance: Covariance, spacing: Any) -> Array:
+    lags = spacing * jnp.arange(covariance.size, dtype=covariance.points.dtype)
+    return covariance.kernel.covariance(lags).at[0].add(covariance.noise[0, 0])
 
 
 class _Factorisation(ToeplitzMatrix, Factorisation):
-    def __init__(self, column: Array) -> None:
-        super().__init__(column)
+    def __init__(self, column: Array, size: Array | None = None) -> None:
+        super().__init__(column, size)
 
     def solve(self, columns: Array) -> Array:
         return super().solve(as_columns(columns, len(self.column))).reshape(np.shape(columns))

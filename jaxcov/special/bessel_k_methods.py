@@ -15,6 +15,7 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from jaxcov.numerics.elementary import chebyshev_to_powers, exprel, fast_log, power_series
+from jaxcov.numerics.xla.fusion import stored
 from jaxcov.special.gamma import log_gamma_odd_part
 
 # Up to `series_limit` the first omitted term is below 1e-16 of the sum, for every order.
@@ -33,7 +34,7 @@ _SHIFT = 4.0
 
 def series_limit(nu: Array) -> Array:
     """The largest `log q` for which the series is used. There `1 - rho` is at least 0.1."""
-    return fast_log(1 + nu / 8)
+    return (fast_log if nu.ndim else jnp.log)(1 + nu / 8)
 
 
 class Series(NamedTuple):
@@ -60,14 +61,21 @@ def ascending_series(nu: Array, log_q: Array, unroll: bool = False) -> Series:
     mu, lowest, q = nu - n, n == 0, jnp.exp(log_q)
     # A negative mu could overflow q**mu, but only after q, which multiplies it, has underflowed.
     floor = -1.5 * math.log(jnp.finfo(q.dtype).max)
-    exponent = jnp.where(lowest, log_q, jnp.maximum(log_q, floor)) + log_gamma_odd_part(mu)
-    head = -exponent * exprel(mu * exponent)
+    # XLA would compile these polynomials again for each use, unless they are stored.
+    keep = (lambda x: x) if unroll else stored
+    exponent = jnp.where(lowest, log_q, jnp.maximum(log_q, floor)) + keep(log_gamma_odd_part(mu))
+    head = keep(-exponent * exprel(mu * exponent))
+
+    # The terms are affine in `head`. So with one order it is enough to follow those for a `head`
+    # of 0 and 1 at q = 1, which is less work than following them for every argument.
+    is_shared = nu.ndim == 0
+    own_head, own_q = (np.arange(2, dtype=q.dtype), 1) if is_shared else (head, q)
 
     def add_term(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
         # `term` is the whole coefficient of q**k, times q**(k - 1). `fractional` is mu times its
         # part in q**mu. `gap` is the finite sum of the two poles in the first pair, at k = n.
-        term, fractional, gap, tail = carry
-        first_pair, power = k == n, jnp.where(k == 1, 1, q)
+        term, fractional, gap, tail, *factor = carry
+        first_pair, power = k == n, jnp.where(k == 1, 1, own_q)
         j = jnp.where(first_pair, 1, k - n)
         inverse = 1 / (j * (k + mu))
         gap = (k * gap + 1) * (j * inverse)
@@ -75,16 +83,20 @@ def ascending_series(nu: Array, log_q: Array, unroll: bool = False) -> Series:
         scaled = scaled * (1 / (k * jnp.where(first_pair, -1, k - nu)))
         term = jnp.where(first_pair, scaled * gap, scaled)
         fractional = jnp.where(first_pair, scaled * (mu * gap - 1), fractional * power * inverse)
-        return (term, fractional, gap, tail + term), None
+        if not is_shared:
+            return (term, fractional, gap, tail + term), None
+        tail += factor[0] * (term[0] + (term[1] - term[0]) * head)
+        return (term, fractional, gap, tail, factor[0] * q), None
 
     start: tuple[Array, ...] = (
-        jnp.where(lowest, head, 1),
-        jnp.where(lowest, mu * head - 1, 0),
-        head,
+        jnp.where(lowest, own_head, 1),
+        jnp.where(lowest, mu * own_head - 1, 0),
+        own_head + 0 * mu,
         jnp.zeros_like(head),
+        *[jnp.ones_like(head)] * is_shared,
     )
     powers = jnp.arange(1, _SERIES_TERMS + 1, dtype=q.dtype)
-    (*_, tail), _ = jax.lax.scan(add_term, start, powers, unroll=unroll)
+    (_, _, _, tail, *_), _ = jax.lax.scan(add_term, start, powers, unroll=unroll)
     return Series(lowest, head, tail, mu * exponent)
 
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.elementwise import pointwise_derivatives
+from jaxcov.numerics.xla.fusion import stored
 from jaxcov.special.bessel_k_methods import ascending_series, peak_integral, series_limit
 from jaxcov.special.gamma import LOG_SQRT_TWO_PI, stirling_remainder
 
@@ -16,11 +16,12 @@ def matern_logit(nu: Array, u: Array) -> Array:
     It is nearly linear in `u` at short distances, and tends to `sqrt(2 nu) r` at long ones.
     """
     log_q = u + jnp.log(nu / 2)
-    near = log_q <= series_limit(nu)
+    limit = series_limit(nu)
+    near = log_q <= limit
     return jnp.where(
         near,
         _logit_by_series(nu, jnp.where(near, log_q, -1)),
-        _logit_by_quadrature(nu, jnp.where(near, series_limit(nu), log_q)),
+        _logit_by_quadrature(nu, jnp.where(near, limit, log_q)),
     )
 
 
@@ -37,7 +38,7 @@ def _logit_by_series(nu: Array, log_q: Array) -> Array:
     leading = jnp.where(lowest, log_cusp, log_q)
     complement = jnp.where(lowest, 1 - nu * jnp.exp(log_q - leading) * tail, -tail)
     correlation = jnp.where(lowest, nu, 1) * (jnp.where(lowest, head, 1) + jnp.exp(log_q) * tail)
-    return leading + fast_log(complement / correlation)
+    return leading + jnp.log(complement / correlation)
 
 
 def _logit_by_quadrature(nu: Array, log_q: Array) -> Array:
@@ -48,7 +49,7 @@ def _logit_by_quadrature(nu: Array, log_q: Array) -> Array:
     log_correlation = (
         nu * jnp.log1p(excess / (2 * nu))
         - excess
-        + fast_log(jnp.sqrt(nu) * peak_integral(nu, p))
-        - (LOG_SQRT_TWO_PI + stirling_remainder(nu))
+        + jnp.log(jnp.sqrt(nu) * peak_integral(nu, p))
+        - stored(LOG_SQRT_TWO_PI + stirling_remainder(nu))
     )
-    return fast_log(1 - jnp.exp(log_correlation)) - log_correlation
+    return jnp.log(1 - jnp.exp(log_correlation)) - log_correlation

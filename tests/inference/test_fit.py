@@ -153,15 +153,15 @@ def test_print_pickle_and_progress(fit, capsys):
 
 
 def test_an_interrupt_ends_the_fit_at_the_next_evaluation(monkeypatch):
-    calls, evaluate = [], search.evaluate
+    calls, unpack = [], search.unpack
 
     def interrupted(*arguments):
         calls.append(None)
         if len(calls) == 8:
             signal.raise_signal(signal.SIGINT)
-        return evaluate(*arguments)
+        return unpack(*arguments)
 
-    monkeypatch.setattr(search, "evaluate", interrupted)
+    monkeypatch.setattr(search, "unpack", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         jc.fit(process(), Y)

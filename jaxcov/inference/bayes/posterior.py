@@ -200,7 +200,8 @@ class Posterior(Stored):
         """
         conditioned = (gp.condition(self.y) for gp in self.models(num_draws))
         return _mixture(
-            _Component(*c.leave_one_out(), -leave_one_out_log_density(c)) for c in conditioned
+            _Component(*c.leave_one_out(), -np.asarray(leave_one_out_log_density(c)))
+            for c in conditioned
         )
 
     def to_arviz(self, log_likelihood: bool = True) -> Any:
@@ -322,4 +323,4 @@ def _mixture(components: Iterable[_Component], full_cov: bool = False) -> tuple[
     with np.errstate(invalid="ignore"):  # NaN marks a gap.
         on_host = (jax.tree.map(np.asarray, component) for component in components)
         mixture = functools.reduce(lambda one, other: one.merged(other, full_cov), on_host)
-    return jnp.asarray(mixture.mean), jnp.asarray(mixture.variance)
+    return jax.device_put((mixture.mean, mixture.variance))

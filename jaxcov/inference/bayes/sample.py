@@ -34,6 +34,7 @@ from jaxcov.inference.mle.fit import check_concrete, in_best_precision, observe_
 from jaxcov.inference.mle.starts import Starts
 from jaxcov.inference.report import progress_bar
 from jaxcov.inference.unconstrained import parameters_of
+from jaxcov.numerics.xla.threads import blas_threads_for
 from jaxcov.processes.process import Process, spec_of, with_spec
 
 # However few draws are kept, this many effective ones are made, so that Pareto k means something.
@@ -130,7 +131,8 @@ def sample_posterior(
     if len(modes) == MOST_MODES:
         notes.append(_MANY_MODES)
     sampler = _by_nuts if method == "nuts" else _by_importance
-    posterior = sampler(rng, _Problem(gp, y, named, target, modes, notes), schedule, progress)
+    with blas_threads_for(spec.covariance.size):
+        posterior = sampler(rng, _Problem(gp, y, named, target, modes, notes), schedule, progress)
     for message in posterior.warnings:
         warnings.warn(message, stacklevel=2)
     return posterior

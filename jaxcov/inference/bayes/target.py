@@ -24,7 +24,8 @@ from jaxcov.core.transforms import flatten, unflatten
 from jaxcov.inference.bayes.priors import Priors, is_unbounded
 from jaxcov.inference.mle.problem import Objective, evaluate
 from jaxcov.inference.optimise.minimise import Evaluation
-from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.numerics.xla.compilation import as_jax_arrays, quick_jit
+from jaxcov.processes.padding import padded
 from jaxcov.processes.specification import Specification
 
 # Positions are evaluated in batches of this size, so that any number of them share a compilation.
@@ -111,11 +112,12 @@ class Target(eqx.Module):
     @classmethod
     def of(cls, spec: Specification, values: np.ndarray, gaps: str, chart: Chart) -> "Target":
         """The target for flattened replicates, with its arrays moved to the device once."""
+        spec, values, gaps, _ = padded(spec.at_own_sites(), values, gaps)  # type: ignore[assignment]
         parameters = named_parameters(spec)
         shapes = tuple((name, np.shape(parameters[name].value)) for name in chart.priors.names)
         # Without a trend this is the objective of `fit`, whose trace and compilation it shares.
         objective = Objective(shapes, gaps, spec.trend.basis.size > 0)
-        return cls(*jax.tree.map(jnp.asarray, (spec, values, chart)), None, objective)  # type: ignore[call-arg]
+        return cls(*as_jax_arrays((spec, values, chart)), None, objective)  # type: ignore[call-arg]
 
     @property
     def size(self) -> int:

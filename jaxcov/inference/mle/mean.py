@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import Parameter, with_parameters
 from jaxcov.core.transforms import flatten, limits_of, unflatten
+from jaxcov.numerics.xla.buckets import padded_points
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.mean import MeanFunction
 from jaxcov.processes.specification import Specification
@@ -44,11 +45,11 @@ def fit_mean(
     given = given if sum(map(np.size, given.values())) <= _MOST_PARAMETERS else {}
     shapes, start = {name: np.shape(x) for name, x in given.items()}, flatten(given, given)
     points = np.asarray(spec.sites.points, float) + np.asarray(spec.sites.origin, float)
-    data = values.reshape(len(values), len(points), -1)
+    data, larger = values.reshape(len(values), len(points), -1), padded_points(points)
 
     def evaluated(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = _mean_and_slopes(tuple(shapes.items()), spec.mean_function, points, flat)
-        mean, slopes = map(np.asarray, found)
+        found = _mean_and_slopes(tuple(shapes.items()), spec.mean_function, larger, flat)
+        mean, slopes = (np.asarray(x)[: len(points)] for x in found)
         return mean, np.broadcast_to(slopes, (*data.shape[1:], len(flat)))
 
     if not given:

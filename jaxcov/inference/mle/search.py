@@ -8,8 +8,6 @@ can adapt itself to the fitted covariance adds a last stage.
 from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcov.core.transforms import flatten, unflatten
@@ -19,7 +17,9 @@ from jaxcov.inference.mle.surrogates import pilot_of
 from jaxcov.inference.optimise.lbfgs import drive
 from jaxcov.inference.optimise.minimise import Evaluation, Minima, Plan, run
 from jaxcov.inference.optimise.optimum import Settings
+from jaxcov.numerics.xla.threads import blas_threads_for
 from jaxcov.processes.inputs import with_solver
+from jaxcov.processes.padding import padded
 from jaxcov.processes.specification import Specification
 
 
@@ -99,9 +99,13 @@ def solve(
     """Go through the stages. `adjust` sees every evaluation, and may add a term to it."""
 
     def carry_out(stage: Stage) -> Minima:
-        # Moved to the device once. Arrays that a solver has already placed stay where they are.
-        arguments = problem.objective, *jax.tree.map(jnp.asarray, (stage.spec, stage.values))
-        return run(stage.plan, lambda flat: adjust(stage, flat, unpack(evaluate(*arguments, flat))))
+        spec, data, gaps, _ = padded(
+            stage.spec.at_own_sites(), stage.values, problem.objective.gaps
+        )
+        objective = problem.objective._replace(gaps=gaps)
+        at = evaluate.of_last(objective, spec, data, np.zeros(problem.size))
+        with blas_threads_for(spec.covariance.size):
+            return run(stage.plan, lambda flat: adjust(stage, flat, unpack(at(flat))))
 
     return drive(stages(problem, values, guesses), carry_out)
 

@@ -7,9 +7,10 @@ Ctrl-C works between evaluations, and many searches can share each vectorised ca
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 import optax
+
+from jaxcov.numerics.xla.compilation import unoptimised_jit
 
 Result = TypeVar("Result")
 
@@ -115,5 +116,5 @@ def line_search(start: Point, direction: np.ndarray, noise: float) -> Search[tup
     return low, best
 
 
-_initial: Any = jax.jit(_LBFGS.init)
-_update: Any = jax.jit(_LBFGS.update)
+_initial: Any = unoptimised_jit(_LBFGS.init)
+_update: Any = unoptimised_jit(_LBFGS.update)

@@ -6,6 +6,7 @@ traces one. Both must give the same results on any device.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -28,6 +29,13 @@ def on_cpu() -> bool:
     """Whether to trace for a CPU: by `targeting`, or else by JAX's default device."""
     device = _target.value or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return getattr(device, "platform", device) == "cpu"
+
+
+def by_platform(argument: Any, cpu: Callable[[Any], Any], default: Callable[[Any], Any]) -> Any:
+    """`lax.platform_dependent`, which traces only one branch while `targeting` a CPU."""
+    if _target.value == "cpu":
+        return cpu(argument)
+    return jax.lax.platform_dependent(argument, cpu=cpu, default=default)
 
 
 def block_size(count: int, cpu_size: int) -> int:
