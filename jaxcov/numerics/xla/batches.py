@@ -33,9 +33,10 @@ def in_small_batches(function: Callable[..., Array], cost: int, *matrices: Array
     # The size must divide the batch, since a remainder would be a second, concurrent call.
     most = max((_SHARED_FROM - 1) // cost, 1)
     size = next(size for size in range(most, 0, -1) if count % size == 0)
-    parts = [matrix.reshape(-1, size, *matrix.shape[-2:]) for matrix in matrices]
-    results = lax.map(lambda part: function(*part), parts)
-    return results.reshape(*batch, *results.shape[2:])
+    # LAPACK's matrices are column-major, so their transposes pass through the loop without a copy.
+    parts = [matrix.mT.reshape(-1, size, *matrix.mT.shape[-2:]) for matrix in matrices]
+    results = lax.map(lambda part: function(*(matrix.mT for matrix in part)).mT, parts)
+    return results.reshape(*batch, *results.shape[2:]).mT
 
 
 def devices_share_threads() -> bool:
