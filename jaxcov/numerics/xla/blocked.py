@@ -48,7 +48,7 @@ def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) ->
         return unfused(number, function(unfused(number, rows)))
 
     results = lax.map(recomputed(block), (jnp.arange(blocks), jax.tree.map(split, rows)))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], results)
 
 
 def map_elements(function: Callable[..., Array], *arrays: Float[Array, " n"]) -> Float[Array, " n"]:

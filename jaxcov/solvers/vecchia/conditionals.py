@@ -13,10 +13,9 @@ import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact
 
 from jaxcov.numerics.linalg import cholesky, matmul, solve_adjoint, whiten
-from jaxcov.numerics.xla.placement import varying_like
 from jaxcov.solvers.vecchia.matrices import Matrices, take
 
 SOLUTIONS = "vecchia_solutions"
@@ -49,11 +48,11 @@ def _innovations_jvp(
     filters, log_determinant = solutions[..., :outputs].conj().mT, _log_determinant(outputs, factor)
     errors_step, trace = jnp.zeros_like(errors), jnp.zeros_like(log_determinant)
     if not isinstance(columns_step, SymbolicZero):
-        errors_step += _small_product(filters, columns_step)
+        errors_step += small_product(filters, columns_step)
     if not isinstance(matrix_step, SymbolicZero):
-        moved = _small_product(_times_packed(filters, matrix_step), solutions)
+        moved = small_product(_times_packed(filters, matrix_step), solutions)
         low = jnp.tri(outputs, dtype=trace.dtype) - jnp.eye(outputs, dtype=trace.dtype) / 2
-        errors_step -= moved[..., outputs:] + _small_product(low * moved[..., :outputs], errors)
+        errors_step -= moved[..., outputs:] + small_product(low * moved[..., :outputs], errors)
         trace = sum((moved[:, i, i].real for i in range(outputs)), trace)
     return (errors, log_determinant), (errors_step, trace)
 
@@ -87,35 +86,6 @@ def regression(outputs: int, matrix: Inexact[Array, "b ko ko"]) -> Conditional:
     return Conditional(solve_adjoint(factor, loadings).conj().mT, loadings, root, pivot)
 
 
-def substitute(
-    weights: Inexact[Array, "n o mo"], parents: Int[Array, "n m"], sources: Inexact[Array, "n o c"]
-) -> Inexact[Array, "n o c"]:
-    """Solve `x[i] = sources[i] + weights[i] @ x[parents[i]]`, where parents come first."""
-    if parents.size == 0:
-        return sources
-    sources = varying_like(sources.astype(jnp.result_type(weights, sources)), weights)
-    parents, rows = jnp.maximum(parents, 0), jnp.arange(len(parents))
-
-    def operator(x: Array) -> Array:
-        return x - _small_product(weights, take(x, parents).reshape(len(x), -1, x.shape[2]))
-
-    def forward_step(x: Array, row: Array) -> tuple[Array, None]:
-        inherited = matmul(weights[row], take(x, parents[row]).reshape(-1, x.shape[2]))
-        return x.at[row].add(inherited), None
-
-    def transposed_step(x: Array, row: Array) -> tuple[Array, None]:
-        updates = matmul(weights[row].T, x[row]).reshape(-1, *x.shape[1:])
-        return x.at[parents[row]].add(updates), None
-
-    def sweep(step: Callable, reverse: bool) -> Callable:
-        return lambda _, x: lax.scan(step, x, rows, reverse=reverse)[0]
-
-    # Differentiating the loop itself would copy all of `x` at every step.
-    return lax.custom_linear_solve(
-        operator, sources, sweep(forward_step, False), sweep(transposed_step, True)
-    )
-
-
 def _log_determinant(outputs: int, factor: Array) -> Array:
     return 2 * sum(jnp.log(factor[:, -i, -i].real) for i in range(1, outputs + 1))  # type: ignore[return-value]
 
@@ -127,8 +97,8 @@ def _last_columns(outputs: int, like: Array) -> Array:
     return jnp.broadcast_to(columns, (batch, rows, outputs))
 
 
-def _small_product(left: Array, right: Array) -> Array:
-    # A sum of products fuses with what feeds it, where a batch of tiny `matmul`s would not.
+def small_product(left: Array, right: Array) -> Array:
+    """A batch of tiny matrix products, which unlike `matmul` fuses with what feeds it."""
     return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
 
 
@@ -137,7 +107,7 @@ def _times_packed(rows: Inexact[Array, "b o ko"], packed: Array) -> Inexact[Arra
     batch, outputs, width = rows.shape
     later, earlier = np.tril_indices(width // outputs)
     by_site = jnp.moveaxis(rows.reshape(batch, outputs, -1, outputs), 2, 0)
-    times: Callable = _small_product
+    times: Callable = small_product
     if packed.ndim == 2:
         by_site, times = by_site[..., 0, 0], jnp.multiply
     # Both triangles are summed below, so each takes half of the diagonal.

@@ -101,55 +101,68 @@ def _blocks(points: np.ndarray, order: np.ndarray, neighbours: np.ndarray) -> Bl
     """Pack sets of positions in the order. `points` are in that order."""
     width = padded_width(neighbours.shape[1] + 1)
     count = math.ceil(len(points) / rows_per_block(width))
-    rows = math.ceil(len(points) / count)
-    sets, sites = np.zeros((count, rows, width), np.uint16), []
+    rows, clusters = math.ceil(len(points) / count), _clusters(points, count)
+    sets = np.zeros((count, rows, width), np.uint16)
     # Each padding slot of a set gets a distinct index, so that its row is that of the identity.
-    empty = np.arange(-width, 0)
-    for block, own in zip(sets, _clusters(points, count), strict=True):
-        positions = np.full(block.shape, NO_SITE)
+    empty = np.arange(-width, 0, dtype=np.int32)
+
+    def fill(block: int) -> np.ndarray:
+        own, positions = clusters[block], np.full((rows, width), NO_SITE, np.int32)
         members = np.sort(np.column_stack([neighbours[own], own]), axis=1)
         positions[: len(own), -members.shape[1] :] = members
-        distinct, block[:] = np.unique(
+        distinct, sets[block] = np.unique(
             np.where(positions < 0, empty, positions), return_inverse=True
         )
-        sites.append(np.where(distinct < 0, NO_SITE, order[np.maximum(distinct, 0)]))
-    padded = _padded(sites, NO_SITE)
-    shared = padded.shape[1] ** 2 / 2 <= _SPARSEST_TRIANGLE * rows * width**2
-    pairs = _distinct_pairs(sets, padded.shape[1]) if shared else None
-    return Blocks(padded, sets, pairs, np.ones(count, bool))  # type: ignore[arg-type]
+        return np.where(distinct < 0, NO_SITE, order[np.maximum(distinct, 0)])
+
+    distinct = search.threaded(fill, range(count))
+    sites = np.full((count, _rounded_up(max(map(len, distinct)))), NO_SITE, np.int32)
+    for target, own in zip(sites, distinct, strict=True):
+        target[: len(own)] = own
+    shared = sites.shape[1] ** 2 / 2 <= _SPARSEST_TRIANGLE * rows * width**2
+    pairs = _distinct_pairs(sets, sites.shape[1]) if shared else None
+    return Blocks(sites, sets, pairs, np.ones(count, bool))  # type: ignore[arg-type]
 
 
 def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
     """`count` compact groups of equal size, by halving along the widest axis."""
     edges = np.arange(count + 1) * len(points) // count
-    members, spans = np.arange(len(points)), [(0, count)]
+    members, axes, spans = np.arange(len(points), dtype=np.int32), points.T.copy(), [(0, count)]
     for first, last in spans:
         if last - first > 1:
-            middle, own = (first + last) // 2, members[edges[first] : edges[last]]
-            axes = np.ascontiguousarray(points[own].T)
-            widest = axes[np.argmax(np.ptp(axes, axis=1))]
-            own[:] = own[np.argpartition(widest, edges[middle] - edges[first])]
+            middle, span = (first + last) // 2, slice(edges[first], edges[last])
+            widest = axes[np.argmax(np.ptp(axes[:, span], axis=1)), span]
+            halves = np.argpartition(widest, edges[middle] - edges[first])
+            members[span], axes[:, span] = members[span][halves], axes[:, span].take(halves, axis=1)
             spans += [(first, middle), (middle, last)]
     return np.split(members, edges[1:-1])
 
 
 def _distinct_pairs(sets: np.ndarray, size: int) -> np.ndarray:
     later, earlier = np.tril_indices(sets.shape[2])
-    pairs = []
-    for block in sets:
-        members, used = block.T.astype(np.intp, "C"), np.zeros(size * size, bool)
-        used[(members * size)[later] + members[earlier]] = True
-        pairs.append(np.array(np.divmod(np.flatnonzero(used), size), np.uint16))
-    return _padded(pairs, np.array([[0], [1]]))
+    triangle = np.array(np.tril_indices(size), np.uint16)
+
+    def marked(block: np.ndarray) -> tuple[np.ndarray, int]:
+        members, used = block.T.astype(np.intp, "C"), np.zeros(triangle.shape[1], bool)
+        entries = (members * (members + 1) >> 1).take(later, axis=0)
+        entries += members.take(earlier, axis=0)
+        used[entries.ravel()] = True
+        # As bits they take a fifth of the memory of a list, until the longest list is known.
+        return np.packbits(used), int(np.count_nonzero(used))
+
+    marks, counts = zip(*search.threaded(marked, sets), strict=True)
+    pairs = np.empty((len(sets), 2, _rounded_up(max(counts))), np.uint16)
+
+    def write(block: int) -> None:
+        used = np.flatnonzero(np.unpackbits(marks[block]).view(bool))
+        pairs[block, :, : len(used)] = triangle.take(used, axis=1)
+        pairs[block, :, len(used) :] = [[0], [1]]
+
+    search.threaded(write, range(len(sets)))
+    return pairs
 
 
-def _padded(rows: list[np.ndarray], filler: int | np.ndarray) -> np.ndarray:
-    """Stack arrays whose last axes differ in length."""
-    longest = max(row.shape[-1] for row in rows)
-    # Rounding up to four binary digits lets similar data sets share a compilation.
-    step = 2 ** max(longest.bit_length() - 4, 0)
-    shape = (len(rows), *rows[0].shape[:-1], math.ceil(longest / step) * step)
-    stacked = np.full(shape, filler, rows[0].dtype)
-    for target, row in zip(stacked, rows, strict=True):
-        target[..., : row.shape[-1]] = row
-    return stacked
+def _rounded_up(length: int) -> int:
+    """To four binary digits, which lets similar data sets share a compilation."""
+    step = 2 ** max(length.bit_length() - 4, 0)
+    return math.ceil(length / step) * step

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray, PyTree
 
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.structure import unwrapped
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
+from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.numerics.xla.placement import varying_like
+from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.solvers.base import Covariance, Data, Terms, white_noise
 from jaxcov.solvers.vecchia import conditionals
 from jaxcov.solvers.vecchia.layout import Blocks, Layout
@@ -26,6 +28,7 @@ from jaxcov.solvers.vecchia.matrices import (
     take,
 )
 from jaxcov.solvers.vecchia.search import NO_SITE
+from jaxcov.solvers.vecchia.substitution import substitute
 
 # Keeping one solution for each column saves the gradient a second factorisation, up to this many
 # numbers (1 GB): enough for a million sites with 30 neighbours and a constant trend.
@@ -73,7 +76,9 @@ def precision(
 
     parts = _map_sets(of_block, blocks, mesh, covariance, data.observed, data.columns)
     empty = varying_like(jnp.zeros((sites, outputs, parts.shape[-1]), parts.dtype), parts)
-    total = lax.scan(add, empty, (_members(blocks), parts))[0].reshape(covariance.size, -1)
+    updates = _members(blocks), parts
+    total, _ = lax.scan(add, empty, updates) if on_cpu() else add(empty, updates)
+    total = total.reshape(covariance.size, -1)
     return total[:, :-1], total[:, -1].real
 
 
@@ -92,7 +97,7 @@ def sample(
     members, (weights, roots) = jax.tree.map(_rows, (_members(layout.blocks), parts))
     rows, positions = _inverse(members[:, -1], sites)[layout.order], _inverse(layout.order, sites)
     sources = matmul(roots[rows], white_noise(key, (sites, outputs, draws), covariance))
-    values = conditionals.substitute(weights[rows], take(positions, members[rows, :-1]), sources)
+    values = substitute(weights[rows], take(positions, members[rows, :-1]), sources)
     return values[positions].reshape(covariance.size, draws)
 
 
@@ -115,7 +120,9 @@ def _map_sets(
     def local(array: Array) -> Array:
         return take(array.reshape(len(points), outputs, *array.shape[1:]), blocks.sites)
 
-    present = jnp.broadcast_to((blocks.sites != NO_SITE)[..., None], (*blocks.sites.shape, outputs))
+    # A block that is not active has no site present, so it adds nothing even if it is computed.
+    present = (blocks.sites != NO_SITE) & blocks.active[:, None]
+    present = jnp.broadcast_to(present[..., None], (*blocks.sites.shape, outputs))
     if observed is not None:
         present &= local(observed)
     # Gather before the loop. Inside it, each block's cotangent would be as large as all the data.
@@ -161,15 +168,25 @@ def _map_on_device(
         policy = jax.checkpoint_policies.save_only_these_names(*kept)
         return jax.checkpoint(function, prevent_cse=False, policy=policy)
 
+    def arguments(block: tuple) -> tuple:
+        sets, pairs = jax.tree.map(lambda array: array.astype(jnp.int32), block[1])
+        return sets, sets.T, pairs, block[2]
+
+    if not on_cpu():  # Many blocks a step, and no branch that would make the device wait.
+        return map_blocks(jax.vmap(lambda block: of_block(*arguments(block))), rows, 1)
+
     # Besides skipping inactive blocks, the `cond` makes XLA store its operands, and stops JAX from
     # hoisting constant arrays out of the loop. Without it the inner loops run a quarter slower.
     @recomputed
     def step(block: tuple) -> PyTree:
-        active, numbers, local = block
-        sets, pairs = jax.tree.map(lambda array: array.astype(jnp.int32), numbers)
-        return lax.cond(active, recomputed(of_block), skipped, sets, sets.T, pairs, local)
+        return lax.cond(block[0], recomputed(of_block), skipped, *arguments(block))
 
     return lax.map(step, rows)
+
+
+def all_sets(blocks: Blocks) -> Int[Array, "sets k"]:
+    """Each set's neighbours and then its own site, as rows of `X` or `NO_SITE`, block by block."""
+    return _rows(_members(blocks))
 
 
 def _members(blocks: Blocks) -> Array:

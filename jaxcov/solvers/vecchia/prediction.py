@@ -16,20 +16,25 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray
+from jaxcov.core.memory import require_memory
 from jaxcov.core.moved import renaming
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.distance import squared_distance
 from jaxcov.kernels.structure import unwrapped
+from jaxcov.numerics.elementary import safe_sqrt
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.xla.blocked import map_blocks
+from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, block_averages, white_noise
+from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.types import smallest_pivot
-from jaxcov.solvers.vecchia import conditionals, likelihood, search
+from jaxcov.solvers.vecchia import conditionals, likelihood, parts, search
 from jaxcov.solvers.vecchia.layout import Blocks, rows_per_block
 from jaxcov.solvers.vecchia.local import block_variances
 from jaxcov.solvers.vecchia.matrices import Members, separate_matrices, take
 from jaxcov.solvers.vecchia.search import NO_SITE
+from jaxcov.solvers.vecchia.substitution import substitute
 
 # Inside a gap the nearest data all lie on one edge. So as many again are taken from farther away,
 # from this many subsamples of the sites, each smaller than the last by the thinning factor.
@@ -40,6 +45,10 @@ _THINNING = 4
 _NUGGET_POWER = 0.6
 # Distances held at a time when neighbours must be found by comparing all pairs.
 _DISTANCES = 2**20
+# Up to this many values a term is kriged exactly, which is also quicker.
+_MOST_FOR_EXACT_TERMS = 2048
+# A joint prediction holds white noise, the errors that it gives, and their products.
+_JOINT_COPIES = 4
 
 
 class PredictionSets(NamedTuple):
@@ -64,28 +73,53 @@ def prediction_sets(
     sizes = [max(len(observed) // _THINNING**k, 2 * near) for k in range(1, _SUBSAMPLES + 1)]
     trees = [search.tree_of(sites[observed[:size]]) for size in [len(observed), *sizes]]
     order = search.maxmin_order(points, seed, search.query(trees[0], points, 1).distances[:, 0])
-    points, parts = points[order], []
-    for part in search.chunks(points, near * (near + 1)):
+    points, pieces = points[order], []
+    for part in search.chunks(points, 2 * near):
         found = np.empty((len(part), 0), np.int32)
         for tree, count in zip(trees, [near] + [per_subsample] * _SUBSAMPLES, strict=True):
             if count:
                 nearest = search.query(tree, part, count + found.shape[1]).indices
                 fresh = (nearest[:, :, None] != found[:, None]).all(axis=2)
                 found = np.hstack([found, search.first_where(fresh, nearest, count)])
-        parts.append(np.where(found == NO_SITE, NO_SITE, observed[found]))
-    return PredictionSets(order, np.concatenate(parts), search.nearest_earlier(points, later))  # type: ignore[arg-type]
+        pieces.append(np.where(found == NO_SITE, NO_SITE, observed[found]))
+    return PredictionSets(order, np.concatenate(pieces), search.nearest_earlier(points, later))  # type: ignore[arg-type]
 
 
 class _Conditionals(NamedTuple):
     """The regression of each new site on its set."""
 
-    from_data: Inexact[Array, "m o p+r"]
+    sets: PredictionSets
+    from_data: Inexact[Array, "m o c"]
     """The data's contribution to the conditional mean."""
     weights: Inexact[Array, "m o jo"]
     """The weights of earlier new sites."""
     roots: Inexact[Array, "m o o"]
     variances: Float[Array, "m o"]
     """The kriging variances given the data in the set alone."""
+    projection: tuple[parts.Weights, Inexact[Array, "m o f"]] | None
+    """For a term, the part that the others are the residual of: its weights and its features."""
+
+    def solved(self, white: Inexact[Array, "m o k"] | None = None) -> "_Prediction":
+        """The predictions, and the errors to which the joint scheme turns any white noise."""
+        sources, count = self.from_data, self.from_data.shape[2]
+        if white is not None:
+            sources = jnp.concatenate([sources, matmul(self.roots, white)], axis=2)
+        both = _by_row(self.sets, substitute(self.weights, self.sets.earlier, sources))
+        means, errors = both[:, :count], both[:, count:]
+        if self.projection is None:
+            return _Prediction(means, _by_row(self.sets, self.variances), errors, None)
+        weights, features = self.projection
+        means, loadings = weights.applied(_by_row(self.sets, features), means)
+        variances = _by_row(self.sets, self.variances) + _squared_norms(loadings)
+        return _Prediction(means, variances, errors, loadings)
+
+
+class _Prediction(NamedTuple):
+    means: Inexact[Array, "rows p+r"]
+    variances: Float[Array, " rows"]
+    errors: Inexact[Array, "rows k"]
+    loadings: Inexact[Array, "rows f"] | None
+    """Those of a term's further error, on white noise of its own."""
 
 
 class VecchiaPredictor(Predictor):
@@ -98,25 +132,54 @@ class VecchiaPredictor(Predictor):
     sets: PredictionSets | None
     neighbors: int = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    term: Kernel | None = None
+    """The part of the kernel to predict, if not all of it."""
+    knots: Int[Array, " g"] | None = None
+    """The rows of `X` on which a term is projected."""
 
     __setstate__ = renaming(route="sets")
 
+    def of_term(self, kernel: Kernel, positions: tuple[int, ...]) -> Predictor:
+        if self.covariance.size <= _MOST_FOR_EXACT_TERMS or self._has_all_data:
+            return _exact_predictor(self.covariance, self.data).of_term(kernel, positions)
+        return dataclasses.replace(self, term=kernel)
+
     def prepared(self, points: AnyArray, solver: Any, covariance: Covariance) -> Predictor:
-        return dataclasses.replace(self, sets=solver._prediction_sets(covariance, points))
+        count = parts.knot_count(len(covariance.points), covariance.kernel.outputs or 1)
+        knots = None if self.term is None else solver._layout.order[:count]
+        sets = solver._prediction_sets(covariance, points)
+        return dataclasses.replace(self, sets=sets, knots=knots)
 
     def predict(self, points: Float[Array, "m d"], mesh: Mesh | None = None) -> tuple[Array, Array]:
         sets = self._sets_for(points)
-        if sets.sites.shape[1] >= len(self.covariance.points):
+        if self._has_all_data:
             # Given all the data, the other new sites do not change a mean.
             sets = sets._replace(earlier=sets.earlier[:, :0])
-        found = self._conditionals(sets, points, mesh or self.mesh)
-        means = conditionals.substitute(found.weights, sets.earlier, found.from_data)
-        return _by_row(sets, means), _by_row(sets, found.variances)
+        found = self._conditionals(sets, points, mesh or self.mesh).solved()
+        return found.means, found.variances
+
+    def predict_jointly(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
+        if self._has_all_data:
+            return _exact_predictor(self.covariance, self.data).predict_jointly(points)
+        outputs, dtype = self.covariance.kernel.outputs or 1, self.covariance.dtype
+        rows, advice = len(points) * outputs, "predict at fewer sites at a time"
+        require_memory("A joint prediction", (rows, rows), dtype, _JOINT_COPIES, advice)
+        white = jnp.eye(rows, dtype=dtype).reshape(len(points), outputs, rows)
+        found = self._conditionals(self._sets_for(points), points, self.mesh).solved(white)
+        root = found.errors if found.loadings is None else jnp.hstack(found[2:])
+        # The correlations are those of the draws, and the variances those of `predict`.
+        own = _squared_norms(root)
+        root *= safe_sqrt(found.variances / jnp.where(own > 0, own, 1))[:, None]
+        return found.means, matmul(root, root.conj().T)
 
     def predict_blocks(
         self, points: Float[Array, "m k d"], weights: Float[Array, "m k"], mesh: Mesh | None = None
     ) -> tuple[Array, Array]:
         each, mesh = points.reshape(weights.size, -1), mesh or self.mesh
+        if self.term is not None:
+            means, covariance = self.predict_jointly(each)
+            covariance = block_averages(weights, block_averages(weights, covariance).T)
+            return block_averages(weights, means), jnp.diagonal(covariance).real
         sets = self._sets_for(each)
         near = sets.sites[jnp.argsort(sets.order)].reshape(*weights.shape, -1)
         variances = block_variances(self.covariance, self._observed(), near, points, weights, mesh)
@@ -124,15 +187,24 @@ class VecchiaPredictor(Predictor):
         return block_averages(weights, means), variances
 
     def sample(self, key: PRNGKeyArray, points: Array, draws: int) -> tuple[Array, Array]:
-        sets = self._sets_for(points)
-        from_data, weights, roots, _ = self._conditionals(sets, points, self.mesh)
-        errors = matmul(roots, white_noise(key, (*roots.shape[:2], draws), self.covariance))
-        sources = jnp.concatenate([from_data, errors], axis=2)
-        both = _by_row(sets, conditionals.substitute(weights, sets.earlier, sources))
-        return both[:, : from_data.shape[2]], both[:, from_data.shape[2] :]
+        shape = (len(points), self.covariance.kernel.outputs or 1, draws)
+        key, shared_key = (key, key) if self.term is None else jax.random.split(key)
+        regressions = self._conditionals(self._sets_for(points), points, self.mesh)
+        means, _, errors, loadings = regressions.solved(white_noise(key, shape, self.covariance))
+        if loadings is not None:
+            white = white_noise(shared_key, (loadings.shape[1], draws), self.covariance)
+            errors += matmul(loadings, white)
+        return means, errors
 
     def precision(self) -> tuple[Inexact[Array, "n p+r"], Float[Array, " n"]]:
         return likelihood.precision(self.blocks, self.mesh, self.covariance, self.data)
+
+    @property
+    def _has_all_data(self) -> bool:
+        """Whether each new site's set holds all the data."""
+        sites = len(self.covariance.points)
+        near, per_subsample, _ = _widths(sites, 1, self.neighbors)
+        return near + _SUBSAMPLES * per_subsample >= sites
 
     def _observed(self) -> Array:
         """Which outputs of each site were observed."""
@@ -143,31 +215,41 @@ class VecchiaPredictor(Predictor):
     def _conditionals(
         self, sets: PredictionSets, points: Array, mesh: Mesh | None
     ) -> _Conditionals:
-        covariance, observed = self.covariance, self._observed()
-        kernel, sites = unwrapped(covariance.kernel, covariance.points)
-        _, new = unwrapped(covariance.kernel, points[sets.order])
-        priors = covariance.kernel.diag(points).reshape(len(new), -1)[sets.order]
+        covariance, observed, term = self.covariance, self._observed(), self.term
+        kernel, sites, new = covariance.kernel, covariance.points, points[sets.order]
+        priors = (kernel if term is None else term).diag(points).reshape(len(new), -1)[sets.order]
+        if term is None:
+            (kernel, sites), (_, new) = unwrapped(kernel, sites), unwrapped(kernel, new)
         nugget = float(jnp.finfo(points.dtype).eps) ** _NUGGET_POWER * priors
         # One table holds the data, the new sites as neighbours, the new sites as targets, and an
         # absent site for padding. A neighbour of zero variance, like the origin of a Brownian
         # motion, carries no information and is marked absent.
         members = jax.tree.map(
-            lambda *parts: jnp.concatenate(parts),
+            lambda *pieces: jnp.concatenate(pieces),
             Members(sites, jnp.broadcast_to(covariance.noise, observed.shape), observed),
             Members(new, nugget, nugget > 0),
             Members(new, jnp.zeros_like(nugget), jnp.ones(nugget.shape, bool)),
             Members(new[:1], nugget[:1], jnp.zeros_like(observed[:1])),
         )
         padding = len(members.points) - 1
-        rows = (
-            jnp.where(sets.sites == NO_SITE, padding, sets.sites),
-            jnp.where(sets.earlier == NO_SITE, padding, sets.earlier + len(sites)),
-            jnp.arange(padding - len(new), padding)[:, None],
-        )
+
+        def padded(rows: Array, offset: int = 0) -> Array:
+            return jnp.where(rows == NO_SITE, padding, rows + offset)
+
+        targets = jnp.arange(padding - len(new), padding)[:, None]
+        rows = padded(sets.sites), padded(sets.earlier, len(sites)), targets
         columns = self.data.columns.reshape(*observed.shape, -1)
-        found = map_sharded(_regressions, rows, mesh, kernel, members, columns)
+        part = projection = None
+        if term is not None:
+            of_data, of_new = parts.features(kernel, term, sites[self.knots], sites, new)
+            columns = jnp.concatenate([of_data, columns], axis=2)
+            own = padded(likelihood.all_sets(self.blocks))
+            projection = parts.Weights.of(kernel, members, own, columns, of_new.shape[2]), of_new
+            part = term, jnp.concatenate([of_data, of_new, of_new])
+            priors -= _squared_norms(of_new)
+        found = map_sharded(_regressions, rows, mesh, kernel, members, columns, part)
         from_data, weights, roots, explained = found
-        return _Conditionals(from_data, weights, roots, priors - explained)
+        return _Conditionals(sets, from_data, weights, roots, priors - explained, projection)
 
     def _sets_for(self, points: Array) -> PredictionSets:
         """The sets found by `prepared`, or for traced sites those found by comparing all pairs."""
@@ -198,16 +280,29 @@ class VecchiaPredictor(Predictor):
 
 
 def _regressions(
-    rows: tuple[Array, ...], kernel: Kernel, members: Members, columns: Array
+    rows: tuple[Array, ...],
+    kernel: Kernel,
+    members: Members,
+    columns: Array,
+    part: tuple[Kernel, Array] | None,
 ) -> tuple[Array, ...]:
-    """`rows` index `members` for each set's data, its earlier new sites and its target."""
+    """`rows` index `members` for each set's data, its earlier new sites and its target.
+
+    `part` holds the kernel of the new sites and the members' features, if a term is predicted.
+    """
     outputs, width = kernel.outputs or 1, sum(part.shape[1] for part in rows)
-    pairwise = kernel.pairwise(len(rows[0]) * width**2, members.points.dtype)
+    kernels = [kernel] if part is None else [kernel, part[0]]
+    functions = [k.pairwise(len(rows[0]) * width**2, members.points.dtype) for k in kernels]
     cut = rows[0].shape[1] * outputs
 
     def block(rows: tuple[Array, ...]) -> tuple[Array, ...]:
-        matrices = separate_matrices(pairwise, members.at(jnp.hstack(rows).T))
-        weights, loadings, root, pivot = conditionals.regression(outputs, matrices.square)
+        sets = jnp.hstack(rows)
+        square, *own = (separate_matrices(f, members.at(sets.T)).square for f in functions)
+        if part is not None:
+            is_datum = np.arange(width * outputs) < cut
+            square = jnp.where(np.outer(is_datum, is_datum), square, own[0])
+            square = parts.less_projection(square, parts.of_sets(part[1], members, sets))
+        weights, loadings, root, pivot = conditionals.regression(outputs, square)
         from_data = matmul(weights[..., :cut], take(columns, rows[0]).reshape(len(root), cut, -1))
         from_data = jnp.where(
             pivot[:, None, None] < smallest_pivot(pivot.dtype), jnp.nan, from_data
@@ -216,6 +311,15 @@ def _regressions(
         return from_data, weights[..., cut:], root, explained
 
     return map_blocks(block, rows, rows_per_block(width * outputs))
+
+
+@quick_jit
+def _exact_predictor(covariance: Covariance, data: Data) -> Predictor:
+    return Dense().predictor(covariance, data)
+
+
+def _squared_norms(rows: Array) -> Array:
+    return jnp.sum((rows * rows.conj()).real, axis=-1)
 
 
 def _widths(sites: int, points: int, neighbors: int) -> tuple[int, int, int]:

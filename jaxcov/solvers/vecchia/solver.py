@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxcov.core.inputs import AnyArray, as_count, as_points, far_centre, fill_rows, is_traced
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.sharding import as_mesh
+from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.vecchia import likelihood, metric
 from jaxcov.solvers.vecchia.layout import Layout, layout_of
@@ -114,7 +115,7 @@ class Vecchia(Solver):
 
     def pilot(self) -> tuple[Solver, float] | None:
         stride = min(int(np.sum(self._observed)) // _PILOT_SITES, _LONGEST_PILOT_STRIDE)
-        if stride < _SHORTEST_PILOT_STRIDE:
+        if stride < _SHORTEST_PILOT_STRIDE or not on_cpu():  # An accelerator skips no block.
             return None
         active = np.arange(len(self._layout.blocks.active)) % stride == stride // 2
         return eqx.tree_at(lambda s: s._layout.blocks.active, self, active), float(active.mean())
