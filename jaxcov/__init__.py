@@ -5,6 +5,7 @@ from jaxcov import (
     empirical,
     interop,
     kernels,
+    likelihoods,
     plot,
     properties,
     simulate,
@@ -18,6 +19,7 @@ from jaxcov.inference.bayes.default_priors import default_priors, pc_prior
 from jaxcov.inference.bayes.posterior import Posterior
 from jaxcov.inference.bayes.priors import sample_parameters
 from jaxcov.inference.bayes.sample import sample_posterior
+from jaxcov.inference.latent.diagnostic import LaplaceCheck, check_laplace
 from jaxcov.inference.latent.field import latent
 from jaxcov.inference.mle.comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio
 from jaxcov.inference.mle.fit import Fits, fit, fit_many
@@ -27,6 +29,8 @@ from jaxcov.inference.unconstrained import constrain, unconstrain
 from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.elliptical.mittag_leffler import MittagLefflerProcess
 from jaxcov.processes.elliptical.process import StudentTProcess
+from jaxcov.processes.latent.conditioned import LatentConditioned
+from jaxcov.processes.latent.process import LatentProcess
 from jaxcov.processes.process import GaussianProcess
 from jaxcov.storage import load, save
 
@@ -37,12 +41,16 @@ __all__ = [
     "Fits",
     "GaussianProcess",
     "Grid",
+    "LaplaceCheck",
+    "LatentConditioned",
+    "LatentProcess",
     "LikelihoodRatio",
     "MittagLefflerProcess",
     "Posterior",
     "ProductGrid",
     "StudentTProcess",
     "VariogramFit",
+    "check_laplace",
     "compare",
     "constrain",
     "datasets",
@@ -55,6 +63,7 @@ __all__ = [
     "kernels",
     "latent",
     "likelihood_ratio",
+    "likelihoods",
     "load",
     "pc_prior",
     "plot",

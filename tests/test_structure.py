@@ -25,7 +25,7 @@ LAYERS = [
     {"core"},
     {"numerics"},
     {"special"},
-    {"kernels"},
+    {"kernels", "likelihoods"},
     {"solvers", "simulate", "empirical", "properties"},
     {"processes"},
     {"inference"},

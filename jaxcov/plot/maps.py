@@ -26,7 +26,7 @@ from jaxcov.plot.subject import observed, site_points, thinning
 _LEAST_COVER = 0.25
 # A map longer than this many times its width is stretched, as its axes seldom share a unit.
 _MOST_ELONGATION = 10
-_FOR_PREDICT = ("trend", "include_noise", "mean", "noise", "num_draws")
+_FOR_PREDICT = ("trend", "include_noise", "mean", "noise", "num_draws", "response", "trials")
 
 
 def field(
@@ -87,8 +87,9 @@ def prediction(
         label: The name of the line, or of the colour bar.
         data: Whether to mark the observations, or on a map their sites.
         ax: The axes to draw on.
-        options: `trend`, `include_noise`, `mean`, `noise` and a posterior's `num_draws` (200
-            unless given) go to `source.predict`, and the rest to `field`.
+        options: `trend`, `include_noise`, `mean`, `noise`, a latent process's `response` and
+            `trials`, and a posterior's `num_draws` (200 unless given) go to `source.predict`, and
+            the rest to `field`.
     """
     check_choice("show", show, ("mean", "std"))
     tails(level)
@@ -119,7 +120,7 @@ def prediction(
     spread = std * (1 + 1j) / np.sqrt(2) if np.iscomplexobj(mean) else std
     band = normal_band(mean[order], spread[order], level)
     curve(ax, points[order, 0], mean[order], band, label, options)
-    if data:
+    if data and (spec.observes_field or arguments.get("response")):
         # Data far outside the span asked for, as before a forecast, must not squeeze it.
         low, high = points.min(), points.max()
         near = np.abs(sites[:, 0] - (low + high) / 2) <= 2.5 * (high - low)

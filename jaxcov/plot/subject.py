@@ -74,6 +74,13 @@ class Subject:
 
     def residuals(self, y: Any) -> np.ndarray | None:
         """`y` or the result's data, less the mean and a fitted trend: `(replicates, *event)`."""
+        if self.spec is not None and not self.spec.observes_field:
+            if y is None or y is False:
+                return None
+            raise ValueError(
+                "The data of a latent process are not on the scale of its field; omit data, or "
+                "give an estimate from jaxcov.empirical."
+            )
         if y is None and isinstance(self.result, Fit | Posterior):
             y = self.result.y
         if y is None or y is False:

@@ -384,7 +384,7 @@ class Conditioned(HashableModule):
         Both are NaN where nothing was observed, or where the others do not determine the trend.
         """
         self._check_rounding()
-        means, variances, _ = self._joined(lambda state: _leave_one_out(state, False))
+        means, variances, _ = self._left_out(False)
         return self._like_data(means), self._like_data(variances)
 
     @property
@@ -407,6 +407,9 @@ class Conditioned(HashableModule):
             return spread[:, None] * state.spec.expected_factor(*state.evidence)
 
         return self._by_coefficient(jnp.sqrt(self._joined(variance, axis=1)))
+
+    def _left_out(self, with_densities: bool) -> _LeftOut:
+        return self._joined(lambda state: _leave_one_out(state, with_densities))
 
     def _check_rounding(self) -> None:
         """Refuse to predict, or warn, if rounding error would pass for information."""
@@ -485,7 +488,7 @@ class Conditioned(HashableModule):
 
 def leave_one_out_log_density(conditioned: Conditioned) -> Float[Array, "..."]:
     """`log p(y_i | all other y)` for any elliptical process; NaN where nothing was observed."""
-    left_out = conditioned._joined(lambda state: _leave_one_out(state, True))
+    left_out = conditioned._left_out(True)
     return conditioned._like_data(left_out.log_densities)
 
 

@@ -104,7 +104,8 @@ def build_spec(
         solver_is_default=solver is None,
         **parameters,
     )
-    _refuse_exact_repeats(spec)
+    if spec.observes_field:
+        _refuse_exact_repeats(spec)
     solver = default_solver(spec.covariance) if solver is None else solver
     if spec.solver_is_default and sites.grid:
         # A grid of any size can be sampled, so `observe` checks the solver's size limit instead.
@@ -151,7 +152,9 @@ def _replace_solver(spec: Specification, solver: Solver) -> Specification:
     return spec if solver is spec.solver else eqx.tree_at(lambda spec: spec.solver, spec, solver)
 
 
-def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification, Observations]:
+def observe(
+    spec: Specification, y: Any, name: str = "y", checks_values: bool = True
+) -> tuple[Specification, Observations]:
     """Check `y`. A default solver that cannot handle its gaps is replaced by one that can."""
     values, event = as_observations(name, y, allow_complex=True), spec.event_shape
     if values.dtype.kind == "c" and not spec.complex_valued:
@@ -169,6 +172,8 @@ def observe(spec: Specification, y: Any, name: str = "y") -> tuple[Specification
             f"{name} has shape {values.shape}, but the process has shape {event}; give one value "
             "per site (and output), with any replicates on leading axes."
         )
+    if checks_values:
+        spec.check_values(name, values)
     # A Grid, like a Python number, has no precision of its own.
     dtype = working_dtype(values) if spec.sites.grid else working_dtype(values, spec.sites.points)
     dtype = np.result_type(dtype, np.complex64) if spec.complex_valued else dtype
@@ -276,7 +281,7 @@ def _honouring_gaps(spec: Specification, name: str, missing: np.ndarray) -> Spec
 def warn_of_offset(spec: Specification, values: np.ndarray) -> None:
     """Warn if concrete data lie far from zero, and nothing in the model can account for that."""
     has_level = any(is_constant(part) for _, part in walk(spec.kernel))
-    if has_level or spec.has_fitted_mean or not spec.kernel.stationary:
+    if has_level or spec.has_fitted_mean or not (spec.kernel.stationary and spec.observes_field):
         return
     if spec.trend.spans_constant() or spec.solver.takes_increments or len(values) > 1:
         return

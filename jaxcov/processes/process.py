@@ -28,7 +28,7 @@ from jaxcov.processes.conditioned import Conditioned
 from jaxcov.processes.inputs import build_spec, observe
 from jaxcov.processes.padding import padded
 from jaxcov.processes.protocol import FiniteOrMissing, Repeated, SiteShapedMask
-from jaxcov.processes.specification import Specification
+from jaxcov.processes.specification import Likelihood, Specification
 from jaxcov.simulate.embedding import NotPositiveError
 from jaxcov.simulate.exact import can_embed, exact_draws, white_draws
 from jaxcov.simulate.request import Request
@@ -38,7 +38,11 @@ AnyProcess = TypeVar("AnyProcess", bound="Process")
 
 _SET_BY_NUMPYRO = ("_batch_shape", "_event_shape", "_validate_args")
 
-_likelihood = on_arguments_mesh(quick_jit(Specification.likelihood, static_argnums=(2, 3)))
+
+@on_arguments_mesh
+@functools.partial(quick_jit, static_argnums=(2, 3))
+def _likelihood(spec: Specification, values: Array, gaps: str, restricted: bool) -> Likelihood:
+    return spec.likelihood(values, gaps, restricted)
 
 
 class Process(Distribution, Stored):
@@ -197,11 +201,14 @@ class Process(Distribution, Stored):
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Inexact[Array, "..."]:
         """Realisations with noise, round the known mean. A trend's coefficients count as zero."""
-        shape = as_sample_shape(sample_shape)
+        return self._draws(key, as_sample_shape(sample_shape), None)
+
+    def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...], trend: Array | None) -> Array:
         values = _stack_draws(key, self._spec.at_own_sites(), math.prod(shape))
         if not is_traced(values) and np.isnan(values).any():
             raise ValueError(f"Cannot sample: the covariance of {self!r} is not positive definite.")
-        return self._padded(values.reshape(shape + self.batch_shape + self.event_shape))
+        values = self._padded(values.reshape(shape + self.batch_shape + self.event_shape))
+        return values if trend is None else values + jnp.broadcast_to(trend, values.shape)
 
     def condition(self, y: Any) -> Conditioned:
         """The process given data `y`. It factorises once, for any number of predictions."""
@@ -218,6 +225,11 @@ class Process(Distribution, Stored):
 def spec_of(process: Process) -> Specification:
     """The pytree that defines a process."""
     return process._spec
+
+
+def draws_round(process: Process, key: Any, shape: tuple[int, ...], trend: Array | None) -> Array:
+    """`process.sample`, with these values of the trend added to the mean."""
+    return process._draws(key, shape, trend)
 
 
 def with_spec(process: AnyProcess, spec: Specification) -> AnyProcess:
@@ -310,10 +322,10 @@ def stack_log_prob(spec: Specification, y: Any) -> Float[Array, "*batch"]:
     """The log-density of `y`, whose leading axes broadcast against the stack's."""
     stack = stack_shape(spec)
     first = jax.tree.map(lambda leaf: leaf[(0,) * len(stack)], spec)
-    # The first member checks all the data, to most of which its padding does not apply.
+    # The first member checks all the data, to most of which its padding and trials do not apply.
     if first.padding is not None:
         first = eqx.tree_at(lambda spec: spec.padding, first, None)
-    first, data = observe(first, y)
+    first, data = observe(first, y, checks_values=False)
     if type(first.solver) is not type(spec.solver):  # The default was replaced, for gaps.
         spec = eqx.tree_at(lambda spec: spec.solver, spec, first.solver)
     try:

@@ -120,6 +120,29 @@ class Specification(Parametrised):
         vars(self).update(dict.fromkeys(("padding", "known_noise", "mean_function")) | state)
 
     is_gaussian: ClassVar[bool] = True
+    observes_field: ClassVar[bool] = True
+    """Whether the data are the field plus noise. If not, the next five members are overridden."""
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the likelihood is a probability rather than a density."""
+        return False
+
+    @property
+    def field_size(self) -> int:
+        """The number of rows that the solver works with."""
+        return self.covariance.size
+
+    def check_values(self, name: str, values: AnyArray) -> None:
+        """Refuse concrete data that cannot occur."""
+
+    def on_field_scale(self, values: Inexact[np.ndarray, "r n"]) -> np.ndarray:
+        """Rough values of the mean plus the field, from which to take starts and units."""
+        return values
+
+    def degeneracy(self, values: Inexact[np.ndarray, "r n"]) -> str | None:
+        """Why these data have no maximum-likelihood estimate, beyond their being constant."""
+        return None
 
     def log_generator(self, squared_norm: Array, dimension: Array) -> Array:
         """The log-density of `dimension` real, white coordinates with this squared norm."""

@@ -111,6 +111,8 @@ def sample_posterior(
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     spec, data = observe_some(spec_of(gp), y)
     values = in_best_precision(data.values)
+    if spec.trend.basis.size and (reason := spec.degeneracy(values)):
+        raise ValueError(f"The posterior is improper under the trend's flat prior: {reason}.")
     gp, y = with_spec(gp, spec), values.reshape(data.batch_shape + gp.event_shape)
     named, parameters = _named_priors(gp, y, priors), parameters_of(gp)
     starts = Starts(spec, parameters, list(named)).for_data(values)
@@ -131,7 +133,7 @@ def sample_posterior(
     if len(modes) == MOST_MODES:
         notes.append(_MANY_MODES)
     sampler = _by_nuts if method == "nuts" else _by_importance
-    with blas_threads_for(spec.covariance.size):
+    with blas_threads_for(spec.field_size):
         posterior = sampler(rng, _Problem(gp, y, named, target, modes, notes), schedule, progress)
     for message in posterior.warnings:
         warnings.warn(message, stacklevel=2)

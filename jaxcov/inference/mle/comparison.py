@@ -162,6 +162,8 @@ def _obstacle(one: Fit, other: Fit) -> str | None:
     left, right = (np.sort(fit.y[~np.isnan(fit.y)]) for fit in (one, other))
     if not np.array_equal(left, right) or one.model.complex_valued != other.model.complex_valued:
         return "they were fitted to different data; use the same y, on the same scale"
+    if spec_of(one.model).is_discrete != spec_of(other.model).is_discrete:
+        return "one gives y a probability and the other a density; use likelihoods of one kind"
     solvers = one.model.solver, other.model.solver
     if not solvers[0].comparable(solvers[1]):
         names = " and ".join(type(solver).__name__ for solver in solvers)

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri
@@ -24,7 +23,7 @@ from jaxcov.inference.optimise.multistart import SAME_VALUE
 from jaxcov.inference.report import format_table
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned, fitted_trend
-from jaxcov.processes.process import Process, spec_of, with_spec
+from jaxcov.processes.process import Process, draws_round, spec_of, with_spec
 from jaxcov.processes.specification import Specification
 
 
@@ -200,14 +199,12 @@ class Fit(Stored):
         Unlike `model.sample`, it draws round the fitted trend, that of each replicate if several.
         """
         replicates = self.y.shape[: self.y.ndim - len(self.model.event_shape)]
-        draws = self.model.sample(key, as_sample_shape(sample_shape) + replicates)
-        if spec_of(self.model).trend.basis.size == 0:
-            return draws
-        return draws + jnp.broadcast_to(fitted_trend(self.conditioned), draws.shape)
+        trend = fitted_trend(self.conditioned) if spec_of(self.model).trend.basis.size else None
+        return draws_round(self.model, key, as_sample_shape(sample_shape) + replicates, trend)
 
     @property
     def coefficients(self) -> Array:
-        """The trend's coefficients, by generalised least squares."""
+        """The trend's coefficients at their maximum likelihood, given the other parameters."""
         return self.conditioned.coefficients
 
     @property

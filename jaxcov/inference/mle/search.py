@@ -62,9 +62,10 @@ def stages(problem: Problem, values: np.ndarray, guesses: Sequence[np.ndarray] =
 
     settings = Settings.of(values.dtype, int(np.sum(~np.isnan(values))), problem.iterations)
     given, tuned = problem.starts.given, problem.for_data(values)
-    strategy = Strategy(tuned, given, *tuned.starts.spread(values), settings, guesses)
+    spread, degeneracy = tuned.starts.spread(values), problem.spec.degeneracy(values)
+    strategy = Strategy(tuned, given, *spread, settings, guesses, degeneracy=degeneracy)
     spec = problem.spec
-    if pilot := problem.pilot:
+    if pilot := None if strategy.degeneracy else problem.pilot:
         found = yield from stage(strategy.everywhere(is_rough=True), pilot.spec, values, _PILOT)
     elif strategy.needs_subset:
         cheap = problem.subset.spec, values[:, problem.subset.rows], _SUBSET
@@ -104,7 +105,7 @@ def solve(
         )
         objective = problem.objective._replace(gaps=gaps)
         at = evaluate.of_last(objective, spec, data, np.zeros(problem.size))
-        with blas_threads_for(spec.covariance.size):
+        with blas_threads_for(spec.field_size):
             return run(stage.plan, lambda flat: adjust(stage, flat, unpack(at(flat))))
 
     return drive(stages(problem, values, guesses), carry_out)

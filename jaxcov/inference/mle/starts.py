@@ -53,7 +53,7 @@ class Starts:
         """The starts with the parameters of a mean function at their least-squares values."""
         if not self.spec.has_fitted_mean:
             return self
-        starts = copy.copy(self)
+        starts, values = copy.copy(self), self.spec.on_field_scale(values)
         starts.mean = fit_mean(self.spec, self.parameters, list(self.given), bounds or {}, values)
         starts.given = self.given | starts.mean.estimates
         return starts
@@ -63,7 +63,7 @@ class Starts:
 
         The residuals have shape `(replicates, sites, outputs)`.
         """
-        basis = np.asarray(self.spec.trend.basis, float)
+        basis, values = np.asarray(self.spec.trend.basis, float), self.spec.on_field_scale(values)
         residuals = values.reshape(len(values), len(basis), -1) - np.asarray(self.mean.values)
         for series in residuals.swapaxes(1, 2) if basis.size else ():
             for output in series:

@@ -53,12 +53,16 @@ class Strategy:
         settings: Settings,
         guesses: Sequence[np.ndarray] = (),
         is_likelihood: bool = True,
+        degeneracy: str | None = None,
     ) -> None:
         starts, self.problem, self.settings = problem.starts, problem, settings
-        self.is_degenerate = bool(starts.scales) and not variances.any() and not problem.has_prior
+        if problem.spec.observes_field and starts.scales and not variances.any():
+            degeneracy = _CONSTANT
+        self.degeneracy = None if problem.has_prior else degeneracy
+        """Why there is nothing to search for, if that is so."""
         variances = np.where(variances > 0, variances, 1.0)
         self.coordinates = problem.coordinates(variances)
-        self.rows = problem.spec.covariance.size
+        self.rows = problem.spec.field_size
         self.guesses = [Start(guess, "guess") for guess in guesses]
         frequencies = Frequencies(starts, problem.bounds, residuals)
         self.design = Design(list(declared(starts)), frequencies, variances)
@@ -76,9 +80,9 @@ class Strategy:
 
     def everywhere(self, *, is_subset: bool = False, is_rough: bool = False) -> Plan:
         """The global search. It `is_rough` if another likelihood will refine its optima."""
-        if self.is_degenerate:
+        if self.degeneracy:
             position = self.coordinates.position(self.given.values)
-            return in_parameters(_give_up(position), self.coordinates)
+            return in_parameters(_give_up(position, self.degeneracy), self.coordinates)
         effort, size = self._effort(SUBSET_ROWS if is_subset else self.rows)
         starts = []
         if effort.searches and self.problem.free:
@@ -90,7 +94,7 @@ class Strategy:
 
     def after(self, cheap: Minima) -> Plan:
         """A small search from the optima of a cheaper likelihood, and a coarse grid of scales."""
-        if self.is_degenerate or self.problem.searches == 1:
+        if self.degeneracy or self.problem.searches == 1:
             return self.everywhere()
         starts = [self.design.start(self.design.named(x), i) for i, x in enumerate(cheap.values)]
         starts += [start._replace(group="grid") for start in self.design.by_scale(coarse=True)]
@@ -195,10 +199,11 @@ def _basis(optimum: Optimum, share: float | None) -> np.ndarray | None:
     return np.concatenate([axes * np.sqrt(np.maximum(variances, 0)), at_limit], axis=1)
 
 
-def _give_up(position: np.ndarray) -> Search[list[Optimum]]:
-    reason = (
-        "the data are degenerate: they do not vary round the mean or trend (constant data, or no "
-        "more values than coefficients), so the likelihood grows without limit as the variance "
-        "runs to 0"
-    )
-    return [Optimum.failed((yield position), reason)]
+_CONSTANT = (
+    "they do not vary round the mean or trend (constant data, or no more values than "
+    "coefficients), so the likelihood grows without limit as the variance runs to 0"
+)
+
+
+def _give_up(position: np.ndarray, reason: str) -> Search[list[Optimum]]:
+    return [Optimum.failed((yield position), f"the data are degenerate: {reason}")]

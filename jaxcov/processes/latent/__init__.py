@@ -1,0 +1,1 @@
+"""Gaussian fields that are observed through a likelihood, by Laplace's approximation."""

@@ -1,0 +1,1 @@
+"""Linear algebra with a field that is observed only through a likelihood."""

@@ -1,0 +1,260 @@
+"""Vecchia's approximation of a latent field, for Laplace's approximation on large maps.
+
+The field itself is approximated, without noise (Kündig & Sigrist 2025, Iterative methods for
+Vecchia-Laplace approximations for latent Gaussian process models). Systems with its posterior
+precision are solved by conjugate gradients. The log-determinant is that of the preconditioner,
+corrected by Lanczos quadrature with fixed probes.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxcov.core.inputs import AnyArray, is_traced
+from jaxcov.core.memory import require_memory
+from jaxcov.core.repeats import Repeats, repeats_of
+from jaxcov.kernels.base import Kernel
+from jaxcov.numerics import krylov
+from jaxcov.numerics.linalg import matmul
+from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
+from jaxcov.solvers.latent.base import Columns, Field, LatentSolver, Prior, Tolerances
+from jaxcov.solvers.vecchia.precision import Factor, Precision
+from jaxcov.solvers.vecchia.prediction import VecchiaPredictor
+from jaxcov.solvers.vecchia.schedule import COLOURS, Schedule, schedule_of
+from jaxcov.solvers.vecchia.solver import Vecchia
+
+# A smooth field's neighbours would be singular, so its variance gets a relative nugget of `eps` to
+# this power: 4e-10 in float64, which is well above the error of a kernel's table.
+_NUGGET_POWER = 0.6
+# The relative residuals of Newton's steps and of draws. Derivatives get `eps` to the power below.
+_STEP_TOLERANCE, _DRAW_TOLERANCE, _PRECISE_POWER = 1e-4, 1e-2, 0.45
+# With fewer sites, a fit spends less time on evaluations than on compiling them.
+_FEWEST_FOR_PILOT = 4000
+# Posterior draws are solved for this many at a time, which bounds the memory of the iterations.
+_COLUMNS_AT_ONCE = 32
+
+
+class VecchiaLatent(LatentSolver):
+    """A `Vecchia` solver on the distinct sites, with the schedule of its triangular systems."""
+
+    inner: Vecchia
+    schedule: Schedule | None = None
+    is_pilot: Bool[AnyArray, ""] = eqx.field(default_factory=lambda: np.zeros((), bool))
+
+    exact: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, solver: Vecchia, covariance: Covariance) -> "VecchiaLatent":
+        """From a solver that was built on all the process's sites, or on the distinct ones."""
+        if covariance.kernel.outputs is not None:
+            raise ValueError(
+                f"Vecchia needs a scalar kernel for a latent field, got {covariance.kernel!r}; use "
+                "the Dense solver."
+            )
+        if is_traced(solver):
+            raise TypeError(
+                "A latent field orders Vecchia's sites on the host, so solver must be concrete; "
+                "close over it, or build the process outside jit and pass that in."
+            )
+        repeats = repeats_of(covariance.points)
+        if repeats is None or len(repeats.first) != len(solver._points):
+            solver._check_sites(covariance)
+            repeats = repeats or repeats_of(solver._points)
+            solver = solver if repeats is None else _on_distinct_sites(solver, repeats)
+        return cls(solver, repeats)
+
+    def prepared(self, covariance: Covariance) -> Solver:
+        return self._with(self.inner.prepared(self.distinct(covariance)))
+
+    def adapted(self, covariance: Covariance) -> Solver | None:
+        better = self.inner.adapted(self.distinct(covariance))
+        return better and self._with(better)
+
+    def for_observed(self, observed: Bool[AnyArray, " sites"]) -> Solver:
+        if is_traced(self):
+            return self
+        return self._with(self.inner.for_observed(self.distinct_observed(observed)))
+
+    def pilot(self) -> tuple[Solver, float] | None:
+        if len(self.inner._points) < _FEWEST_FOR_PILOT:
+            return None
+        return dataclasses.replace(self, is_pilot=np.ones((), bool)), 1.0
+
+    def rows(self, covariance: Covariance) -> Array:
+        assert self.schedule is not None
+        slots, rows = jnp.asarray(self.schedule.slots), self.distinct_rows(covariance)
+        return slots if rows is None else slots[rows]
+
+    def prior(self, covariance: Covariance) -> "_VecchiaPrior":
+        assert self.schedule is not None
+        covariance = _with_nugget(self.distinct(covariance))
+        precision = Precision.of(self.inner, self.schedule, covariance)
+        return _VecchiaPrior(self.inner, covariance, precision, precision.tempered(), self.is_pilot)
+
+    def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
+        prior = self.prior(covariance)
+        white = jax.random.normal(key, (prior.size, draws), covariance.dtype)
+        return prior.precision.colour(white)[self.rows(covariance)]
+
+    def _with(self, inner: Any) -> "VecchiaLatent":
+        if inner is self.inner and self.schedule is not None:
+            return self
+        schedule = schedule_of(inner._layout, np.asarray(inner._points), inner.seed)
+        return dataclasses.replace(self, inner=inner, schedule=schedule)
+
+
+def _on_distinct_sites(solver: Vecchia, repeats: Repeats) -> Vecchia:
+    options = {name: getattr(solver, name) for name in ("neighbors", "ordering", "seed", "mesh")}
+    return Vecchia(np.asarray(solver._points)[repeats.first], **options)
+
+
+def _with_nugget(covariance: Covariance) -> Covariance:
+    variance = covariance.kernel.diag(covariance.points).mean()
+    nugget = float(jnp.finfo(variance.dtype).eps) ** _NUGGET_POWER * variance
+    return dataclasses.replace(covariance, noise=nugget.reshape(1, 1))
+
+
+class _VecchiaPrior(Prior):
+    """The coordinates are the field's own values, by slot."""
+
+    solver: Vecchia
+    covariance: Covariance
+    precision: Precision
+    tempered: Array
+    pilot: Bool[AnyArray, ""]
+
+    @property
+    def size(self) -> int:
+        return self.precision.precisions.size
+
+    @property
+    def tolerances(self) -> Tolerances:
+        return Tolerances(1e-4, 1e-3)
+
+    @property
+    def is_pilot(self) -> Any:
+        return self.pilot
+
+    def field(self, x: Columns) -> Field:
+        return Field(x, self.precision.times(x))
+
+    def inverse(self, precisions: Array, precise: bool) -> Callable[[Columns], Columns]:
+        factor = self.precision.factor(self.tempered, precisions)
+        tolerance = float(jnp.finfo(precisions.dtype).eps) ** _PRECISE_POWER
+        tolerance = tolerance if precise else max(tolerance, _STEP_TOLERANCE)
+
+        def solve(columns: Columns) -> Columns:
+            white = factor.whiten(columns)
+            return factor.colour(
+                krylov.conjugate_gradients(factor.preconditioned, white, tolerance)
+            )[0]
+
+        def transposable(columns: Columns) -> Columns:
+            def times(x: Columns) -> Columns:
+                return self.precision.times(x) + precisions[:, None] * x
+
+            return lax.custom_linear_solve(times, columns, lambda _, x: solve(x), symmetric=True)
+
+        return transposable if precise else solve
+
+    def log_determinant(self, precisions: Array) -> Array:
+        factor = self.precision.factor(self.tempered, precisions)
+        probes = jnp.asarray(self.precision.schedule.signs, precisions.dtype)
+        rest = krylov.log_determinant(factor.preconditioned, probes, ~jnp.asarray(self.pilot))
+        return factor.log_determinant() + rest
+
+    def predictor(self, precisions: Array, field: Field) -> Predictor:
+        columns = field.values[self.precision.schedule.slots]
+        kriging: Any = self.solver.predictor(self.covariance, Data(columns[:, :0], columns, None))
+        return _LatentPredictor(kriging, self.precision.factor(self.tempered, precisions))
+
+
+class _LatentPredictor(Predictor):
+    """Kriges the field's mode, and adds what kriging makes of the field's own uncertainty."""
+
+    kriging: VecchiaPredictor
+    factor: Factor
+    term: Kernel | None = None
+
+    @property
+    def terms(self) -> Terms:  # type: ignore[override]
+        return self.kriging.terms
+
+    def of_term(self, kernel: Kernel, positions: tuple[int, ...]) -> Predictor:
+        return dataclasses.replace(self, term=kernel)
+
+    def prepared(self, points: AnyArray, solver: Any, covariance: Covariance) -> Predictor:
+        kriging = self.kriging
+        if self.term is not None:
+            kriging = dataclasses.replace(kriging, term=self.term)
+        return dataclasses.replace(self, kriging=kriging.prepared(points, solver, covariance))
+
+    def predict(self, points: Float[Array, "m d"], mesh: Mesh | None = None) -> tuple[Array, Array]:
+        kriged, variances = self._kriging(self._probes()).predict(points, mesh)
+        means, roots = self._split(kriged)
+        return means, variances + jnp.sum(roots**2, axis=1)
+
+    def predict_blocks(
+        self, points: Float[Array, "m k d"], weights: Float[Array, "m k"], mesh: Mesh | None = None
+    ) -> tuple[Array, Array]:
+        kriged, variances = self._kriging(self._probes()).predict_blocks(points, weights, mesh)
+        means, roots = self._split(kriged)
+        return means, variances + jnp.sum(roots**2, axis=1)
+
+    def predict_jointly(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
+        kriged, covariance = self._kriging(self._probes()).predict_jointly(points)
+        means, roots = self._split(kriged)
+        return means, covariance + matmul(roots, roots.T)
+
+    def sample(self, key: PRNGKeyArray, points: Array, draws: int) -> tuple[Array, Array]:
+        (own_key, new_key), scales = jax.random.split(key), self.factor.scales
+        shape = max(scales.size, len(points)), draws
+        require_memory("A joint conditional draw", shape, scales.dtype, 5, "take fewer at a time")
+        white = jax.random.normal(own_key, (scales.size, draws), scales.dtype)
+        kriged, errors = self._kriging(white).sample(new_key, points, draws)
+        means, inherited = self._split(kriged)
+        return means, errors + inherited
+
+    def precision(self) -> tuple[Array, Array]:
+        raise NotImplementedError("A latent field's leave-one-out follows from its variances.")
+
+    def _probes(self) -> Columns:
+        """Columns `Z` for which `Z Z'` is the identity, but for signs between distant sites."""
+        schedule, dtype = self.factor.prior.schedule, self.factor.scales.dtype
+        colours = jax.nn.one_hot(schedule.colours, min(len(schedule.slots), COLOURS), dtype=dtype)
+        return colours * jnp.asarray(schedule.signs[:, :1], dtype)
+
+    def _kriging(self, white: Columns) -> Predictor:
+        """The predictor of the field's columns, and of the deviations that white noise gives."""
+        padded = jnp.pad(white, ((0, 0), (0, -white.shape[1] % _COLUMNS_AT_ONCE)))
+        parts = padded.reshape(len(white), -1, _COLUMNS_AT_ONCE).swapaxes(0, 1)
+        deviations = lax.map(self._deviations, parts).swapaxes(0, 1)
+        deviations = deviations.reshape(len(deviations), -1)[:, : white.shape[1]]
+        data = self.kriging.data._replace(values=jnp.hstack([self.kriging.data.values, deviations]))
+        kriging = dataclasses.replace(self.kriging, data=data)
+        return kriging if self.term is None else kriging.of_term(self.term, ())
+
+    def _deviations(self, white: Columns) -> Float[Array, "n k"]:
+        """A square root of the posterior covariance, times these columns."""
+
+        def shifted(columns: Columns) -> Columns:
+            return columns + 3 * self.factor.preconditioned(columns)
+
+        def solve(operator: krylov.Operator, columns: Columns) -> Columns:
+            return krylov.conjugate_gradients(operator, columns, _DRAW_TOLERANCE)
+
+        # Padé's approximant (3 + M) / (1 + 3 M) of the inverse square root is off by 1% at M = 2.
+        root = (white + 8 * lax.custom_linear_solve(shifted, white, solve, symmetric=True)) / 3
+        return self.factor.colour(root)[0][self.factor.prior.schedule.slots]
+
+    def _split(self, kriged: Array) -> tuple[Array, Array]:
+        count = self.kriging.data.values.shape[1]
+        return kriged[:, :count], kriged[:, count:]

@@ -1,0 +1,191 @@
+"""Vecchia's sparse precision matrix `Q = B' T B` of a latent field, and systems with `Q + W`.
+
+Row `i` of `B` is the error of predicting site `i` from its neighbours, and `T` holds the errors'
+precisions. `Q + W` has no sparse factor. But its incomplete Cholesky factor `C`, with the pattern
+of `B`, leaves `M = inv(C') (Q + W) inv(C)` near the identity (Schäfer, Katzfuss & Owhadi 2021).
+
+The loops read and write their state by gathers and scatter-adds alone. XLA differentiates those in
+place, where the derivative of a slice would copy the whole state at every step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcov.numerics import linalg
+from jaxcov.numerics.xla.blocked import recomputed
+from jaxcov.numerics.xla.fusion import unfused
+from jaxcov.solvers.base import Covariance
+from jaxcov.solvers.vecchia import conditionals, likelihood
+from jaxcov.solvers.vecchia.matrices import Matrices, take
+from jaxcov.solvers.vecchia.schedule import Schedule
+from jaxcov.solvers.vecchia.search import NO_SITE
+from jaxcov.solvers.vecchia.solver import Vecchia
+
+Columns = Float[Array, "slots k"]
+
+# Smooth kernels have large weights of both signs. Dropping some of their products can then make
+# the factorisation break down, as it did for a Matérn kernel of smoothness 5/2 when ten times this
+# sum of squares was allowed. With this one, the condition number of `M` stayed below 10.
+_MOST_DROPPED = 0.02
+
+
+class Precision(NamedTuple):
+    """The weights of each slot's neighbours, and the precision of the error that they leave."""
+
+    schedule: Schedule
+    weights: Float[Array, "steps m c"]
+    precisions: Float[Array, "steps c"]
+
+    @classmethod
+    def of(cls, solver: Vecchia, schedule: Schedule, covariance: Covariance) -> "Precision":
+        no_columns = jnp.zeros((covariance.size, 0), covariance.points.dtype)
+        blocks, count = solver._layout.blocks, schedule.parents.shape[1]
+        rows = likelihood._map_sets(_last_rows, blocks, solver.mesh, covariance, None, no_columns)
+        rows = jnp.pad(rows.reshape(-1, rows.shape[2]), ((0, 0), (1, 0)))[:, -count - 1 :]
+        empty = jnp.zeros((1, 1, count + 1), rows.dtype).at[..., -1].set(1)
+        rows = jnp.where(schedule.sets[..., None] == NO_SITE, empty, take(rows, schedule.sets)).mT
+        return cls(schedule, -rows[:, :-1] / rows[:, -1:], rows[:, -1])
+
+    def errors(self, values: Columns) -> Columns:
+        """`B @ values`."""
+        predicted = jnp.sum(self.weights[..., None] * take(values, self.schedule.parents), axis=1)
+        return values - predicted.reshape(values.shape)
+
+    def times(self, values: Columns) -> Columns:
+        """`Q @ values`."""
+        errors = self.precisions.reshape(-1, 1) * self.errors(values)
+        shares = self.weights[..., None] * _by_step(self, errors)[:, None]
+        return _add(errors, self.schedule.parents, -shares)
+
+    def colour(self, white: Columns) -> Columns:
+        """Draws with precision `Q`, from white noise."""
+        scales = lax.rsqrt(self.precisions)
+        return Factor(self, jnp.zeros_like(scales), self.weights, scales).colour(white)[0]
+
+    def tempered(self) -> Float[Array, "steps m c"]:
+        """The weights, moved towards positive ones of the same sum where much would be dropped."""
+        squares, size = self.weights**2, self.precisions.size * (self.weights.shape[1] + 1)
+
+        def dropped(step: tuple[Array, Array]) -> Array:
+            squares, pairs = step
+            return jnp.sum(jnp.where(pairs == size, _pair_products(squares, squares), 0), axis=0)
+
+        lost = lax.map(recomputed(dropped), (squares, self.schedule.pairs))[:, None]
+        total = squares.sum(axis=1, keepdims=True) + jnp.finfo(squares.dtype).eps
+        positive = squares / total * self.weights.sum(axis=1, keepdims=True)
+        return self.weights + lost / (lost + _MOST_DROPPED) * (positive - self.weights)
+
+    def factor(self, tempered: Array, added: Float[Array, " slots"]) -> "Factor":
+        """The incomplete factor of `Q + diag(added)`.
+
+        Sites are eliminated from last to first. A table holds what the data and the sites that
+        have gone add to `Q`: for each site, the entries with its neighbours and with itself.
+        """
+        count = self.weights.shape[1]
+
+        @recomputed
+        def updates(row: Array, weights: Array, precision: Array) -> Array:
+            cross, own = row[:-1], jnp.maximum(row[-1:], 0)
+            pull = own * weights + cross
+            damped = weights - pull / (precision[None] + own)
+            return _pair_products(pull, damped) + _pair_products(weights, cross)
+
+        def eliminate(table: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+            slots, pairs, weights, precision = step
+            row = take(
+                table, slots[None] * (count + 1) + np.arange(count + 1, dtype=np.int32)[:, None]
+            )
+            return _add(table, pairs, unfused(slots[0], updates(row, weights, precision))), row
+
+        table = jnp.pad(added[:, None], ((0, 0), (count, 0))).ravel()
+        steps = _slots(self), self.schedule.pairs, tempered, self.precisions
+        rows = lax.scan(eliminate, table, steps, reverse=True)[1]
+        cross, own = rows[:, :-1], jnp.maximum(rows[:, -1:], 0)
+        pivots = self.precisions[:, None] + own
+        weights = self.weights - (own * self.weights + cross) / pivots
+        return Factor(self, added.reshape(self.precisions.shape), weights, lax.rsqrt(pivots[:, 0]))
+
+
+class Factor(NamedTuple):
+    """`C`: the weights with which neighbours predict each slot given data, and the errors' sizes."""
+
+    prior: Precision
+    added: Float[Array, "steps c"]
+    weights: Float[Array, "steps m c"]
+    scales: Float[Array, "steps c"]
+
+    def log_determinant(self) -> Float[Array, ""]:
+        """`log det(C' C) - log det Q`."""
+        return -jnp.sum(jnp.log(self.scales**2 * self.prior.precisions))
+
+    def colour(self, white: Columns) -> tuple[Columns, Float[Array, "steps c k"]]:
+        """`u = inv(C) @ white`, and `B @ u`, which needs the same neighbours."""
+
+        def substitute(values: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+            slots, parents, weights, prior_weights, source = step
+            neighbours = take(values, parents)
+            own = source + jnp.sum(weights[..., None] * neighbours, axis=0)
+            error = own - jnp.sum(prior_weights[..., None] * neighbours, axis=0)
+            return _add(values, slots, own), error
+
+        sources = self.scales[..., None] * _by_step(self.prior, white)
+        return lax.scan(substitute, jnp.zeros_like(white), (*self._steps(), sources))
+
+    def whiten(self, columns: Columns, errors: Array | None = None) -> Columns:
+        """`inv(C') @ (columns + B' errors)`."""
+
+        def substitute(sums: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+            slots, parents, weights, prior_weights, error = step
+            own = take(sums, slots) if error is None else take(sums, slots) + error
+            shares = weights[..., None] * own[None]
+            if error is not None:
+                shares -= prior_weights[..., None] * error[None]
+            return _add(sums, parents, shares), own
+
+        solved = lax.scan(substitute, columns, (*self._steps(), errors), reverse=True)[1]
+        return (self.scales[..., None] * solved).reshape(columns.shape)
+
+    def preconditioned(self, columns: Columns) -> Columns:
+        """`M @ columns`."""
+        values, errors = self.colour(columns)
+        return self.whiten(
+            self.added.reshape(-1, 1) * values, self.prior.precisions[..., None] * errors
+        )
+
+    def _steps(self) -> tuple[Array, ...]:
+        return _slots(self.prior), self.prior.schedule.parents, self.weights, self.prior.weights
+
+
+def _last_rows(matrices: Matrices, _: Array) -> Float[Array, "b k"]:
+    """The last row of each matrix's inverse, whose derivative takes one more solve."""
+    factor = linalg.cholesky(lax.stop_gradient(matrices.square))
+    return lax.custom_linear_solve(
+        lambda x: conditionals._times_packed(x.mT, matrices.packed).mT,
+        conditionals._last_columns(1, factor),
+        lambda _, x: linalg.solve(factor, x),
+        symmetric=True,
+    )[..., 0]
+
+
+def _pair_products(one: Float[Array, "m c"], other: Float[Array, "m c"]) -> Float[Array, "pairs c"]:
+    """`one[rows] * other[columns]` at `folded_pairs`, without gathers, which do not vectorise."""
+    half, other = len(one) // 2, jnp.pad(other, ((0, 1), (0, 0)))[None]
+    direct = np.tri(half, len(one) + 1, dtype=bool)[..., None]
+    products = jnp.where(direct, one[:half, None] * other, one[::-1][:half, None] * other[:, ::-1])
+    return products.reshape(-1, one.shape[1])
+
+
+def _slots(prior: Precision) -> Array:
+    return jnp.arange(prior.precisions.size, dtype=jnp.int32).reshape(prior.precisions.shape)
+
+
+def _by_step(prior: Precision, columns: Columns) -> Float[Array, "steps c k"]:
+    return columns.reshape(*prior.precisions.shape, columns.shape[1])
+
+
+def _add(array: Array, indices: Array, values: Array) -> Array:
+    return array.at[indices].add(values, mode="drop", wrap_negative_indices=False)
