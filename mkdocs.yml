@@ -41,6 +41,7 @@ nav:
       - elliptical.md
   - Tasks:
       - fitting.md
+      - prediction.md
       - saving.md
       - simulation.md
       - large-data.md
