@@ -74,7 +74,7 @@ class HashableModule(eqx.Module):
         return hash(tuple(map(_hash_key, jax.tree.leaves(self))))
 
 
-Unit = Literal["variance", "amplitude", "length", "frequency", "angle"] | None
+Unit = Literal["variance", "amplitude", "length", "frequency", "velocity", "angle"] | None
 Tree = TypeVar("Tree")
 
 
@@ -107,7 +107,7 @@ def parameter(
             `"variance"` or `"amplitude"` of the values, like a `"length"` or a `"frequency"`
             of the coordinates, or not at all. A `"period"` is a length over which the covariance
             repeats. An `"angle"` is the direction of an axis in radians, so it repeats every half
-            turn.
+            turn. A `"velocity"` has an entry per axis of space; time is the last coordinate.
         ndim: The number of axes it has, or the numbers it may have.
         at_least: The name of an earlier field that it must not fall below.
         kw_only: Whether it must be passed by keyword.

@@ -156,6 +156,16 @@ def axis_lines(points: Any, shape: tuple[int, ...]) -> list[Any]:
     return [points[: count * step : step] for count, step in zip(shape, strides, strict=True)]
 
 
+def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The index of the first of each distinct row, and for every row its place among those."""
+    # A column at a time, this is several times faster than `np.unique(points, axis=0)`.
+    codes = np.zeros(len(points), int)
+    for column in points.T:
+        combined = codes * len(points) + np.unique(column, return_inverse=True)[1]
+        _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
+    return first, codes
+
+
 def as_regular_grid(X: Any, user: str) -> Grid:
     """`X` as a `Grid`, if it is one, or evenly spaced, increasing numbers, or their product."""
     if isinstance(X, Grid):

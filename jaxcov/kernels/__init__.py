@@ -24,6 +24,7 @@ from jaxcov.kernels.families.mittag_leffler import MittagLeffler
 from jaxcov.kernels.families.nonstationary import LimTeoNonstationary, NonstationaryMatern
 from jaxcov.kernels.families.oscillatory import FrequencyShifted, OscillatoryMatern
 from jaxcov.kernels.families.shkarofsky import Shkarofsky
+from jaxcov.kernels.families.space_time import Advected, Gneiting
 from jaxcov.kernels.families.spartan.bessel_lommel import BesselLommel
 from jaxcov.kernels.families.spartan.spartan import Spartan
 from jaxcov.kernels.families.whittle_matern import GeneralizedWhittleMatern
@@ -32,6 +33,7 @@ from jaxcov.kernels.radial import Radial, Stationary
 from jaxcov.kernels.spectral import Spectral
 
 __all__ = [
+    "Advected",
     "BesselLommel",
     "Constant",
     "Exponential",
@@ -40,6 +42,7 @@ __all__ = [
     "FrequencyShifted",
     "GeneralizedCauchy",
     "GeneralizedWhittleMatern",
+    "Gneiting",
     "Interval",
     "Kernel",
     "LimTeoNonstationary",

@@ -57,6 +57,7 @@ SPECTRA = ("spectral_density", "vector_spectrum", "log_vector_spectrum")
 # What a subclass that redefines the covariance still inherits: its domain and its kind of value.
 _KEPT = {"stationary", "complex_valued", "outputs", "children"}
 _KEPT |= {"default_dim", "check_points", "metric_coordinates"}
+_KEPT |= {"_own_coordinates", "_child_coordinates"}
 
 # Trimming a larger matrix than this (128 MB) would cost much memory, to save little of its time.
 _MOST_PADDED_ENTRIES = 2**24
@@ -222,6 +223,11 @@ class Kernel(Parametrised):
         return False
 
     @property
+    def gaussian_mixture(self) -> Any:
+        """Whether it is a scale mixture of Gaussians, and so positive definite in any dimension."""
+        return False
+
+    @property
     def complex_valued(self) -> bool:
         """Whether the covariance is complex."""
         return False
@@ -316,6 +322,14 @@ class Kernel(Parametrised):
         own = (p for name, p in named_parameters(self).items() if "." not in name)
         return [p.value for p in own if p.declaration.unit == "length"]
 
+    def _own_coordinates(self, points: np.ndarray) -> np.ndarray:
+        """The coordinates of the sites against which its own lengths are measured."""
+        return points
+
+    def _child_coordinates(self, points: np.ndarray) -> np.ndarray | None:
+        """The same for its children, unless `unwrap` gives them."""
+        return None
+
     # Whether the covariance is the same for all pairs of points.
     _is_constant: ClassVar[bool] = False
     # Whether multiplying a child by a number multiplies the kernel by it; None if not known.
@@ -371,6 +385,10 @@ class Combination(Kernel):
     @property
     def isotropic(self) -> bool:
         return self.intrinsic and all(k.isotropic for k in self.children)
+
+    @property
+    def gaussian_mixture(self) -> Any:
+        return functools.reduce(operator.and_, (k.gaussian_mixture for k in self.children))
 
     @property
     def complex_valued(self) -> bool:

@@ -34,7 +34,7 @@ class Transformed(Kernel):
 
     _proportional_to_children: ClassVar[bool | None] = True
     complex_valued, outputs = Combination.complex_valued, Combination.outputs
-    smoothness_index = Combination.smoothness_index
+    smoothness_index, gaussian_mixture = Combination.smoothness_index, Combination.gaussian_mixture
 
     def __check_init__(self) -> None:
         check_kernel(self.kernel)
@@ -73,8 +73,8 @@ class Transformed(Kernel):
         return lambda x1, x2: function(stored(self._transform(x1)), stored(self._transform(x2)))
 
 
-class _LinearlyTransformed(Transformed):
-    """An orthogonal map, which keeps a kernel stationary and maps frequencies as it does points."""
+class LinearlyTransformed(Transformed):
+    """A linear map, which keeps a kernel stationary. An orthogonal one maps frequencies alike."""
 
     stationary, intrinsic = Combination.stationary, Combination.intrinsic
 
@@ -88,7 +88,7 @@ class _LinearlyTransformed(Transformed):
         return self._transform(omega)
 
 
-class Rotated(_LinearlyTransformed):
+class Rotated(LinearlyTransformed):
     """A kernel with per-axis lengthscales, turned in the plane of the first two coordinates.
 
     `angle` is in radians, anticlockwise from the first axis to that of the first lengthscale.
@@ -130,7 +130,7 @@ def _as_axes(axes: Any) -> tuple[int, ...]:
     return chosen
 
 
-class OnAxes(_LinearlyTransformed):
+class OnAxes(LinearlyTransformed):
     """A kernel on some of the coordinates. Multiply several for a separable or space-time model."""
 
     axes: tuple[int, ...] = eqx.field(static=True, converter=_as_axes)
@@ -189,7 +189,8 @@ class OnSphere(Transformed):
     def check_points(self, points: AnyArray) -> None:
         if points.shape[1] != 2:
             raise ValueError(
-                f"OnSphere needs points (longitude, latitude) of shape (N, 2), got {points.shape}."
+                f"OnSphere needs points (longitude, latitude) of shape (N, 2), got {points.shape}. "
+                "With a column of times, put it inside OnAxes or Gneiting."
             )
         if isinstance(points, np.ndarray):
             latitude, fix = points[:, 1], "the columns are longitude, then latitude"

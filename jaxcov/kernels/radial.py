@@ -95,6 +95,8 @@ class Radial(Stationary):
     """
 
     tabulated: ClassVar[bool] = False
+    # Named here so that it is restored when a subclass redefines the correlation.
+    gaussian_mixture = Kernel.gaussian_mixture
 
     @general
     def correlation(self, r: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -261,7 +261,7 @@ def scaling(kernel: Kernel, free: Collection[str], points: Any) -> Scaling:
 
 
 class Geometry(NamedTuple):
-    """What a parameter with a length or frequency unit is measured against."""
+    """What a parameter with a length, frequency or velocity unit is measured against."""
 
     points: np.ndarray
     term: int
@@ -272,8 +272,8 @@ def geometries(
     kernel: Kernel, points: np.ndarray, path: str = "kernel", term: int = 0
 ) -> Iterator[tuple[str, Geometry]]:
     """The `Geometry` of each parameter that scales with the coordinates."""
-    for name in _with_units(kernel, path, "length", "frequency"):
-        yield name, Geometry(points, term)
+    for name in _with_units(kernel, path, "length", "frequency", "velocity"):
+        yield name, Geometry(kernel._own_coordinates(points), term)
     for index, (name, child) in enumerate(named_children(kernel).items()):
         position = index if isinstance(kernel, Sum) else term
         yield from geometries(child, _seen_by(child, kernel, points), f"{path}.{name}", position)
@@ -287,6 +287,8 @@ def _seen_by(child: Kernel, parent: Kernel, points: np.ndarray) -> np.ndarray:
     """The points that a kernel passes to one of its children."""
     if isinstance(parent, Combination):
         return points
+    if (stated := parent._child_coordinates(points)) is not None:
+        return stated
     inner, transformed = parent.unwrap(points)
     return np.asarray(transformed, float) if inner is child else points
 

@@ -138,7 +138,7 @@ def _sphere_axes(kernel: Kernel, dim: int) -> tuple[int, int] | None:
         if is_traced(columns) or all(sphere_radius(part) is None for _, part in walk(kernel)):
             return None
         if sphere_radius(kernel) is not None:
-            longitude, latitude = np.asarray(columns)
+            longitude, latitude = np.asarray(columns)[:2]  # A time may follow.
             picked = np.isin(columns, range(dim)).all()
             return (int(longitude), int(latitude)) if picked else None
         inner, seen = kernel.unwrap(columns)

@@ -135,6 +135,20 @@ CASES = [
         smooth=True,
         spectrum=False,
     ),
+    Case(
+        K.Gneiting,
+        {
+            "space": GAUSSIAN,
+            "duration": 0.8,
+            "power": 1.4,
+            "interaction": 0.6,
+            "decay": 0.3,
+            "dim": 2,
+        },
+        dim=3,
+        spectrum=False,
+    ),
+    Case(K.Advected, {"kernel": ELLIPTICAL, "velocity": [0.4]}, smooth=True),
     scaled(Cauchy, {"decay": 1.5}, dim=1, smooth=True),
     scaled(Lorentzian, {"slope": 1.6, "dim": 1}, dim=1),
 ]

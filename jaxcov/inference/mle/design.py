@@ -17,6 +17,7 @@ from jaxcov.core.transforms import flatten, unflatten
 from jaxcov.inference.mle.frequencies import Frequencies
 from jaxcov.inference.mle.oscillators import Oscillator
 from jaxcov.inference.mle.starts import Starts, Values, shifted
+from jaxcov.inference.mle.velocities import drifts
 from jaxcov.inference.optimise.multistart import Start
 
 # The noise's shares of the data's variance. A long lengthscale with much noise and a short one with
@@ -76,6 +77,7 @@ class Design:
         random = np.random.default_rng(0)  # Seeded, so that a fit can be repeated.
         found = [*self.by_scale(coarse=size == 0), *self._by_frequency()]
         found += [self._drawn(random) for _ in range(size)]
+        found += self._drifting(found)
         return unique([start for each in found for start in self._with_signs(each)])
 
     def by_scale(self, coarse: bool) -> list[Start]:
@@ -196,6 +198,20 @@ class Design:
                 unused = [f for f in candidates if all(f != used for _, used in tunings)]
                 tunings.append((each, (unused or candidates)[0]))
         return tunings
+
+    def _drifting(self, starts: list[Start]) -> list[Start]:
+        """Copies of the starts at each of the velocities that the data show."""
+        given, residuals = self.starts.given, self.frequencies.residuals
+        found = {
+            name: [v.reshape(given[name].shape) for v in drifts(points, residuals)]
+            for name, points in self.starts.velocities.items()
+            if given[name].size == points.shape[1] - 1
+        }
+        return [
+            start._replace(values=flatten(given, self.named(start.values) | {name: velocity}))
+            for name, velocities in found.items()
+            for velocity, start in itertools.product(velocities, starts)
+        ]
 
     def _with_signs(self, start: Start) -> Iterator[Start]:
         """A search cannot take an output's scale through zero, so the data's signs are tried."""

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxcov.core.parameters import Parameter
+from jaxcov.core.sites import distinct_rows
 from jaxcov.core.transforms import Limits, flatten
 from jaxcov.inference.mle.mean import MeanFit, fit_mean
+from jaxcov.inference.mle.velocities import typical_speed
 from jaxcov.kernels.structure import geometries, scaling
 from jaxcov.processes.specification import Specification
 
@@ -27,7 +29,9 @@ class Starts:
         self.spec, self.parameters = spec, parameters
         self.given = {name: np.asarray(parameters[name].value, float) for name in free}
         points = np.asarray(spec.sites.points, float)
-        self.geometry = {n: g for n, g in geometries(spec.kernel, points) if n in free}
+        found = {n: g for n, g in geometries(spec.kernel, points) if n in free}
+        self.geometry = {n: g for n, g in found.items() if self._unit(n) != "velocity"}
+        self.velocities = {n: g.points for n, g in found.items() if n not in self.geometry}
         scales = scaling(spec.kernel, free, points)
         self.terms = [(names, self._unit_variance(kernel, names)) for kernel, names in scales.terms]
         self.scales = [name for names, _ in self.terms for name in names]
@@ -78,6 +82,7 @@ class Starts:
     def units(self, variances: np.ndarray) -> dict[str, Any]:
         """The natural size of each parameter, given the variance of each output."""
         units = {name: self._target(name, variances) for name in self.scales}
+        units |= {name: typical_speed(points) for name, points in self.velocities.items()}
         for name, (spacing, extent) in self.lengths.items():
             middle = np.sqrt(spacing * extent)
             units[name] = 1 / middle if self._unit(name) == "frequency" else middle
@@ -169,9 +174,8 @@ class Starts:
         largest = extents.max() or 1.0
         per_axis = self.given[name].shape == extents.shape
         extent = np.where(extents > 0, extents, largest) if per_axis else largest
-        distinct = min(
-            len(points), np.prod([len(np.unique(axis)) for axis in points.T], dtype=float)
-        )
+        # A station counts once, however often it was visited.
+        distinct = len(distinct_rows(points)[0])
         per_side = max(distinct ** (1 / max(int(np.count_nonzero(extents)), 1)), 4)
         extent = np.broadcast_to(extent, self.given[name].shape)
         return extent / per_side, extent

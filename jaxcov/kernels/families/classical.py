@@ -23,6 +23,7 @@ class Exponential(Radial):
 
     smoothness_index = 0.5
     tail_exponent = math.inf
+    gaussian_mixture = True
 
     def correlation(self, r: Array) -> Array:
         return jnp.exp(-abs(jnp.asarray(r)))
@@ -44,6 +45,7 @@ class SquaredExponential(Radial):
 
     smoothness_index = math.inf
     tail_exponent = math.inf
+    gaussian_mixture = True
 
     def correlation(self, r: Array) -> Array:
         return jnp.exp(-(jnp.asarray(r) ** 2) / 2)
@@ -64,6 +66,7 @@ class PoweredExponential(Radial):
     power: Float[Array, ""] = parameter(Interval(0.0, 2.0, "(]"), 1.0)
 
     tail_exponent = math.inf
+    gaussian_mixture = True
 
     def correlation(self, r: Array) -> Array:
         return jnp.exp(-fast_power(jnp.asarray(r) ** 2, self.power / 2))
@@ -86,6 +89,7 @@ class RationalQuadratic(Radial):
     alpha: Float[Array, ""] = parameter(default=1.0)
 
     smoothness_index = math.inf
+    gaussian_mixture = True
 
     def correlation(self, r: Array) -> Array:
         return jnp.exp(self._log_correlation(r))
@@ -121,6 +125,8 @@ class GeneralizedCauchy(Radial):
 
     power: Float[Array, ""] = parameter(Interval(0.0, 2.0, "(]"), 1.0)
     decay: Float[Array, ""] = parameter(default=2.0)
+
+    gaussian_mixture = True
 
     def correlation(self, r: Array) -> Array:
         return jnp.exp(self._log_correlation(r))

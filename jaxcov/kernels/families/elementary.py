@@ -22,6 +22,7 @@ class _ScaleFree(Kernel):
 
     stationary = True
     isotropic = True
+    gaussian_mixture = True  # Of a single scale, which is infinite or zero.
 
     def __init__(self, *, variance: Any = 1.0, lengthscale: Any = 1.0) -> None:
         checked("lengthscale", lengthscale)

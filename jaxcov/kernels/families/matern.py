@@ -61,6 +61,7 @@ class Matern(Damped, Radial):
 
     tabulated: ClassVar[bool] = True
     tail_exponent = math.inf
+    gaussian_mixture = True
     _tabulates_complement: ClassVar[bool] = True
 
     @classmethod

@@ -26,6 +26,8 @@ class MittagLeffler(Radial):
     beta: Float[Array, ""] = parameter(default=1.0, at_least="alpha")
     power: Float[Array, ""] = parameter(Interval(0.0, 2.0, "(]"), 1.0)
 
+    gaussian_mixture = True
+
     def prepare_correlation(self, size: int) -> Profile:
         profile = mittag_leffler_profile(self.alpha, self.beta, size)
         return lambda square: profile(jnp.exp(self.power / 2 * fast_log(square)))

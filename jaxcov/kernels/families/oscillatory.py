@@ -32,6 +32,7 @@ class Spinning(Kernel):
 
     complex_valued = True
     isotropic = False
+    gaussian_mixture = False
 
     @property
     def envelope(self) -> Kernel:

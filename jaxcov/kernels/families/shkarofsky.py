@@ -45,6 +45,7 @@ class Shkarofsky(Radial):
 
     tabulated: ClassVar[bool] = True
     tail_exponent = math.inf
+    gaussian_mixture = True
 
     def joint_conditions(self) -> Iterable[tuple[Any, str]]:
         yield self.core <= _LARGEST_CORE, f"core must be at most {_LARGEST_CORE:g}"

@@ -49,6 +49,7 @@ class GeneralizedWhittleMatern(Radial):
     dim: int = dimension()
 
     tabulated: ClassVar[bool] = True
+    gaussian_mixture = True  # Its spectrum is completely monotone in w^2.
 
     @classmethod
     def from_spde(cls, alpha: Any, gamma: Any, lam: Any, dim: int, amplitude: Any = 1.0) -> Self:

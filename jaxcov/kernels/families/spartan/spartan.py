@@ -67,6 +67,11 @@ class Spartan(LocalInteraction):
     def __check_init__(self) -> None:
         _check_dim(self.dim)
 
+    @property
+    def gaussian_mixture(self) -> Any:
+        # From rigidity 2 on, the spectrum is a product of two that are completely monotone in w^2.
+        return self.cutoff is None and self.rigidity >= 2
+
     @classmethod
     def from_amplitude(cls, eta0: Any, eta1: Any, xi: Any, dim: int, kc: Any = None) -> "Spartan":
         """The kernel with spectrum `eta0 xi^dim / (1 + eta1 (k xi)^2 + (k xi)^4)` up to `kc`."""
