@@ -187,6 +187,8 @@ def observe(
         spec.solver.prepared(spec.covariance)
     if gaps in ("shared", "separate"):
         spec = _honouring_gaps(spec, name, np.isnan(flat))
+    most_gaps = None if gaps == "unknown" else int(np.isnan(flat).sum(axis=1).max())
+    spec = _replace_solver(spec, spec.solver.for_gaps(most_gaps))
     if gaps != "unknown":
         seen = ~np.isnan(flat).reshape(len(flat), -1, spec.kernel.outputs or 1).all(axis=(0, 2))
         spec = _replace_solver(spec, spec.solver.for_observed(np.asarray(seen)))
@@ -271,9 +273,11 @@ def _honouring_gaps(spec: Specification, name: str, missing: np.ndarray) -> Spec
     sites = len(spec.sites.points)
     by_output = missing.reshape(len(missing), sites, -1).swapaxes(1, 2).reshape(-1, sites)
     spec.trend.check_determined(spec.sites, ~by_output, f"observed values of {name}")
-    if honours_gaps(spec.solver, spec.covariance):
+    most, limit = missing.sum(axis=1).max(), spec.solver.gap_limit
+    if honours_gaps(spec.solver, spec.covariance) and most <= limit:
         return spec
     problem = f"{name} has {missing.sum()} missing (NaN) value(s)"
+    problem += f", more than the limit of {limit} in a replicate" if most > limit else ""
     solver = solver_for_gaps(spec.solver, spec.solver_is_default, spec.covariance, problem)
     return with_solver(spec, solver)
 

@@ -18,6 +18,7 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import AnyArray, as_sample_shape, is_traced, working_dtype
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import check_value, named_parameters
+from jaxcov.core.sites import ProductGrid
 from jaxcov.core.state import Stored
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.design import namespace
@@ -127,10 +128,9 @@ class Process(Distribution, Stored):
         return self._spec.kernel
 
     @property
-    def X(self) -> Grid | Float[Array, "n d"]:
+    def X(self) -> Grid | ProductGrid | Float[Array, "n d"]:
         """The sites. A row of padding repeats the first complete one."""
-        sites = self._spec.sites
-        return sites.grid or sites.points + sites.origin_parts.sum(axis=-2, keepdims=True)
+        return self._spec.sites.as_given
 
     @property
     def noise(self) -> Float[Array, "..."] | None:
@@ -254,7 +254,7 @@ class GaussianProcess(Process):
 
     Args:
         kernel: The covariance function.
-        X: The sites: `(N,)`, `(N, d)` or a `Grid`.
+        X: The sites: `(N,)`, `(N, d)`, a `Grid` or a `ProductGrid`.
         noise: The variance of independent errors. One number, or one per output, is a parameter;
             one per site is known.
         mean: A known mean: one number, one per output or one per site. Or a function of one point

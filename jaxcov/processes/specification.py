@@ -186,7 +186,9 @@ class Specification(Parametrised):
         sites = self.sites
         if self.known_noise is not None:
             noise = noise + self.known_noise
-        return Covariance(self.kernel, sites.points, noise, sites.grid, self.complex_valued)
+        return Covariance(
+            self.kernel, sites.points, noise, sites.grid, self.complex_valued, sites.product
+        )
 
     @property
     def may_lack_level(self) -> bool:

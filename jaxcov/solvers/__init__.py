@@ -3,6 +3,7 @@
 from jaxcov.solvers.base import Solver
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.factorised import Factorisation
+from jaxcov.solvers.kronecker.solver import Kronecker
 from jaxcov.solvers.toeplitz import Toeplitz
 from jaxcov.solvers.types import Covariance, Data, Predictor, Terms
 from jaxcov.solvers.vecchia.solver import Vecchia
@@ -13,6 +14,7 @@ __all__ = [
     "Data",
     "Dense",
     "Factorisation",
+    "Kronecker",
     "Predictor",
     "Solver",
     "Terms",

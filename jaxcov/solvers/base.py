@@ -1,5 +1,6 @@
 """The base class of solvers, which do all the linear algebra of a process."""
 
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -40,6 +41,11 @@ class Solver(eqx.Module):
         """Whether `terms` are those of differenced data, and so depend on the variogram alone."""
         return False
 
+    @property
+    def gap_limit(self) -> float:
+        """The most values that a replicate may lack, if the solver handles missing ones."""
+        return math.inf
+
     # Linear algebra, which runs under `jit`.
 
     def factorise(
@@ -67,6 +73,10 @@ class Solver(eqx.Module):
 
     def prepared(self, covariance: Covariance) -> "Solver":
         """The solver, set up for a new process; an error if it cannot serve that process."""
+        return self
+
+    def for_gaps(self, count: int | None) -> "Solver":
+        """The solver, set up for replicates that lack at most `count` values; None if traced."""
         return self
 
     def for_observed(self, observed: Bool[AnyArray, " sites"]) -> "Solver":

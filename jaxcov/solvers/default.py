@@ -7,17 +7,24 @@ import numpy as np
 from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.solvers.base import Covariance, Solver
 from jaxcov.solvers.dense import Dense
+from jaxcov.solvers.kronecker.solver import Kronecker
 from jaxcov.solvers.toeplitz import Toeplitz
 
 # Off the CPU each of Toeplitz's N steps waits for a few kernel launches, which takes longer than
 # factorising the whole matrix up to about this size. That is an estimate, and was not measured.
 _MOST_DENSE_ON_ACCELERATOR = 4096
+# Up to this size a Grid may be drawn by Dense, whose draws for a key another solver would change.
+_MOST_DENSE_ON_GRID = 2**13
 # Whether each class's `factorise` reads its mask, which takes a trace to find out.
 _reads_mask: dict[type, bool] = {}
 
 
 def default_solver(covariance: Covariance, has_gaps: bool = False) -> Solver:
     """The fastest exact solver that applies. It has not yet been `prepared`."""
+    is_large_grid = covariance.grid is not None and covariance.size > _MOST_DENSE_ON_GRID
+    is_product = covariance.product is not None or (is_large_grid and covariance.kernel.stationary)
+    if is_product and not (has_gaps or Kronecker.obstacle(covariance)):
+        return Kronecker()
     is_short = covariance.size <= _MOST_DENSE_ON_ACCELERATOR and not on_cpu()
     return Dense() if has_gaps or is_short or Toeplitz.obstacle(covariance) else Toeplitz()
 

@@ -1,0 +1,1 @@
+"""The exact solver for separable models on a product of point sets."""
