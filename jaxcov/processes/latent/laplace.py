@@ -91,6 +91,7 @@ class _Search(NamedTuple):
     eta: Float[Array, " rows"]
     weights: Float[Array, "n 1"]
     tilt: _Tilt
+    preconditioner: Any
     steps: Any
     converged: Any
     failed: Any
@@ -116,7 +117,7 @@ class Laplace(NamedTuple):
         held = lax.stop_gradient(self)
         found = held._search(maximises)
         curvature = held.derivatives(found.eta).curvature
-        inverse = held.prior.inverse(held.by_site(curvature), precise=True)
+        inverse = held.prior.inverse(held.by_site(curvature), found.preconditioner, precise=True)
         hessian = held._hessian(curvature, inverse(held._loads(curvature)))
 
         def gradient(at: Unknowns) -> Unknowns:
@@ -207,7 +208,9 @@ class Laplace(NamedTuple):
         return lax.while_loop(
             lambda state: ~(state.converged | state.failed) & (state.steps < _MOST_STEPS),
             lambda state: self._advance(state, start, is_tilted),
-            _Search(at, self.offset, at.field, tilt, 0, False, False),
+            _Search(
+                at, self.offset, at.field, tilt, self.prior.preconditioner(None), 0, False, False
+            ),
         )
 
     def _advance(self, state: _Search, start: Array, is_tilted: bool) -> _Search:
@@ -217,7 +220,9 @@ class Laplace(NamedTuple):
         slope, curvature = self.derivatives(centre)
         slope += curvature * (centre - state.eta)
         gradient, tilt = self._gradient(slope, state.weights, state.tilt.value), state.tilt
-        inverse = self.prior.inverse(self.by_site(curvature), precise=False)
+        precisions = self.by_site(curvature)
+        preconditioner = self.prior.preconditioner(precisions, state.preconditioner)
+        inverse = self.prior.inverse(precisions, preconditioner, precise=False)
         solved = inverse(jnp.hstack([gradient.field, self._loads(curvature)]))
         hessian, alone = self._hessian(curvature, solved[:, 1:]), self.prior.field(solved[:, :1])
 
@@ -261,6 +266,7 @@ class Laplace(NamedTuple):
             eta,
             state.weights + share * change.weights,
             tilt,
+            preconditioner,
             state.steps + 1,
             is_short & is_level & tilt.is_final,
             ~jnp.isfinite(length) | (share == 0) | (~is_first & (length < floor) & ~is_level),

@@ -21,6 +21,7 @@ from jaxcov.numerics.design import namespace
 from jaxcov.solvers.base import Covariance, Predictor, Solver
 
 Columns = Float[Array, "n k"]
+Inverse = Callable[[Columns], Columns]
 
 
 class Field(NamedTuple):
@@ -33,7 +34,7 @@ class Field(NamedTuple):
 class Tolerances(NamedTuple):
     """Where Newton's method stops, as squared distances in posterior standard deviations."""
 
-    mode: float
+    mode: Any
     trend: float
 
 
@@ -49,10 +50,14 @@ class Prior(eqx.Module):
     def field(self, x: Columns) -> Field:
         """A linear function of the coordinates, differentiable in the covariance."""
 
+    def preconditioner(self, precisions: Float[Array, " n"] | None, last: Any = None) -> Any:
+        """What `inverse` can reuse while `W` changes little. For None, a blank of the same type."""
+        return None
+
     @abc.abstractmethod
     def inverse(
-        self, precisions: Float[Array, " n"], precise: bool
-    ) -> Callable[[Columns], Columns]:
+        self, precisions: Float[Array, " n"], preconditioner: Any, precise: bool
+    ) -> Inverse:
         """The linear map from `(inv(K) + W) f` to `x`, to a few digits unless `precise`."""
 
     @abc.abstractmethod

@@ -1,7 +1,6 @@
 """Latent fields through an exact solver, which sees `W` as the noise variances `1 / W`."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -15,7 +14,7 @@ from jaxcov.numerics.xla.buckets import padded_rows
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.factorised import Factorisation
-from jaxcov.solvers.latent.base import Columns, Field, LatentSolver, Prior
+from jaxcov.solvers.latent.base import Columns, Field, Inverse, LatentSolver, Prior
 
 # A gradient holds the Gram matrix, its cotangent, a scaled copy, its factor and its inverse.
 _COPIES = 5
@@ -98,7 +97,7 @@ class _DensePrior(_ExactPrior):
     def field(self, x: Columns) -> Field:
         return Field(linalg.matmul(self.gram, x), x)
 
-    def inverse(self, precisions: Array, precise: bool) -> Callable[[Columns], Columns]:
+    def inverse(self, precisions: Array, preconditioner: None, precise: bool) -> Inverse:
         roots = jnp.sqrt(self._positive(precisions))[:, None]
         factor = _factor(self.gram, roots[:, 0])
         return lambda columns: roots * linalg.solve(factor, columns / roots)
@@ -116,7 +115,7 @@ class _FactorisedPrior(_ExactPrior):
         weights = self.reference.solve(x)
         return Field(x - self.variance * weights, weights)
 
-    def inverse(self, precisions: Array, precise: bool) -> Callable[[Columns], Columns]:
+    def inverse(self, precisions: Array, preconditioner: None, precise: bool) -> Inverse:
         # The difference below cancels where `W` is small. This floor balances that error against
         # its own, so each costs half the digits, which one round of refinement wins back.
         floor = float(jnp.finfo(precisions.dtype).eps) ** 0.5 / self.variance

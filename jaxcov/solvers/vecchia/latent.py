@@ -7,7 +7,6 @@ corrected by Lanczos quadrature with fixed probes.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -25,7 +24,7 @@ from jaxcov.kernels.base import Kernel
 from jaxcov.numerics import krylov
 from jaxcov.numerics.linalg import matmul
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
-from jaxcov.solvers.latent.base import Columns, Field, LatentSolver, Prior, Tolerances
+from jaxcov.solvers.latent.base import Columns, Field, Inverse, LatentSolver, Prior, Tolerances
 from jaxcov.solvers.vecchia.precision import Factor, Precision
 from jaxcov.solvers.vecchia.prediction import VecchiaPredictor
 from jaxcov.solvers.vecchia.schedule import COLOURS, Schedule, schedule_of
@@ -36,6 +35,8 @@ from jaxcov.solvers.vecchia.solver import Vecchia
 _NUGGET_POWER = 0.6
 # The relative residuals of Newton's steps and of draws. Derivatives get `eps` to the power below.
 _STEP_TOLERANCE, _DRAW_TOLERANCE, _PRECISE_POWER = 1e-4, 1e-2, 0.45
+# A factorisation costs as much as six iterations, so it is kept until `W` changes by this share.
+_STALE = 0.2
 # With fewer sites, a fit spends less time on evaluations than on compiling them.
 _FEWEST_FOR_PILOT = 4000
 # Posterior draws are solved for this many at a time, which bounds the memory of the iterations.
@@ -137,7 +138,8 @@ class _VecchiaPrior(Prior):
 
     @property
     def tolerances(self) -> Tolerances:
-        return Tolerances(1e-4, 1e-3)
+        # Two more of Newton's steps follow, each of which squares the error.
+        return Tolerances(jnp.where(self.pilot, 1.0, 1e-3), 1e-3)
 
     @property
     def is_pilot(self) -> Any:
@@ -146,8 +148,20 @@ class _VecchiaPrior(Prior):
     def field(self, x: Columns) -> Field:
         return Field(x, self.precision.times(x))
 
-    def inverse(self, precisions: Array, precise: bool) -> Callable[[Columns], Columns]:
-        factor = self.precision.factor(self.tempered, precisions)
+    def preconditioner(self, precisions: Array | None, last: Any = None) -> tuple[Array, ...]:
+        if precisions is None:
+            scales = self.precision.precisions
+            return jnp.full_like(scales, -1), self.precision.weights, scales
+        change = jnp.abs(precisions - last[0].ravel()) - _STALE * last[0].ravel()
+
+        def fresh() -> tuple[Array, ...]:
+            return self.precision.factor(self.tempered, precisions)[1:]
+
+        return lax.cond(jnp.all(change <= 0), lambda: last, fresh)
+
+    def inverse(self, precisions: Array, preconditioner: Any, precise: bool) -> Inverse:
+        added, weights, scales = preconditioner
+        factor = Factor(self.precision, precisions.reshape(added.shape), weights, scales)
         tolerance = float(jnp.finfo(precisions.dtype).eps) ** _PRECISE_POWER
         tolerance = tolerance if precise else max(tolerance, _STEP_TOLERANCE)
 

@@ -5,14 +5,17 @@ precisions. `Q + W` has no sparse factor. But its incomplete Cholesky factor `C`
 of `B`, leaves `M = inv(C') (Q + W) inv(C)` near the identity (Schäfer, Katzfuss & Owhadi 2021).
 
 The loops read and write their state by gathers and scatter-adds alone. XLA differentiates those in
-place, where the derivative of a slice would copy the whole state at every step.
+place, where the derivative of a slice would copy the whole state at every step. The methods are
+jitted so that each is traced once, though a likelihood's gradient calls them a dozen times.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jaxcov.numerics import linalg
@@ -31,6 +34,7 @@ Columns = Float[Array, "slots k"]
 # the factorisation break down, as it did for a Matérn kernel of smoothness 5/2 when ten times this
 # sum of squares was allowed. With this one, the condition number of `M` stayed below 10.
 _MOST_DROPPED = 0.02
+_FACTORS = "vecchia_factors"
 
 
 class Precision(NamedTuple):
@@ -44,7 +48,9 @@ class Precision(NamedTuple):
     def of(cls, solver: Vecchia, schedule: Schedule, covariance: Covariance) -> "Precision":
         no_columns = jnp.zeros((covariance.size, 0), covariance.points.dtype)
         blocks, count = solver._layout.blocks, schedule.parents.shape[1]
-        rows = likelihood._map_sets(_last_rows, blocks, solver.mesh, covariance, None, no_columns)
+        fits = blocks.sets.size * blocks.sets.shape[2] <= likelihood._MOST_NUMBERS_KEPT
+        arguments = blocks, solver.mesh, covariance, None, no_columns
+        rows = likelihood._map_sets(_last_rows, *arguments, [_FACTORS] if fits else [])
         rows = jnp.pad(rows.reshape(-1, rows.shape[2]), ((0, 0), (1, 0)))[:, -count - 1 :]
         empty = jnp.zeros((1, 1, count + 1), rows.dtype).at[..., -1].set(1)
         rows = jnp.where(schedule.sets[..., None] == NO_SITE, empty, take(rows, schedule.sets)).mT
@@ -55,6 +61,7 @@ class Precision(NamedTuple):
         predicted = jnp.sum(self.weights[..., None] * take(values, self.schedule.parents), axis=1)
         return values - predicted.reshape(values.shape)
 
+    @jax.jit
     def times(self, values: Columns) -> Columns:
         """`Q @ values`."""
         errors = self.precisions.reshape(-1, 1) * self.errors(values)
@@ -79,6 +86,7 @@ class Precision(NamedTuple):
         positive = squares / total * self.weights.sum(axis=1, keepdims=True)
         return self.weights + lost / (lost + _MOST_DROPPED) * (positive - self.weights)
 
+    @jax.jit
     def factor(self, tempered: Array, added: Float[Array, " slots"]) -> "Factor":
         """The incomplete factor of `Q + diag(added)`.
 
@@ -111,7 +119,7 @@ class Precision(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """`C`: the weights with which neighbours predict each slot given data, and the errors' sizes."""
+    """`C`, as the weights of each slot's neighbours given the data, and the errors' sizes."""
 
     prior: Precision
     added: Float[Array, "steps c"]
@@ -122,6 +130,7 @@ class Factor(NamedTuple):
         """`log det(C' C) - log det Q`."""
         return -jnp.sum(jnp.log(self.scales**2 * self.prior.precisions))
 
+    @jax.jit
     def colour(self, white: Columns) -> tuple[Columns, Float[Array, "steps c k"]]:
         """`u = inv(C) @ white`, and `B @ u`, which needs the same neighbours."""
 
@@ -135,6 +144,7 @@ class Factor(NamedTuple):
         sources = self.scales[..., None] * _by_step(self.prior, white)
         return lax.scan(substitute, jnp.zeros_like(white), (*self._steps(), sources))
 
+    @jax.jit
     def whiten(self, columns: Columns, errors: Array | None = None) -> Columns:
         """`inv(C') @ (columns + B' errors)`."""
 
@@ -149,6 +159,7 @@ class Factor(NamedTuple):
         solved = lax.scan(substitute, columns, (*self._steps(), errors), reverse=True)[1]
         return (self.scales[..., None] * solved).reshape(columns.shape)
 
+    @jax.jit
     def preconditioned(self, columns: Columns) -> Columns:
         """`M @ columns`."""
         values, errors = self.colour(columns)
@@ -162,7 +173,7 @@ class Factor(NamedTuple):
 
 def _last_rows(matrices: Matrices, _: Array) -> Float[Array, "b k"]:
     """The last row of each matrix's inverse, whose derivative takes one more solve."""
-    factor = linalg.cholesky(lax.stop_gradient(matrices.square))
+    factor = checkpoint_name(linalg.cholesky(lax.stop_gradient(matrices.square)), _FACTORS)
     return lax.custom_linear_solve(
         lambda x: conditionals._times_packed(x.mT, matrices.packed).mT,
         conditionals._last_columns(1, factor),
