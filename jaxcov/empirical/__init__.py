@@ -6,6 +6,7 @@ from jaxcov.empirical.scoring import Scores, scores
 from jaxcov.empirical.space_time import SpaceTimeVariogram, space_time_variogram
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram, welch
 from jaxcov.empirical.trajectories import diffusivity, dispersion, spin, trajectory
+from jaxcov.empirical.uneven import lomb_scargle
 from jaxcov.empirical.variograms import Variogram, variogram
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "diffusivity",
     "dispersion",
     "expected_periodogram",
+    "lomb_scargle",
     "multitaper",
     "periodogram",
     "scores",
