@@ -6,6 +6,7 @@ from jaxcov.datasets.loaders import (
     irish_wind_stations,
     jura,
     jura_validation,
+    mauna_loa,
     meuse,
     meuse_grid,
 )
@@ -16,6 +17,7 @@ __all__ = [
     "irish_wind_stations",
     "jura",
     "jura_validation",
+    "mauna_loa",
     "meuse",
     "meuse_grid",
 ]

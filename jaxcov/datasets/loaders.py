@@ -1,4 +1,4 @@
-"""Loaders of the tables that ship with the package: Irish wind speeds, and metals in soil."""
+"""Loaders of the tables that ship with the package: wind speeds, metals in soil and CO2."""
 
 import csv
 from importlib import resources
@@ -44,6 +44,17 @@ def irish_wind_anomalies(station: str = "RPT") -> Float[np.ndarray, " 2190"]:
     days = np.arange(365)
     season = np.polynomial.Polynomial.fit(days, years.mean(axis=0), _SEASONAL_DEGREE)
     return (years - season(days)).ravel()
+
+
+def mauna_loa() -> Table:
+    """Monthly mean `co2` in ppm at Mauna Loa by decimal `year`, 1958-2001, less five months.
+
+    Keeling & Whorf, from the weekly record in statsmodels (public domain).
+
+    >>> mauna_loa()["co2"].shape
+    (521,)
+    """
+    return read_table("mauna_loa.csv")
 
 
 def meuse() -> Table:

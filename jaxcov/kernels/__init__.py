@@ -19,7 +19,8 @@ from jaxcov.kernels.families.diffusive import (
 )
 from jaxcov.kernels.families.elementary import Constant, Linear, Periodic, White
 from jaxcov.kernels.families.fractional import FractionalBrownian, FractionalGaussianNoise
-from jaxcov.kernels.families.matern import Matern
+from jaxcov.kernels.families.harmonic import Cosine, DampedOscillator
+from jaxcov.kernels.families.matern import Matern, Matern32, Matern52
 from jaxcov.kernels.families.mittag_leffler import MittagLeffler
 from jaxcov.kernels.families.nonstationary import LimTeoNonstationary, NonstationaryMatern
 from jaxcov.kernels.families.oscillatory import FrequencyShifted, OscillatoryMatern
@@ -29,6 +30,7 @@ from jaxcov.kernels.families.spartan.bessel_lommel import BesselLommel
 from jaxcov.kernels.families.spartan.spartan import Spartan
 from jaxcov.kernels.families.whittle_matern import GeneralizedWhittleMatern
 from jaxcov.kernels.geometry import OnAxes, OnSphere, Rotated, Warped
+from jaxcov.kernels.markov import MarkovModel
 from jaxcov.kernels.radial import Radial, Stationary
 from jaxcov.kernels.spectral import Spectral
 
@@ -36,6 +38,8 @@ __all__ = [
     "Advected",
     "BesselLommel",
     "Constant",
+    "Cosine",
+    "DampedOscillator",
     "Exponential",
     "FractionalBrownian",
     "FractionalGaussianNoise",
@@ -47,7 +51,10 @@ __all__ = [
     "Kernel",
     "LimTeoNonstationary",
     "Linear",
+    "MarkovModel",
     "Matern",
+    "Matern32",
+    "Matern52",
     "MittagLeffler",
     "NonstationaryMatern",
     "OnAxes",

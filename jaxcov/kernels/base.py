@@ -36,6 +36,7 @@ from jaxcov.core.parameters import (
     named_parameters,
     with_dtype,
 )
+from jaxcov.kernels.markov import MarkovModel
 from jaxcov.kernels.overrides import (
     Replaceable,
     general,
@@ -270,6 +271,13 @@ class Kernel(Parametrised):
         """
         return self, points
 
+    def markov_model(self) -> MarkovModel | None:
+        """The field on a line as a Markov process, with which `StateSpace` is exact; or None.
+
+        Sums, products and frequency shifts need none: the solver combines those of their parts.
+        """
+        return None
+
     @Replaceable
     def support_radius(self) -> Any:
         """A distance beyond which the covariance is zero, or None. It is 0.0 for white noise."""
@@ -309,6 +317,11 @@ class Kernel(Parametrised):
     @property
     def _frequency_shift(self) -> tuple["Kernel", Any] | None:
         """The envelope and the frequency, if the kernel is `envelope * exp(i frequency . h)`."""
+        return None
+
+    @property
+    def _cosine_frequency(self) -> Any:
+        """The frequency, if the kernel is `variance * cos(frequency * h)`; otherwise None."""
         return None
 
     @property

@@ -49,9 +49,24 @@ def monomials(kernel: Any) -> list[Monomial]:
     ]
 
 
+def shifted_monomials(kernel: Any) -> list[Monomial]:
+    """`monomials`, with each cosine as the sum of two frequency shifts."""
+
+    def split(term: Monomial) -> list[Monomial]:
+        for index, factor in enumerate(term.factors):
+            if (frequency := factor._cosine_frequency) is not None:
+                weight = term.weight * factor.variance / 2
+                rest = term.factors[:index] + term.factors[index + 1 :]
+                halves = (Monomial(weight, term.frequency + s * frequency, rest) for s in (1, -1))
+                return [each for half in halves for each in split(half)]
+        return [term]
+
+    return [each for term in monomials(kernel) for each in split(term)]
+
+
 def product_spectrum(product: Any, omega: Float[Array, "m d"], *, log: bool) -> Array:
     """The spectral density of a `Product`, or its logarithm."""
-    terms = monomials(product)
+    terms = shifted_monomials(product)
     if log and all(term.is_separable(omega.shape[1]) for term in terms):
         logs = [
             jnp.log(term.weight) + sum(k.log_spectral_density(w) for k, w in _split(term, omega))

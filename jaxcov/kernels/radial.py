@@ -15,6 +15,7 @@ from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import dtype_of, parameter, with_dtype
 from jaxcov.kernels.base import Kernel, check_once, declared_dim, guarded, passed_checks
 from jaxcov.kernels.distance import norm, squared_distance
+from jaxcov.kernels.markov import MarkovModel
 from jaxcov.kernels.overrides import Replaceable, general, overrides, reset_superseded
 from jaxcov.kernels.power_laws import decay_exponent, smoothness_of_covariance
 from jaxcov.numerics.elementary import fast_log
@@ -160,6 +161,9 @@ class Radial(Stationary):
     def log_radial_spectrum(self, w: Float[Array, " m"], dim: int) -> Float[Array, " m"]:
         """The logarithm of `radial_spectrum`."""
         return jnp.log(self.radial_spectrum(w, dim))
+
+    def markov_model(self) -> MarkovModel | None:
+        return None  # Named here so that it, too, is restored when `correlation` is redefined.
 
     @property
     def correlation_support(self) -> Any:

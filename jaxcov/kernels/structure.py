@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,13 +14,16 @@ from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import Declaration, dtype_of, named_parameters, with_parameters
 from jaxcov.kernels import base, radial
 from jaxcov.kernels.base import Combination, Kernel, Sum, named_children
+from jaxcov.kernels.families.classical import Exponential
 from jaxcov.kernels.families.elementary import Periodic
 from jaxcov.kernels.families.fractional import FractionalBrownian
-from jaxcov.kernels.families.matern import Matern
+from jaxcov.kernels.families.harmonic import Cosine, DampedOscillator
+from jaxcov.kernels.families.matern import HalfIntegerMatern, Matern, Matern32, Matern52
+from jaxcov.kernels.families.oscillatory import FrequencyShifted, OscillatoryMatern
 from jaxcov.kernels.families.whittle_matern import GeneralizedWhittleMatern
 from jaxcov.kernels.geometry import OnSphere, Rotated, Warped
 from jaxcov.kernels.overrides import overrides
-from jaxcov.kernels.product_spectrum import monomials
+from jaxcov.kernels.product_spectrum import monomials, shifted_monomials
 from jaxcov.kernels.radial import Radial, has_radial_formula
 from jaxcov.kernels.spectral import Spectral
 
@@ -55,7 +59,46 @@ def as_brownian(kernel: Kernel) -> FractionalBrownian | None:
 
 def matern_paths(kernel: Kernel) -> list[str]:
     """The paths of the Matérn kernels in a tree."""
-    return [path for path, part in walk(kernel) if as_family(part, Matern)]
+    return [path for path, part in walk(kernel) if _as_matern(part)]
+
+
+def _as_matern(kernel: Kernel) -> Matern | HalfIntegerMatern | None:
+    return as_family(kernel, Matern) or as_family(kernel, Matern32) or as_family(kernel, Matern52)
+
+
+_HALF_INTEGER = {0.5: Exponential, 1.5: Matern32, 2.5: Matern52}
+
+
+def half_integer_orders(kernel: Kernel, free: Collection[str]) -> tuple[tuple[str, float], ...]:
+    """The path and `nu` of each Matérn kernel that is elementary, unless `nu` is traced or free."""
+    parts = ((p, as_family(k, Matern) or as_family(k, OscillatoryMatern)) for p, k in walk(kernel))
+    return tuple(
+        (path, float(part.nu))
+        for path, part in parts
+        if part and not is_traced(part.nu) and f"{path}.nu" not in free
+        if np.ndim(part.nu) == 0 and float(part.nu) in _HALF_INTEGER
+    )
+
+
+def with_orders(kernel: Kernel, orders: Collection[tuple[str, float]]) -> Kernel:
+    """The kernel with the elementary family in place of each of its `half_integer_orders`."""
+
+    def replaced(path: Any, part: Any) -> Any:
+        if (nu := dict(orders).get(jax.tree_util.keystr(path, simple=True, separator="."))) is None:
+            return part
+        # The variance is NaN if `nu` has been changed since.
+        variance = part.variance * jnp.where(part.nu == nu, 1.0, np.nan)
+        elementary = _HALF_INTEGER[nu](variance=variance, lengthscale=part.lengthscale)
+        return FrequencyShifted(elementary, part.spin) if part.complex_valued else elementary
+
+    is_matern = lambda part: isinstance(part, Matern | OscillatoryMatern)  # noqa: E731
+    return jax.tree.map_with_path(replaced, {"kernel": kernel}, is_leaf=is_matern)["kernel"]
+
+
+def predates_state_space(kernel: Kernel) -> bool:
+    """Whether a release without the state-space solver had every part of this kernel."""
+    later = Cosine | DampedOscillator | HalfIntegerMatern
+    return not any(isinstance(part, later) for _, part in walk(kernel))
 
 
 class WhittleMaternShape(NamedTuple):
@@ -70,8 +113,10 @@ def whittle_matern_shape(kernel: Kernel) -> WhittleMaternShape | None:
     """The shape of a Matérn or generalized Whittle-Matérn kernel; None for any other."""
     if general := as_family(kernel, GeneralizedWhittleMatern):
         return WhittleMaternShape(general.nu, general.alpha, general.dim)
-    matern = as_family(kernel, Matern)
-    return None if matern is None else WhittleMaternShape(matern.nu, jnp.ones_like(matern.nu), 1)
+    if (matern := _as_matern(kernel)) is None:
+        return None
+    nu = jnp.full_like(matern.variance, matern.nu)
+    return WhittleMaternShape(nu, jnp.ones_like(nu), 1)
 
 
 def factors(kernel: Kernel) -> tuple[Kernel, ...]:
@@ -117,6 +162,11 @@ def frequency_shift(kernel: Kernel) -> tuple[Kernel, Any] | None:
     return kernel._frequency_shift
 
 
+def cosine_frequency(kernel: Kernel) -> Any:
+    """The frequency, if the kernel is `variance * cos(frequency * h)`; otherwise None."""
+    return kernel._cosine_frequency
+
+
 def spins(kernel: Kernel) -> list[Any]:
     """The frequencies other than zero round which the terms of a kernel have their spectra."""
     return [term.frequency for term in monomials(kernel) if not isinstance(term.frequency, int)]
@@ -134,7 +184,7 @@ def is_periodic(kernel: Kernel) -> bool:
 
 def is_separable(kernel: Kernel, dim: int) -> bool:
     """Whether in each term of a kernel each of `dim` axes belongs to a single factor."""
-    return all(term.is_separable(dim) for term in monomials(kernel))
+    return all(term.is_separable(dim) for term in shifted_monomials(kernel))
 
 
 def states_tail(kernel: Kernel) -> bool:

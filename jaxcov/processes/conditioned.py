@@ -23,7 +23,7 @@ from jaxcov.numerics.sharding import as_mesh
 from jaxcov.numerics.xla.buckets import trimmed
 from jaxcov.numerics.xla.compilation import FEW_CALLS, is_under_trace, quick_jit
 from jaxcov.numerics.xla.placement import on_arguments_mesh
-from jaxcov.processes.inputs import Observations
+from jaxcov.processes.inputs import Observations, solver_failure, with_constants
 from jaxcov.processes.padding import padded, padded_targets
 from jaxcov.processes.specification import Regression, Specification, share_gaps
 from jaxcov.processes.targets import Request, Targets, as_targets
@@ -248,6 +248,7 @@ class Conditioned(HashableModule):
         renaming(_model="_spec")(self, {"_may_split": False, "_padded": None} | state)
 
     def __init__(self, model: Specification, data: Observations) -> None:
+        model = with_constants(model)
         spec, values, gaps, is_padded = padded(model, data.values, data.gaps)
         self._spec, self._padded = model, spec if is_padded else None
         self._batch_shape = data.batch_shape
@@ -264,7 +265,7 @@ class Conditioned(HashableModule):
         self._states = (first, *(_condition(spec, y, masked, at_risk) for y in groups[1:]))
         norms = [state.squared_norm for state in self._states]
         if not is_traced(norms) and not np.isfinite(norms).all():
-            raise ValueError(self._diagnosis("singular or not positive definite"))
+            raise ValueError(self._failure())
 
     def predict(
         self,
@@ -339,7 +340,7 @@ class Conditioned(HashableModule):
         # An approximation factorises a matrix for each new site, and only then finds one singular.
         failed = not (self._spec.solver.exact or is_traced(means)) and np.isnan(means).any()
         if failed:
-            raise ValueError(self._diagnosis("singular or not positive definite"))
+            raise ValueError(self._failure(targets.points))
         return (
             trimmed(means, sizes[:2], self._batch_shape + shape),
             trimmed(variances, sizes[: variances.ndim], self._batch_shape + spread_shape),
@@ -424,6 +425,11 @@ class Conditioned(HashableModule):
             risk = "Predictions may be off by many times their standard deviation."
             message = f"{self._diagnosis('nearly singular')} {risk}"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+    def _failure(self, new_points: Any = None) -> str:
+        values = np.concatenate([state.values for state in self._states])
+        reason = solver_failure(self._states[0].spec, values, new_points)
+        return reason or self._diagnosis("singular or not positive definite")
 
     def _diagnosis(self, fault: str) -> str:
         dtype = self._states[0].squared_norm.dtype

@@ -3,6 +3,7 @@
 import functools
 import operator
 import warnings
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -148,6 +149,21 @@ def with_solver(spec: Specification, solver: Solver) -> Specification:
     return _replace_solver(spec, solver.prepared(spec.covariance))
 
 
+def with_constants(spec: Specification, free: Collection[str] = ()) -> Specification:
+    """The specification for calls that vary no concrete parameter but the `free` ones."""
+    return _replace_solver(spec, spec.solver.for_constants(spec.covariance, free))
+
+
+def solver_failure(spec: Specification, values: Any = None, new_points: Any = None) -> str | None:
+    """The solver's own reason for a result that is not finite, given any concrete data."""
+    if spec.solver.exact or spec.sites.points.ndim > 2:
+        return None
+    rows = spec.covariance.size
+    dtype = working_dtype(spec.sites.points if values is None else values)
+    observed = None if values is None else ~np.isnan(values).reshape(-1, rows).all(axis=0)
+    return spec.solver.explain_failure(spec.cast(dtype).covariance, observed, new_points)
+
+
 def _replace_solver(spec: Specification, solver: Solver) -> Specification:
     return spec if solver is spec.solver else eqx.tree_at(lambda spec: spec.solver, spec, solver)
 
@@ -202,7 +218,7 @@ def _warn_of_real_data(name: str, kernel: Kernel) -> None:
     warnings.warn(
         f"{name} is real, but {type(kernel).__name__} is a complex kernel, so {name} is taken as "
         f"complex with imaginary parts of exactly zero. For real data use a real kernel: {real}, "
-        f"or {real} * Periodic for an oscillation. If {name} is complex, pass {name} + 0j.",
+        f"or {real} * Cosine for an oscillation. If {name} is complex, pass {name} + 0j.",
         stacklevel=4,
     )
 

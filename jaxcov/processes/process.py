@@ -26,7 +26,7 @@ from jaxcov.numerics.xla.buckets import trimmed
 from jaxcov.numerics.xla.compilation import FEW_CALLS, quick_jit
 from jaxcov.numerics.xla.placement import on_arguments_mesh
 from jaxcov.processes.conditioned import Conditioned
-from jaxcov.processes.inputs import build_spec, observe
+from jaxcov.processes.inputs import build_spec, observe, solver_failure, with_constants
 from jaxcov.processes.padding import padded
 from jaxcov.processes.protocol import FiniteOrMissing, Repeated, SiteShapedMask
 from jaxcov.processes.specification import Likelihood, Specification
@@ -196,8 +196,12 @@ class Process(Distribution, Stored):
         if stack_shape(self._spec):
             return stack_log_prob(self._spec, value)
         spec, data = observe(self._spec, value)
-        spec, values, gaps, _ = padded(spec.at_own_sites(), data.values, data.gaps)
-        return trimmed(_likelihood(spec, values, gaps, True).value, (), data.batch_shape)
+        spec, values, gaps, _ = padded(with_constants(spec.at_own_sites()), data.values, data.gaps)
+        result = _likelihood(spec, values, gaps, True).value
+        failed = not (spec.solver.exact or is_traced(result)) and np.isneginf(result).any()
+        if failed and (reason := solver_failure(spec, values)):
+            raise ValueError(reason)
+        return trimmed(result, (), data.batch_shape)
 
     def sample(self, key: Any, sample_shape: Any = ()) -> Inexact[Array, "..."]:
         """Realisations with noise, round the known mean. A trend's coefficients count as zero."""
@@ -206,7 +210,8 @@ class Process(Distribution, Stored):
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...], trend: Array | None) -> Array:
         values = _stack_draws(key, self._spec.at_own_sites(), math.prod(shape))
         if not is_traced(values) and np.isnan(values).any():
-            raise ValueError(f"Cannot sample: the covariance of {self!r} is not positive definite.")
+            reason = f"Cannot sample: the covariance of {self!r} is not positive definite."
+            raise ValueError(solver_failure(self._spec) or reason)
         values = self._padded(values.reshape(shape + self.batch_shape + self.event_shape))
         return values if trend is None else values + jnp.broadcast_to(trend, values.shape)
 
@@ -372,7 +377,9 @@ def _draw(key: PRNGKeyArray, spec: Specification, draws: int) -> Inexact[Array, 
     """Flattened realisations round the known mean; NaN if a parameter is out of range."""
     field_key, factor_key = jax.random.split(key)
     field = _by_embedding(field_key, spec, draws)
-    field = _by_solver(field_key, spec, draws) if field is None else field
+    if field is None:
+        solver = spec.solver.for_draws(spec.covariance)
+        field = _by_solver(field_key, eqx.tree_at(lambda spec: spec.solver, spec, solver), draws)
     return _scaled_and_shifted(factor_key, spec, field)
 
 

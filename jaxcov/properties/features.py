@@ -21,6 +21,7 @@ from jaxcov.core.parameters import dtype_of, is_valid, with_dtype
 from jaxcov.kernels.base import Kernel, declared_dim, length_scales
 from jaxcov.kernels.structure import (
     as_radial,
+    cosine_frequency,
     factors,
     frequency_shift,
     has_spectrum,
@@ -62,8 +63,8 @@ def fourier_features(
 
     Args:
         key: Chooses the frequencies.
-        kernel: A scalar kernel with a spectrum, `Constant` or `Periodic`; or any sum, product or
-            geometry of these. A complex kernel gives complex features.
+        kernel: A scalar kernel with a spectrum, `Constant`, `Cosine` or `Periodic`; or any sum,
+            product or geometry of these. A complex kernel gives complex features.
         X: The points.
         num_features: The number of columns. For a real kernel it must be even: the cosines are
             followed by the sines.
@@ -109,9 +110,12 @@ def _waves(key: PRNGKeyArray, kernel: Any, points: Array, count: int) -> _Waves:
     inner, transformed = kernel.unwrap(points)
     if inner is not kernel:
         return _waves(key, inner, transformed, count)
-    if is_constant(kernel):
+    if (frequency := cosine_frequency(kernel)) is not None or is_constant(kernel):
         amplitudes = jnp.full(count, jnp.sqrt(variance_of(kernel, points.shape[1]) / count))
-        return _Waves(jnp.zeros((len(points), count), points.dtype), amplitudes)
+        if frequency is None:
+            return _Waves(jnp.zeros((len(points), count), points.dtype), amplitudes)
+        signs = (-1) ** (jnp.arange(count) + jax.random.bernoulli(key))
+        return _Waves(frequency * points * signs[None].astype(points.dtype), amplitudes)
     if not (kernel.stationary and has_spectrum(kernel)):
         raise ValueError(
             f"fourier_features needs a stationary kernel with a spectrum, got {kernel!r}; leave "

@@ -4,6 +4,7 @@ from jaxcov.solvers.base import Solver
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.factorised import Factorisation
 from jaxcov.solvers.kronecker.solver import Kronecker
+from jaxcov.solvers.state_space.solver import StateSpace
 from jaxcov.solvers.toeplitz import Toeplitz
 from jaxcov.solvers.types import Covariance, Data, Predictor, Terms
 from jaxcov.solvers.vecchia.solver import Vecchia
@@ -17,6 +18,7 @@ __all__ = [
     "Kronecker",
     "Predictor",
     "Solver",
+    "StateSpace",
     "Terms",
     "Toeplitz",
     "Vecchia",

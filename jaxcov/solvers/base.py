@@ -1,8 +1,8 @@
 """The base class of solvers, which do all the linear algebra of a process."""
 
 import math
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -82,6 +82,20 @@ class Solver(eqx.Module):
     def for_observed(self, observed: Bool[AnyArray, " sites"]) -> "Solver":
         """The solver, set up for concrete data that have a value at these sites only."""
         return self
+
+    def for_constants(self, covariance: Covariance, free: Collection[str] = ()) -> "Solver":
+        """The solver, for calls that vary no concrete parameter but the `free` ones."""
+        return self
+
+    def for_draws(self, covariance: Covariance) -> "Solver":
+        """The solver whose `sample` makes the process's draws."""
+        return self
+
+    def explain_failure(
+        self, covariance: Covariance, observed: Any = None, new_points: Any = None
+    ) -> str | None:
+        """Why an approximation gives NaN at or near these concrete values, if it knows a reason."""
+        return None
 
     def padded(self, covariance: Covariance) -> "Solver | None":
         """The solver for its process with copies of the last site appended, or None if it has none.

@@ -4,10 +4,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcov.core.memory import memory_limit
+from jaxcov.kernels.structure import predates_state_space
 from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.solvers.base import Covariance, Solver
-from jaxcov.solvers.dense import Dense
+from jaxcov.solvers.dense import _FACTOR_COPIES, Dense
 from jaxcov.solvers.kronecker.solver import Kronecker
+from jaxcov.solvers.state_space.solver import StateSpace
 from jaxcov.solvers.toeplitz import Toeplitz
 
 # Off the CPU each of Toeplitz's N steps waits for a few kernel launches, which takes longer than
@@ -15,6 +18,9 @@ from jaxcov.solvers.toeplitz import Toeplitz
 _MOST_DENSE_ON_ACCELERATOR = 4096
 # Up to this size a Grid may be drawn by Dense, whose draws for a key another solver would change.
 _MOST_DENSE_ON_GRID = 2**13
+# From these sizes on, a fit with StateSpace is faster than with Dense and with Toeplitz,
+# compilation included. With more states than the last number it is not.
+_LONG, _LONG_FOR_TOEPLITZ, _MOST_STATES = 600, 4096, 128
 # Whether each class's `factorise` reads its mask, which takes a trace to find out.
 _reads_mask: dict[type, bool] = {}
 
@@ -26,7 +32,19 @@ def default_solver(covariance: Covariance, has_gaps: bool = False) -> Solver:
     if is_product and not (has_gaps or Kronecker.obstacle(covariance)):
         return Kronecker()
     is_short = covariance.size <= _MOST_DENSE_ON_ACCELERATOR and not on_cpu()
-    return Dense() if has_gaps or is_short or Toeplitz.obstacle(covariance) else Toeplitz()
+    is_toeplitz = not (has_gaps or is_short or Toeplitz.obstacle(covariance))
+    is_long = covariance.size >= (_LONG_FOR_TOEPLITZ if is_toeplitz else _LONG) and not is_short
+    if is_long and 0 < (StateSpace.markov_states(covariance) or 0) <= _MOST_STATES:
+        return StateSpace(dense_draws=_was_drawn_densely(covariance, is_toeplitz))
+    return Toeplitz() if is_toeplitz else Dense()
+
+
+def _was_drawn_densely(covariance: Covariance, is_toeplitz: bool) -> bool:
+    """Whether a release without StateSpace could serve this process, whose draws must then stay."""
+    size, itemsize = covariance.size, jax.dtypes.canonicalize_dtype(covariance.dtype).itemsize
+    fits = _FACTOR_COPIES * size**2 * itemsize <= memory_limit()
+    fits |= is_toeplitz and size <= Toeplitz().max_size
+    return fits and predates_state_space(covariance.kernel)
 
 
 def honours_gaps(solver: Solver, covariance: Covariance) -> bool:

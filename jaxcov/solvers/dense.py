@@ -47,6 +47,8 @@ class Dense(Solver):
 
     def prepared(self, covariance: Covariance) -> Solver:
         advice = f"use solver=Vecchia(X){', or Whittle() on this grid' if covariance.grid else ''}"
+        if covariance.points.shape[1] == 1 and covariance.kernel.stationary:
+            advice += "" if covariance.kernel.outputs else ", or StateSpace() for this series"
         shape, dtype = (covariance.size, covariance.size), covariance.dtype
         require_memory("The Dense solver", shape, dtype, _FACTOR_COPIES, advice, self.memory_limit)
         return self

@@ -1,11 +1,17 @@
 """Powers and logarithms for code that runs once for every pair of points."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcov.numerics import elementary
+
+# `exp(-x)` is zero from here on, and a small power of this number does not overflow in float32.
+UNDERFLOW = 800.0
+# For x < 1 the first omitted term of the incomplete gamma function's series is below 1 / 19!.
+_GAMMA_TERMS = 18
 
 
 def fast_power(base: Any, exponent: Any) -> Array:
@@ -32,3 +38,21 @@ def fast_log1p(x: Any) -> Array:
     """
     x = jnp.asarray(x) * 1.0
     return jnp.where(x > -1, elementary.fast_log1p(x), jnp.nan)
+
+
+def gamma_fractions(order: int, x: Array) -> list[Array]:
+    """The regularised lower incomplete gamma functions `P(1, x)` to `P(order, x)`, for `x >= 0`.
+
+    `P(n, x)` is `exp(-x)` times the exponential series from its term `x^n / n!` on, so the highest
+    order gives all the others by additions, and none cancels at small `x`.
+    """
+    x = jnp.minimum(x, UNDERFLOW)
+    terms = [jnp.exp(-x)]
+    for n in range(1, order + 1):
+        terms.append(terms[-1] * x * (1 / n))
+    series = tuple(1 / math.perm(order + k, k) for k in range(_GAMMA_TERMS))
+    near = terms.pop() * elementary.power_series(series, jnp.where(x < 1, x, 0))
+    fractions = [jnp.where(x < 1, near, 1 - sum(terms))]
+    for term in terms[:0:-1]:
+        fractions.append(fractions[-1] + term)
+    return fractions[::-1]

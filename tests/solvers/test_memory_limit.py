@@ -8,7 +8,7 @@ import pytest
 
 import jaxcov as jc
 
-KERNEL, KEY = jc.kernels.Exponential(), jax.random.key(0)
+KERNEL, KEY = jc.kernels.PoweredExponential(), jax.random.key(0)
 MILLION = np.arange(1e6)
 
 

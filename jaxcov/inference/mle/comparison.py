@@ -165,7 +165,7 @@ def _obstacle(one: Fit, other: Fit) -> str | None:
     if spec_of(one.model).is_discrete != spec_of(other.model).is_discrete:
         return "one gives y a probability and the other a density; use likelihoods of one kind"
     solvers = one.model.solver, other.model.solver
-    if not solvers[0].comparable(solvers[1]):
+    if not (solvers[0].comparable(solvers[1]) or solvers[1].comparable(solvers[0])):
         names = " and ".join(type(solver).__name__ for solver in solvers)
         return f"their solvers ({names}) approximate differently; use one, with the same settings"
     designs = _restriction(one), _restriction(other)

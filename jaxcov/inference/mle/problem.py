@@ -22,6 +22,7 @@ from jaxcov.inference.optimise.minimise import (
 )
 from jaxcov.kernels.structure import scaling
 from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.processes.inputs import with_constants
 from jaxcov.processes.specification import Specification
 
 
@@ -109,6 +110,7 @@ class Problem:
         free = [name for name in parameters if name not in held]
         redundant = set(scaling(spec.kernel, free, spec.sites.points).redundant) - set(bounds)
         shapes = tuple((n, np.shape(parameters[n].value)) for n in free if n not in redundant)
+        spec = with_constants(spec, free)
         return cls(spec, Objective(shapes, gaps, method == "reml"), bounds, max_iterations, starts)
 
     @property

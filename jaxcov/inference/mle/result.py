@@ -23,6 +23,7 @@ from jaxcov.inference.optimise.multistart import SAME_VALUE
 from jaxcov.inference.report import format_table
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned, fitted_trend
+from jaxcov.processes.inputs import solver_failure
 from jaxcov.processes.process import Process, draws_round, spec_of, with_spec
 from jaxcov.processes.specification import Specification
 
@@ -270,6 +271,8 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, solution: Solut
     lower, message = _lower_optima(problem, found), verdict.message
     if lower and (gap := -optimum.point.value - lower[0].log_likelihood) < _RIVAL:
         message += f" Another optimum is only {gap:.2g} lower in log-likelihood; see optima."
+    if not verdict.converged and (reason := solver_failure(spec, y)):
+        message += f" {reason}"
     coefficients = spec.trend.basis.shape[1] * (spec.kernel.outputs or 1) * spec.real_parts
     return Fit(
         model=with_spec(process, spec),

@@ -1,6 +1,6 @@
 """The familiar radial families with elementary formulas and unbounded support.
 
-They use public names only, so any of them can be copied as the start of a new family.
+But for one Markov model they use public names only, so any can be copied to start a new family.
 """
 
 import math
@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import Interval, parameter
+from jaxcov.kernels.markov import MarkovModel, matern_model
 from jaxcov.kernels.radial import Radial, mark_tested
 from jaxcov.special import fast_log1p, fast_power, log_kv
 
@@ -38,6 +39,9 @@ class Exponential(Radial):
         half = (dim + 1) / 2
         constant = dim * math.log(2) + (half - 1) * math.log(math.pi) + math.lgamma(half)
         return constant - half * jnp.log1p(w * w)
+
+    def markov_model(self) -> MarkovModel:
+        return matern_model(0, self.variance, self.lengthscale)
 
 
 class SquaredExponential(Radial):

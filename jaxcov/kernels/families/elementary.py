@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxcov.core.parameters import checked, parameter, with_parameters
 from jaxcov.kernels.base import Kernel, guarded, total
 from jaxcov.kernels.families.classical import SquaredExponential
+from jaxcov.kernels.markov import MarkovModel, scalar_model
 from jaxcov.kernels.radial import Stationary
 from jaxcov.numerics.elementary import cos_sin
 from jaxcov.numerics.tiles import PairFunction
@@ -44,6 +45,9 @@ class Constant(_ScaleFree):
     def evaluate(self, x1: Array, x2: Array) -> Array:
         return jnp.asarray(self.variance)
 
+    def markov_model(self) -> MarkovModel:
+        return scalar_model(self.variance, jnp.ones_like)
+
 
 class White(_ScaleFree):
     """`variance` at lag zero and nothing elsewhere: a nugget that belongs to the field.
@@ -62,6 +66,9 @@ class White(_ScaleFree):
 
     def evaluate(self, x1: Array, x2: Array) -> Array:
         return jnp.where(jnp.all(x1 == x2), self.variance, 0)
+
+    def markov_model(self) -> MarkovModel:
+        return scalar_model(self.variance, lambda lag: (lag == 0).astype(lag.dtype))
 
 
 class Linear(Kernel):

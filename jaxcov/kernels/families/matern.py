@@ -1,4 +1,4 @@
-"""The Matérn family with a learnable smoothness."""
+"""The Matérn family with a learnable smoothness, and its two elementary members."""
 
 import math
 from typing import Any, ClassVar, Self
@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import Interval, checked, parameter
-from jaxcov.kernels.radial import Profile, Radial, Stationary, with_series
+from jaxcov.kernels.markov import MarkovModel, matern_model
+from jaxcov.kernels.radial import Profile, Radial, Stationary, mark_tested, with_series
 from jaxcov.numerics.elementary import fast_log
 from jaxcov.numerics.table import evaluator
+from jaxcov.special.elementary import UNDERFLOW, gamma_fractions
 from jaxcov.special.gamma import log_gamma_ratio
 from jaxcov.special.matern import from_logit, matern_logit
 
@@ -93,6 +95,73 @@ class Matern(Damped, Radial):
 
     def series_at_zero(self) -> tuple[Array, Array]:
         return matern_taylor(self.nu)
+
+
+class HalfIntegerMatern(Radial):
+    """`Matern` with a fixed `nu`, at which it is elementary, and Markov on a line."""
+
+    nu: ClassVar[float]
+    gaussian_mixture = True
+    tail_exponent = math.inf
+
+    @property
+    def smoothness_index(self) -> float:
+        return self.nu
+
+    def log_radial_spectrum(self, w: Array, dim: int) -> Array:
+        constant = math.lgamma(self.nu + dim / 2) - math.lgamma(self.nu)
+        constant += dim / 2 * math.log(2 * math.pi / self.nu)
+        return constant - (self.nu + dim / 2) * jnp.log1p(w * w / (2 * self.nu))
+
+    def markov_model(self) -> MarkovModel:
+        return matern_model(int(self.nu), self.variance, self.lengthscale)
+
+    def _argument(self, r: Array) -> Array:
+        return jnp.minimum(math.sqrt(2 * self.nu) * abs(jnp.asarray(r)), UNDERFLOW)
+
+
+class Matern32(HalfIntegerMatern):
+    """`(1 + x) exp(-x)` with `x = sqrt(3) r`: `Matern` at `nu = 3/2`. Valid in any dimension.
+
+    >>> round(float(Matern32().covariance(1.0)), 12)
+    0.483357724597
+    """
+
+    nu: ClassVar[float] = 1.5
+
+    def correlation(self, r: Array) -> Array:
+        x = self._argument(r)
+        return (1 + x) * jnp.exp(-x)
+
+    def correlation_complement(self, r: Array) -> Array:
+        return gamma_fractions(2, self._argument(r))[-1]
+
+    def series_at_zero(self) -> tuple[float, float]:
+        return -3 / 2, math.inf
+
+
+class Matern52(HalfIntegerMatern):
+    """`(1 + x + x^2 / 3) exp(-x)` with `x = sqrt(5) r`: `Matern` at `nu = 5/2`. Any dimension.
+
+    >>> round(float(Matern52().covariance(1.0)), 12)
+    0.523994108832
+    """
+
+    nu: ClassVar[float] = 2.5
+
+    def correlation(self, r: Array) -> Array:
+        x = self._argument(r)
+        return (1 + x + x * x / 3) * jnp.exp(-x)
+
+    def correlation_complement(self, r: Array) -> Array:
+        _, second, third = gamma_fractions(3, self._argument(r))
+        return (second + 2 * third) / 3
+
+    def series_at_zero(self) -> tuple[float, float]:
+        return -5 / 6, 25 / 24
+
+
+mark_tested(Matern32, Matern52)
 
 
 def matern_profile(nu: Array, size: int) -> Profile:

@@ -12,6 +12,7 @@ from jaxcov.core.inputs import as_count, as_numbers
 from jaxcov.numerics.tapers import WindowName, as_taper, check_taper
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.default import default_solver
+from jaxcov.solvers.state_space.solver import StateSpace
 from jaxcov.solvers.toeplitz import Toeplitz
 from jaxcov.solvers.whittle.fourier import FourierView, in_band
 from jaxcov.solvers.whittle.sandwich import score_covariance
@@ -104,7 +105,7 @@ class Whittle(Solver):
     def predictor(self, covariance: Covariance, data: Data) -> Predictor:
         solver = default_solver(covariance, data.observed is not None)
         most = _MOST_FOR_TOEPLITZ if isinstance(solver, Toeplitz) else _MOST_FOR_DENSE
-        if covariance.size <= most:
+        if covariance.size <= most or isinstance(solver, StateSpace):
             return solver.predictor(covariance, data)
         view = self._view(covariance, data, not covariance.complex_valued)
         # A coefficient that the band or differencing removes gets a tiny information, which keeps

@@ -7,7 +7,7 @@ every formula has a form in `q = (rigidity - 2) / 4` alone.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,17 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array
 
+from jaxcov.kernels.markov import MarkovModel, combined, times_constant
 from jaxcov.kernels.radial import Profile
 from jaxcov.numerics.elementary import cos_sin, fast_log, power_series
 from jaxcov.numerics.table import evaluator
+from jaxcov.special.elementary import gamma_fractions
 
 # Taylor coefficients in x^2: of cosh(x) and sinh(x) / x for x^2 <= 1, and of asinh(x) / x for
 # x^2 <= 0.05. Each series is truncated where its terms fall below 1e-18.
 _COSH = tuple(1 / math.factorial(2 * k) for k in range(10))
 _SINH = tuple(1 / math.factorial(2 * k + 1) for k in range(10))
+_COSH_REMAINDER = tuple(1 / math.factorial(2 * k + 4) for k in range(9))
 _ASINH_RADIUS = 0.05
 _ASINH = tuple(math.comb(2 * k, k) * (-0.25) ** k / (2 * k + 1) for k in range(14))
 
@@ -49,9 +52,16 @@ class Roots(NamedTuple):
     @classmethod
     def of(cls, rigidity: Array) -> "Roots":
         """The roots at this rigidity."""
-        q = (rigidity - 2) / 4
-        size = jnp.where(q == 0, jnp.finfo(q.dtype).eps ** 2, jnp.abs(q))
-        return cls(jnp.sqrt(2 + rigidity) / 2, q, jnp.sqrt(size))
+        return cls._with_p(jnp.sqrt(2 + rigidity) / 2, (rigidity - 2) / 4)
+
+    @classmethod
+    def of_damping(cls, a: Array) -> "Roots":
+        """The roots at this `a`, which keeps the digits of a weak damping as no rigidity can."""
+        return cls._with_p(a, (a - 1) * (a + 1))
+
+    @classmethod
+    def _with_p(cls, a: Array, q: Array) -> "Roots":
+        return cls(a, q, jnp.sqrt(jnp.where(q == 0, jnp.finfo(q.dtype).eps ** 2, jnp.abs(q))))
 
     @property
     def fastest(self) -> Array:
@@ -98,8 +108,45 @@ def _sinhc(square: Array) -> Array:
 
 def profile(rigidity: Array, dim: int, size: int) -> Profile:
     """The `Profile`, set up for about `size` evaluations."""
-    roots = Roots.of(rigidity)
     plane = _plane_correlation(rigidity, size) if dim == 2 else None
+    return _profile(Roots.of(rigidity), dim, plane, rigidity)
+
+
+def line_profile(roots: Roots) -> Profile:
+    """The `Profile` in one dimension, which is that of a damped oscillator."""
+    return _profile(roots, 1)
+
+
+def oscillator_model(variance: Any, damping: Any, time: Any) -> MarkovModel:
+    """The kernel in one dimension, with `a = damping` and `r = h / time`.
+
+    The state is the field and its derivative in `r`, which are independent and of equal variance.
+    """
+    units = np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
+
+    def evolve(lag: Array) -> tuple[Array, Array]:
+        roots, r = Roots.of_damping(jnp.asarray(damping)), lag / jnp.reshape(time, ())
+        even, odd = _damped(roots, r)
+        slope, y, z = roots.a * r * odd, 2 * roots.a * r, 4 * roots.q * r * r
+        # The variance that a short step adds to the field is of third order in r. The terms of
+        # lower order cancel, so they are left out of its series.
+        near = jnp.abs(z) < 1
+        z = jnp.where(near, z, 0)
+        higher = power_series(_SINH[1:], z) + y * power_series(_COSH_REMAINDER, z)
+        first, _, third = gamma_fractions(3, y)
+        added = jnp.where(
+            near, third - jnp.exp(-y) * y * z * higher, first - 2 * slope * (even + slope)
+        )
+        transition = combined([even + slope, r * odd, even - slope], units * [[1, 1], [-1, 1]])
+        disturbance = combined([added, 2 * slope * r * odd, added + 4 * even * slope], units)
+        return transition, variance * disturbance
+
+    return MarkovModel(times_constant(variance, np.eye(2)), evolve)
+
+
+def _profile(
+    roots: Roots, dim: int, plane: Callable[[Array], Array] | None = None, rigidity: Any = None
+) -> Profile:
     scale = jax.lax.stop_gradient(roots.fastest)
     small_lag = _plane_series(rigidity, scale) if dim == 2 else _odd_series(roots.a, scale, dim)
 

@@ -15,6 +15,7 @@ from jaxcov.kernels.distance import safe_sqrt
 from jaxcov.kernels.families.spartan import closed_forms, with_cutoff
 from jaxcov.kernels.families.spartan.band_limited import band_limited_profile
 from jaxcov.kernels.families.spartan.closed_forms import characteristic_polynomial
+from jaxcov.kernels.markov import MarkovModel
 from jaxcov.kernels.radial import Profile, Radial
 from jaxcov.special.radial_wave import far_start, sphere_area
 
@@ -93,6 +94,12 @@ class Spartan(LocalInteraction):
     @property
     def tail_exponent(self) -> float:
         return math.inf if self.cutoff is None else (self.dim + 1) / 2
+
+    def markov_model(self) -> MarkovModel | None:
+        if self.dim > 1 or self.cutoff is not None:
+            return None
+        damping = (2 + self.rigidity) ** 0.5 / 2
+        return closed_forms.oscillator_model(self.variance, damping, self.lengthscale)
 
     def _spectral_moment(self, alpha: Array) -> Array | None:
         if self.cutoff is not None:

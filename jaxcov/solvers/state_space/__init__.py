@@ -1,0 +1,1 @@
+"""Time series in linear time, by a Kalman filter over points or blocks of points."""
