@@ -12,10 +12,12 @@ from jaxtyping import Array, Float, Inexact
 from jaxcov.numerics.elementary import safe_sqrt
 from jaxcov.numerics.xla.batches import devices_share_threads, in_small_batches, one_after
 
-# Inverting in six panels of columns takes 0.84 n^3 operations, against 2 n^3 in one. With more
-# panels the extra copies cancel the saving, and narrow panels slow the triangular solves.
+# Inverting in six panels of columns takes about n^3 operations, against 2 n^3 in one. With more
+# panels the extra copies cancel the saving, and narrow panels are slow.
 _PANELS = 6
 _NARROWEST_PANEL = 128
+# Below this size the products would save less time than they take to compile.
+_FEWEST_FOR_PRODUCTS = 768
 
 
 def cholesky(matrix: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
@@ -68,14 +70,21 @@ def folded_inverse(
 ) -> Inexact[Array, "n n"]:
     """A block lower-triangular matrix whose Hermitian part is `inv(L L')`.
 
-    It has the inverse's diagonal, and gives the same `Re tr(. @ A)` for any Hermitian `A`. Each
-    panel of columns needs only the trailing part of the factor. If `after` is given, XLA does not
-    start the work until that array has been computed.
+    It has the inverse's diagonal, and gives the same `Re tr(. @ A)` for any Hermitian `A`. If
+    `after` is given, XLA does not start the work until that array has been computed.
     """
     size = len(factor)
     width = math.ceil(size / min(max(size // _NARROWEST_PANEL, 1), _PANELS))
-    starts, panels = range(0, size, width), []
     one = one_after(factor if after is None else after)
+    # XLA's own product of real matrices is twice as fast as the triangular solves of LAPACK.
+    by_products = size >= _FEWEST_FOR_PRODUCTS and not jnp.iscomplexobj(factor)
+    return (_inverse_by_products if by_products else _inverse_by_solves)(factor, width, one)
+
+
+def _inverse_by_solves(factor: Array, width: int, one: Array) -> Array:
+    """Each panel of columns needs only the trailing part of the factor."""
+    size = len(factor)
+    starts, panels = range(0, size, width), []
     for start in starts:
         rows = size - start
         trailing = one * factor[start:, start:] if start else factor
@@ -88,6 +97,30 @@ def folded_inverse(
     for start, panel in zip(starts, panels, strict=True):
         transpose = lax.dynamic_update_slice(transpose, panel, (start, start))
     return transpose.T
+
+
+def _inverse_by_products(factor: Array, width: int, one: Array) -> Array:
+    """The steps of LAPACK's `potri`: invert the factor, then multiply by the transpose.
+
+    Both work in place on `L'`, whose rows are contiguous, a panel at a time.
+    """
+    size, upper = len(factor), factor.T
+    panels = [(start, min(start + width, size)) for start in range(0, size, width)]
+    blocks = []
+    for start, end in panels:  # In sequence, which keeps one BLAS call active.
+        identity = one * jnp.eye(end - start, dtype=factor.dtype)
+        blocks.append(whiten(factor[start:end, start:end], identity).T)
+        one = one_after(blocks[-1])
+    for (start, end), block in zip(panels[::-1], blocks[::-1], strict=True):
+        if end < size:
+            beside = matmul(-block, matmul(upper[start:end, end:], upper[end:, end:]))
+            upper = lax.dynamic_update_slice(upper, beside, (start, end))
+        upper = lax.dynamic_update_slice(upper, one * block, (start, start))
+    for start, end in panels:
+        columns = matmul(upper[:end, start:], upper[start:end, start:].T)
+        folds = np.where(np.arange(end) < start, 2, 1).astype(factor.dtype)[:, None]
+        upper = lax.dynamic_update_slice(upper, folds * columns, (0, start))
+    return upper.T
 
 
 def square_root(matrix: Inexact[Array, "n n"], scale: Float[Array, ""]) -> Inexact[Array, "n n"]:

@@ -8,6 +8,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Inexact
 
@@ -44,7 +45,8 @@ def padded_size(spec: Specification, replicates: int = 1, gaps: str = "none") ->
 def padded(spec: Specification, values: AnyArray, gaps: str, size: int | None = None) -> Padded:
     """The problem on `size` sites; or as it is, if it is traced or its solver cannot be padded."""
     unchanged = Padded(spec, values, gaps, False)
-    if is_under_trace((spec, values)):
+    # The padding is marked by NaN, at which JAX's debugging would stop.
+    if is_under_trace((spec, values)) or jax.debug_nans.value:
         return unchanged
     rows = filler(len(spec.sites.points), size or padded_size(spec, len(values), gaps))
     larger = spec.at_sites(rows)

@@ -1,8 +1,8 @@
-"""Keeping the threads of BLAS, which XLA calls on a CPU, out of small factorisations.
+"""Keeping the threads of BLAS, which XLA calls on a CPU, from slowing XLA's own.
 
-After each call they spin, and so take the cores from XLA's own threads and from other processes.
-Delete this file when a second fit of 170 points is as fast without it: on idle cores it takes a
-fifth longer, and on shared ones many times as long.
+After each call OpenBLAS's threads spin for a tenth of a second, and so take the cores from the rest
+of the program and from other processes. Delete this file when a fit of 2000 points is as fast
+without it: on two cores an evaluation takes 230 ms with two threads of BLAS, and 185 ms with one.
 """
 
 import contextlib
@@ -11,13 +11,17 @@ from typing import Any
 
 import threadpoolctl
 
-# Up to this many rows a second thread gains less in a factorisation than its spinning costs.
-_MOST_ROWS = 800
+# Up to the first size a factorisation takes a few milliseconds, and gains little from threads.
+# Beyond the second it takes longer than they spin.
+_SMALL, _LARGE = 600, 3000
 
 
 def blas_threads_for(rows: int) -> contextlib.AbstractContextManager[Any]:
-    """A context in which BLAS has one thread, if matrices of this size are too small for more."""
-    return _libraries().limit(limits=1) if rows <= _MOST_ROWS else contextlib.nullcontext()
+    """A context in which BLAS has one thread for small matrices, and half of its own for others."""
+    if rows > _LARGE:
+        return contextlib.nullcontext()
+    threads = min((library.num_threads for library in _libraries().lib_controllers), default=1)
+    return _libraries().limit(limits=1 if rows <= _SMALL else max(threads // 2, 1))
 
 
 @functools.cache
