@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
+from jaxcov.numerics.xla.fusion import division_stored
 from jaxcov.numerics.xla.platform import by_platform
 
 
@@ -93,7 +94,7 @@ def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    return _float64_log(x)
+    return division_stored(_float64_log(x))
 
 
 @jax.jit

@@ -34,9 +34,9 @@ def test_an_indefinite_toeplitz_matrix_gives_nan():
     assert np.isnan(matrix.solve(np.ones((3, 1)))).all()
 
 
-@pytest.mark.parametrize("spin", [0, 0.3])
-def test_the_folded_inverse_matches_lapack(spin):
-    dense = scipy.linalg.toeplitz(column(601, spin))
+@pytest.mark.parametrize(("size", "spin"), [(601, 0), (601, 0.3), (775, 0)])
+def test_the_folded_inverse_matches_lapack(size, spin):
+    dense = scipy.linalg.toeplitz(column(size, spin))
     got = jax.jit(lambda matrix: linalg.folded_inverse(linalg.cholesky(matrix)))(dense)
     np.testing.assert_allclose((got + got.conj().T) / 2, np.linalg.inv(dense), atol=1e-8)
 

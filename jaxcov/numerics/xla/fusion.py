@@ -9,6 +9,8 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxcov.numerics.xla.platform import on_cpu
 
+_OBEYS_BARRIERS = jax.__version_info__ >= (0, 11)
+
 
 def stored(x: Array) -> Array:
     """Return `x` unchanged, but make XLA store it instead of recomputing it for each use.
@@ -17,7 +19,14 @@ def stored(x: Array) -> Array:
     On a CPU, JAX 0.10 fuses across `optimization_barrier`; JAX 0.12 fuses across this division.
     Delete it when the Gram matrix's gradient is as fast without it: 41 ms with, 57 ms without.
     """
+    if _OBEYS_BARRIERS:
+        return lax.optimization_barrier(x)
     return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
+
+
+def division_stored(x: Array) -> Array:
+    """`stored`, for the result of a division, which JAX 0.10 stores by itself."""
+    return lax.optimization_barrier(x) if _OBEYS_BARRIERS else x
 
 
 def unfused(index: Int[Array, ""], values: PyTree) -> PyTree:
