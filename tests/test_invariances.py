@@ -24,7 +24,8 @@ from jaxcov.core.parameters import named_parameters, with_parameters
 SEEDS = range(*map(int, os.environ.get("JAXCOV_SEEDS", "0:4").split(":")))
 SITES, NEW = 12, 3
 
-MARKOV = [K.Exponential]
+MARKOV = [K.Exponential, K.Matern32, K.Matern52]
+OSCILLATING = [K.Cosine, K.DampedOscillator, functools.partial(K.DampedOscillator, quality=0.5)]
 ANY_DIMENSION = [
     *MARKOV,
     functools.partial(K.Matern, nu=0.8),
@@ -40,9 +41,15 @@ ANY_DIMENSION = [
     functools.partial(K.Spartan, rigidity=-1.0, dim=2),
     functools.partial(K.BesselLommel, dim=2),
 ]
-OF_TIME = [K.Periodic, K.SubdiffusiveMatern, K.SuperdiffusiveMatern, K.OscillatoryMatern]
+OF_TIME = [
+    *OSCILLATING,
+    K.Periodic,
+    K.SubdiffusiveMatern,
+    K.SuperdiffusiveMatern,
+    K.OscillatoryMatern,
+]
 ON_SPHERE = [K.Exponential, K.RationalQuadratic, K.Spherical]
-LAYOUTS = ["line", "markov", "series", "plane", "image", "sphere"]
+LAYOUTS = ["line", "markov", "series", "plane", "image", "sphere", "network"]
 
 
 def doubled(x):
@@ -103,7 +110,7 @@ class Case:
         return self.choose("trend", kinds if self.is_intrinsic else [None, *kinds])
 
     def family(self, name, variance):
-        options = {"markov": MARKOV, "sphere": ON_SPHERE}.get(self.layout)
+        options = {"markov": MARKOV + OSCILLATING, "sphere": ON_SPHERE}.get(self.layout)
         options = options or ANY_DIMENSION + OF_TIME * (self.dim == 1)
         kernel = self.choose(name, options)(variance=variance)
         length = self.x_unit * self.random(name).uniform(0.5, 3)
@@ -122,14 +129,21 @@ class Case:
         parts += [self.family("second", variance if operator == "+" else 1.0)] if operator else []
         parts = parts[::-1] if self.reversed_terms else parts
         kernel = parts[0] * parts[1] if operator == "*" else sum(parts)
+        if self.layout == "network":
+            factors = [K.OnAxes(kernel, 0), K.OnAxes(self.family("time", 1.0), 1)]
+            kernel = K.Product(factors[::-1] if self.reversed_terms else factors)
+        elif self.layout == "plane" and (moving := self.choose("space-time", [0, 0, 1, 2])):
+            space = K.Matern(variance=variance, lengthscale=self.x_unit, nu=0.8)
+            gneiting = K.Gneiting(space, duration=2 * self.x_unit, dim=1)
+            kernel = gneiting if moving == 1 else K.Advected(kernel, [0.6])
         if self.is_intrinsic:
             kernel += K.FractionalBrownian(variance / self.x_unit**1.4, 0.7)
         wrappers = [same, lambda k: 0.7 * k]
         if self.layout == "sphere":
             kernel = K.OnSphere(kernel)
-        elif self.dim == 2:
+        elif self.layout in ("plane", "image"):
             wrappers += [lambda k: K.Rotated(k, 0.4), lambda k: K.OnAxes(k, (1, 0))]
-        elif not self.is_intrinsic:
+        elif self.dim == 1 and not self.is_intrinsic:
             wrappers += [lambda k: K.FrequencyShifted(k, 0.9 / self.x_unit)]
         if self.layout != "markov" and not (kernel.complex_valued or self.is_intrinsic):
             wrappers += [lambda k: K.multivariate.Coregionalized(k, [[2.0, -1.0], [-1.0, 1.0]])]
@@ -148,6 +162,10 @@ class Case:
             shape, start = [(SITES,), (3, 4)][self.dim - 1], self.origin * self.x_unit
             grid = jc.Grid(shape, 0.5 * self.x_unit, start)
             return grid, grid.points
+        if self.layout == "network":
+            axes = (self.place(self.random(str(n)).uniform(0, 4, n)) for n in (3, 4))
+            product = jc.ProductGrid(*axes)
+            return product, product.points
         points = self.random("sites").uniform(0, 4, (SITES, self.dim))
         points[-1] = points[self.choose("tie", [-1, 0])]
         return (self.place(points),) * 2
@@ -249,9 +267,8 @@ def under_vmap(function):
     return call
 
 
-def solvers(case):
-    """The exact solvers that apply, each as a function of the sites."""
-    return [lambda X: jc.solvers.Dense(), lambda X: jc.solvers.Vecchia(X, SITES + NEW)]
+# The exact solvers that always apply, each as a function of the sites.
+SOLVERS = [lambda X: jc.solvers.Dense(), lambda X: jc.solvers.Vecchia(X, SITES + NEW)]
 
 
 def variations(case):
@@ -273,17 +290,18 @@ def variations(case):
         "jit": lambda: case.answer(jax.jit),
         "vmap": lambda: case.answer(under_vmap),
         "pytree": lambda: case.answer(in_a_pytree),
-        "solver": change(solver=case.choose("solver", solvers(case))).answer,
+        "solver": change(solver=case.choose("solver", SOLVERS)).answer,
     }
     # Consecutive seeds take turns, so that four of them cover all eight.
-    turn = case.seed + case.seed // (2 * len(LAYOUTS))
-    chosen = [list(costly)[(turn + half) % len(costly)] for half in (0, len(costly) // 2)]
+    chosen = [list(costly)[(case.seed + half) % len(costly)] for half in (0, len(costly) // 2)]
     return {name: each.answer for name, each in cheap.items()} | {n: costly[n] for n in chosen}
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_answer_does_not_depend_on_how_the_problem_is_written(seed):
     case = Case(seed)
+    if case.layout == "markov":  # So short a series would not get this solver by default.
+        case = dataclasses.replace(case, solver=lambda X: jc.solvers.StateSpace())
     expected = textbook(case)
     for name, answer in ({"plain": case.answer} | variations(case)).items():
         for found, wanted in zip(answer(), expected, strict=True):

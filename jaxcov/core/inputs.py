@@ -4,7 +4,9 @@ Concrete input stays in NumPy, and in float64 unless it came as float32, so that
 and centred before JAX casts it.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from jaxtyping import Array
 from jaxcov.core.grid import Arrangement
 
 AnyArray = np.ndarray | Array
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_traced(tree: Any) -> bool:
@@ -139,6 +142,27 @@ def device_of(*values: Any) -> Any:
             if not others and device != jax.local_devices()[0]:
                 return device
     return None
+
+
+def on_inputs_device(function: Function) -> Function:
+    """`function`, made to compute on the `device_of` its arguments and to leave its result there.
+
+    Checks move concrete input to the host, from where it would go to the default device.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if (device := device_of(*arguments, *options.values())) is None:
+            return function(*arguments, **options)
+        with jax.default_device(device):
+            result = function(*arguments, **options)
+        return jax.tree.map(lambda x: jax.device_put(x, device) if _is_concrete(x) else x, result)
+
+    return call  # type: ignore[return-value]
+
+
+def _is_concrete(value: Any) -> bool:
+    return isinstance(value, jax.Array) and not is_traced(value)
 
 
 def _gathered(array: AnyArray) -> AnyArray:

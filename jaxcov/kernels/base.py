@@ -21,6 +21,7 @@ from jaxcov.core.inputs import (
     as_points,
     far_centre,
     is_traced,
+    on_inputs_device,
     rank,
     working_dtype,
 )
@@ -139,6 +140,7 @@ class Kernel(Parametrised):
 
     # What users call.
 
+    @on_inputs_device
     def __call__(self, X1: Any, X2: Any = None) -> Inexact[Array, "rows columns"]:
         """The Gram matrix of `X1`, or its cross-covariance with `X2`, site by site."""
         sets = cast_points(self, X=X1) if X2 is None else cast_points(self, X1=X1, X2=X2)
@@ -155,6 +157,7 @@ class Kernel(Parametrised):
         )
         return trimmed(_gram(self, *larger), (rows, columns))
 
+    @on_inputs_device
     def diag(self, X: Any) -> Float[Array, " rows"]:
         """The diagonal of `self(X)`."""
         (points,) = cast_points(self, X=X)
@@ -358,6 +361,7 @@ class Kernel(Parametrised):
         if self._redefines_covariance and self.stationary:
             check_once(self, _check_stationary)
 
+    @on_inputs_device
     def _at_lags(self, method: str, lag: Any) -> Array:
         vectors = as_points("lag", lag)
         self.check_points(vectors)
@@ -365,6 +369,7 @@ class Kernel(Parametrised):
         result = _of_lags(self, method, larger.astype(working_dtype(vectors)))
         return trimmed(result, (len(vectors),), result.shape[1:] if rank(lag) == 0 else None)
 
+    @on_inputs_device
     def _at_frequencies(self, method: str, omega: Any, dim: int | None) -> Array:
         require(self, self.intrinsic, "A spectrum", "stationary", "call it on points")
         vectors = as_points("omega", omega)

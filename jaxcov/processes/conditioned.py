@@ -25,7 +25,7 @@ from jaxcov.numerics.xla.compilation import FEW_CALLS, is_under_trace, quick_jit
 from jaxcov.numerics.xla.placement import on_arguments_mesh
 from jaxcov.processes.inputs import Observations, solver_failure, with_constants
 from jaxcov.processes.padding import padded, padded_targets
-from jaxcov.processes.specification import Regression, Specification, share_gaps
+from jaxcov.processes.specification import Regression, Specification
 from jaxcov.processes.targets import Request, Targets, as_targets
 from jaxcov.processes.trend import per_output
 from jaxcov.solvers.base import Predictor, block_averages, white_noise
@@ -253,7 +253,9 @@ class Conditioned(HashableModule):
         self._spec, self._padded = model, spec if is_padded else None
         self._batch_shape = data.batch_shape
         masked = gaps != "none" and honours_gaps(spec.solver, spec.covariance)
-        self._may_split = gaps == "unknown" and masked and len(values) > 1
+        self._may_split = gaps == "unknown" and (
+            len(values) > 1 if masked else spec.for_traced_gaps() is not None
+        )
         # Replicates share a factorisation, unless they have gaps in different places.
         groups = values[:, None] if gaps == "separate" else [values]
         at_risk = _has_little_noise(spec, data.values.real.dtype)
@@ -454,7 +456,7 @@ class Conditioned(HashableModule):
             return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *results)
 
         def one_replicate(row: tuple[Array, ...]) -> PyTree:
-            (values, *own_key), spec = row, first.spec
+            (values, *own_key), spec = row, first.spec.for_traced_gaps() or first.spec
             return function(
                 _condition(spec, values[None], True, first.singularity is not None), *own_key
             )
@@ -467,7 +469,9 @@ class Conditioned(HashableModule):
         if not self._may_split:
             return from_states()
         if is_traced(first):
-            return jax.lax.cond(share_gaps(first.values), from_states, by_replicate)
+            return jax.lax.cond(
+                first.spec.shares_factorisation(first.values), from_states, by_replicate
+            )
         return by_replicate() if np.isnan(first.squared_norm).any() else from_states()
 
     def _like_data(self, values: Inexact[Array, "r n"]) -> Array:

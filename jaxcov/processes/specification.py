@@ -33,6 +33,11 @@ from jaxcov.processes.mean import MeanFunction
 from jaxcov.processes.trend import Trend, per_output
 from jaxcov.solvers.base import Covariance, Data, Solver, Terms
 from jaxcov.solvers.default import honours_gaps
+from jaxcov.solvers.dense import Dense
+
+# XLA reserves memory for a branch even if it is never taken. So a series keeps a dense branch for
+# gaps only up to this many entries, over a whole `vmap`: 256 MB a matrix in float64.
+_MOST_FALLBACK_ENTRIES = 2**25
 
 
 class Regression(NamedTuple):
@@ -83,12 +88,6 @@ class Likelihood(NamedTuple):
     value: Float[Array, " r"]
     squared_norm: Float[Array, " r"]
     dimension: Float[Array, " r"]
-
-
-def share_gaps(values: Inexact[Array, "r n"]) -> Bool[Array, ""]:
-    """Whether traced replicates all have their gaps in the same places."""
-    missing = jnp.isnan(values)
-    return all_in_batch(jnp.all(missing == missing[:1]))
 
 
 class Specification(Parametrised):
@@ -282,6 +281,13 @@ class Specification(Parametrised):
                 The level of an intrinsic field is always integrated out.
         """
         spec = self.cast(values.dtype)
+        if gaps == "unknown" and (fallback := spec.for_traced_gaps()) is not None:
+            return lax.cond(
+                spec.shares_factorisation(values),
+                lambda values: spec.likelihood(values, "none", restricted),
+                lambda values: fallback.likelihood(values, "separate", restricted),
+                values,
+            )
         if gaps != "none" and not honours_gaps(self.solver, spec.covariance):
             gaps = "none"
 
@@ -295,7 +301,25 @@ class Specification(Parametrised):
             return shared(values)
         if gaps == "separate":
             return separate(values)
-        return lax.cond(share_gaps(values), shared, separate, values)
+        return lax.cond(spec.shares_factorisation(values), shared, separate, values)
+
+    def for_traced_gaps(self) -> Self | None:
+        """What takes over at run time, if the solver is a default that cannot handle gaps."""
+        covariance = self.covariance
+        if not self.solver_is_default or honours_gaps(self.solver, covariance):
+            return None
+        if covariance.size**2 > _MOST_FALLBACK_ENTRIES:
+            return None
+        return eqx.tree_at(lambda spec: spec.solver, self, Dense())
+
+    def shares_factorisation(self, values: Inexact[Array, "r n"]) -> Bool[Array, ""]:
+        """Whether one factorisation by the solver serves all of these traced replicates."""
+        missing = jnp.isnan(values)
+        if self.for_traced_gaps() is None:
+            return all_in_batch(jnp.all(missing == missing[:1]))
+        # Reading the parameters lets the predicate count a `vmap` over them too.
+        complete = ~missing.any() | ~self.is_valid()
+        return all_in_batch(complete, _MOST_FALLBACK_ENTRIES // self.covariance.size**2)
 
     def _likelihood(self, data: Data, restricted: bool) -> Likelihood:
         anchored = self.may_lack_level and not self.solver.takes_increments

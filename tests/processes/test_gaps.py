@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov as jc
-from jaxcov.kernels import Exponential
+from jaxcov.kernels import Exponential, FrequencyShifted
 from jaxcov.solvers import Dense, Solver, Vecchia
 
 N, KEY = 7, jax.random.key(0)
@@ -44,8 +44,9 @@ def process(length=2.0, sites=X, **options):
     return jc.GaussianProcess(Exponential(lengthscale=length), sites, **options)
 
 
-def test_traced_replicates_with_different_gaps():
-    run = jax.jit(jax.grad(lambda x, y: results(process(x), y), has_aux=True))
+@pytest.mark.parametrize("sites", [X, jc.Grid(N)], ids=["dense", "grid"])
+def test_traced_replicates_with_different_gaps(sites):
+    run = jax.jit(jax.grad(lambda x, y: results(process(x, sites), y), has_aux=True))
     for ys in FULL, GAPPED, GAPPED[[0, 0]]:
         gradient, found = run(2.0, ys)
         assert_allclose(found, [exact(y) for y in ys])
@@ -62,6 +63,23 @@ def test_a_process_conditioned_under_jit_answers_as_without():
         assert_allclose(found, wanted)
     outside = jax.jit(process().condition)(GAPPED)
     assert_allclose(outside.coefficient_stderr, expected[-1])
+
+
+def test_vmap_over_series_with_gaps_keeps_its_memory_bounded():
+    log_prob = jax.jit(jax.vmap(process(sites=jc.Grid(N)).log_prob))
+    assert_allclose(log_prob(GAPPED), [exact(y)[0] for y in GAPPED])
+    large = jax.jit(jax.vmap(lambda x, y: process(x, jc.Grid(1000)).log_prob(y), (0, None)))
+    memory = large.lower(np.ones(100), np.zeros(1000)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 100 * 1000**2
+
+
+def test_traced_gaps_in_a_complex_series():
+    z, seen = GAPPED[0] + 1j * FULL[1], X != 1
+    lags = X[seen, None] - X[seen]
+    K = np.exp(0.7j * lags - np.abs(lags))
+    expected = -np.linalg.slogdet(np.pi * K)[1] - np.vdot(z[seen], np.linalg.solve(K, z[seen])).real
+    gp = jc.GaussianProcess(FrequencyShifted(Exponential(), 0.7), jc.Grid(N))
+    assert jax.jit(gp.log_prob)(z) == pytest.approx(expected)
 
 
 def test_padding_is_ignored_in_values_and_gradients():

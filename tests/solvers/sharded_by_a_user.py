@@ -59,6 +59,9 @@ def check_inputs(mesh):
     results = [process().log_prob(y), process(X=sites).log_prob(Y[0])]
     assert_allclose(results, density(1.0, Y[0]))
     results += process().condition(y).predict(X) + process().condition(Y[0]).predict(sites)
+    kernel = process().kernel
+    results += [kernel(sites), kernel.diag(sites), kernel.spectral_density(sites)]
+    results += [kernel.covariance(sites), *process().condition(y).predict(X)]
     assert all(result.devices() == {second} for result in results)
     assert_allclose(process().condition(y).predict(X, mesh=mesh), results[-2:])
 
