@@ -26,6 +26,9 @@ _POWERS: dict[str | None, float] = {"length": 1.0, "frequency": -1.0}
 _LAGS = np.geomspace(1e-4, 1e4, 1024)
 # A smaller rise of the correlation could be the error of a numerical transform, and matters little.
 _LEAST_RISE = 0.05
+# A correlation that revives to less than this has a broad spectrum, which a periodogram's peaks do
+# not locate. Its period is then also searched as a length.
+_LEAST_HEIGHT = 0.1
 
 
 class Oscillator(NamedTuple):
@@ -42,7 +45,7 @@ class Oscillator(NamedTuple):
     powers: Mapping[str, float]
     """The power of the period that each of `values` is."""
     always: bool
-    """Whether it oscillates at the model's own shape, so that the parameter is no decay length."""
+    """Whether it rings at the model's own shape, so that the parameter is no decay length."""
 
     @property
     def key(self) -> tuple[str, tuple[int, ...]]:
@@ -135,6 +138,7 @@ class _Probe:
                     values = base | {name: float(shifted(parameter, np.array(base[name]), change))}
                     trials += [(values, found)] if (found := self._revival(values)) else []
         # One sharp resonance and one damped one are enough, as a search adjusts the damping.
+        always = at_base is not None and at_base.height > _LEAST_HEIGHT
         heights = np.array([found.height for _, found in trials])
         for index in dict.fromkeys(np.abs(heights - h).argmin() for h in (1.0, 0.4) if trials):
             values, found = trials[index]
@@ -142,7 +146,7 @@ class _Probe:
                 name, powers = tuning
                 kept = {n: v for n, v in values.items() if n == name or n not in self.units}
                 frequency = 2 * math.pi / found.lag
-                yield Oscillator(name, (), self.times, frequency, kept, powers, bool(at_base))
+                yield Oscillator(name, (), self.times, frequency, kept, powers, always)
 
     def _tuning(self, values: dict[str, float], found: _Revival) -> tuple[str, dict] | None:
         """The parameter that sets the period, and the power of the period that each one is."""
