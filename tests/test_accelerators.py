@@ -108,7 +108,7 @@ def test_vecchia_s_draws_and_leave_one_out_at_a_million_sites(float32):
         (jc.special.kv, [shaped(), shaped(10**8)]),
         (lambda X: Matern(nu=1.3)(X), [shaped(20_000, 2)]),
         (
-            lambda X, y, new: jc.GaussianProcess(Exponential(), X, 0.1).condition(y).predict(new),
+            lambda X, y, new: jc.GaussianProcess(Matern(), X, 0.1).condition(y).predict(new),
             [shaped(10_000, 2), shaped(10_000), shaped(10**6, 2)],
         ),
     ],

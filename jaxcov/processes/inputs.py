@@ -22,6 +22,7 @@ from jaxcov.core.inputs import (
     refuse_entries,
     working_dtype,
 )
+from jaxcov.core.order import lexical_order
 from jaxcov.core.sites import Sites, as_regular_grid
 from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.kernels.structure import frequency_shift, is_constant, walk
@@ -264,7 +265,7 @@ def _refuse_exact_repeats(spec: Specification) -> None:
         return
     is_exact = (noise == 0) if spec.padding is None else (noise == 0) & (spec.padding == 0)
     exact = np.flatnonzero(np.broadcast_to(is_exact.any(axis=1), len(points)))
-    order = exact[np.lexsort(points[exact].T)]
+    order = exact[lexical_order(points[exact])]
     repeats = np.flatnonzero((points[order[1:]] == points[order[:-1]]).all(axis=1))
     if repeats.size:
         first, second = order[repeats[0] : repeats[0] + 2]

@@ -121,7 +121,9 @@ class Trend(eqx.Module):
         matrix = xp.linalg.inv(self.mixing)
         if self.kind != "linear":
             return matrix
-        return xp.concatenate([matrix[:1] - origin @ matrix[1:], matrix[1:]])
+        return xp.concatenate(
+            [matrix[:1] - (origin[:, None] * matrix[1:]).sum(axis=0)[None], matrix[1:]]
+        )
 
 
 def column_names(trend: Any) -> tuple[str, ...] | None:

@@ -6,7 +6,7 @@ from jaxcov.solvers.factorised import Factorisation
 from jaxcov.solvers.kronecker.solver import Kronecker
 from jaxcov.solvers.state_space.solver import StateSpace
 from jaxcov.solvers.toeplitz import Toeplitz
-from jaxcov.solvers.types import Covariance, Data, Predictor, Terms
+from jaxcov.solvers.types import Covariance, Data, Predictor, Terms, Trial
 from jaxcov.solvers.vecchia.solver import Vecchia
 from jaxcov.solvers.whittle.solver import Whittle
 
@@ -21,6 +21,7 @@ __all__ = [
     "StateSpace",
     "Terms",
     "Toeplitz",
+    "Trial",
     "Vecchia",
     "Whittle",
 ]

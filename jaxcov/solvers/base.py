@@ -1,15 +1,24 @@
 """The base class of solvers, which do all the linear algebra of a process."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.solvers.factorised import ExactPredictor, Factorisation, dense_draws
-from jaxcov.solvers.types import Covariance, Data, Predictor, Terms, block_averages, white_noise
+from jaxcov.solvers.types import (
+    Covariance,
+    Data,
+    Predictor,
+    Terms,
+    Trial,
+    block_averages,
+    white_noise,
+)
 
 __all__ = ["Covariance", "Data", "Predictor", "Solver", "Terms", "block_averages", "white_noise"]
 
@@ -28,6 +37,8 @@ class Solver(eqx.Module):
     """Whether the solver honours a mask of observed rows. If not, it is never given one."""
     forms_matrix: ClassVar[bool] = False
     """Whether it takes O(N^2) memory and O(N^3) time, for fitting to plan its work by."""
+    checks_itself: ClassVar[bool] = False
+    """Whether it defines `approximation_error`."""
     prefers_embedding: ClassVar[bool] = False
     """Whether a process on a large grid should draw by circulant embedding rather than `sample`."""
 
@@ -117,6 +128,23 @@ class Solver(eqx.Module):
     def adapted(self, covariance: Covariance) -> "Solver | None":
         """A better approximation for a fitted, concrete covariance, if there is one."""
         return None
+
+    def neutral(self, covariance: Covariance) -> "Solver | None":
+        """If the approximation rests on the values of the parameters, one that does not.
+
+        `fit` starts with it, since given values may be far off, and then asks for `adapted` ones.
+        """
+        return None
+
+    def approximation_error(
+        self, trials: Sequence[Trial], response: Float[np.ndarray, "q k"]
+    ) -> Float[np.ndarray, " q"]:
+        """The likely size of `response @ changes`, which is how far estimates would move.
+
+        `changes` has an entry for each of the `trials` after the first: its log-likelihood less
+        the first's under a better approximation, less that difference under this one.
+        """
+        raise NotImplementedError
 
     def comparable(self, other: "Solver") -> bool:
         """Whether a difference between the two solvers' likelihoods is due to the models alone."""

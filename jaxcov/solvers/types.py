@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
@@ -79,6 +80,13 @@ class Data(NamedTuple):
         """The number of observed rows."""
         rows = len(self.values) if self.observed is None else jnp.sum(self.observed)
         return jnp.asarray(rows, self.values.real.dtype)
+
+
+class Trial(NamedTuple):
+    """A concrete covariance, and the data less their mean and trend, with NaN for gaps."""
+
+    covariance: Covariance
+    residuals: Inexact[np.ndarray, "n r"]
 
 
 class Terms(NamedTuple):

@@ -16,6 +16,7 @@ from numpy.polynomial import chebyshev
 
 from jaxcov.numerics.elementary import chebyshev_to_powers, exprel, fast_log, power_series
 from jaxcov.numerics.xla.fusion import stored
+from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.special.gamma import log_gamma_odd_part
 
 # Up to `series_limit` the first omitted term is below 1e-16 of the sum, for every order.
@@ -96,7 +97,7 @@ def ascending_series(nu: Array, log_q: Array, unroll: bool = False) -> Series:
         *[jnp.ones_like(head)] * is_shared,
     )
     powers = jnp.arange(1, _SERIES_TERMS + 1, dtype=q.dtype)
-    (_, _, _, tail, *_), _ = jax.lax.scan(add_term, start, powers, unroll=unroll)
+    (_, _, _, tail, *_), _ = jax.lax.scan(add_term, start, powers, unroll=unroll or not on_cpu())
     return Series(lowest, head, tail, mu * exponent)
 
 
@@ -120,7 +121,7 @@ def peak_integral(nu: Array, p: Array) -> Array:
 
     nodes = jnp.arange(1, _NODES_PER_SIDE + 1, dtype=p.dtype)
     start: tuple[Array, ...] = (growth, jnp.ones_like(p))
-    (_, total), _ = jax.lax.scan(add_pair, start, nodes)
+    (_, total), _ = jax.lax.scan(add_pair, start, nodes, unroll=not on_cpu())
     return step * total
 
 

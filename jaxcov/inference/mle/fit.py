@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxcov.core.inputs import as_count, as_numbers, is_traced
 from jaxcov.core.names import ByName
+from jaxcov.inference.mle.approximation import warn_of_approximation
 from jaxcov.inference.mle.problem import Objective, Problem, unpack
 from jaxcov.inference.mle.result import Fit, failed_fit, summarise
 from jaxcov.inference.mle.search import Solution, Stage, solve, stages
@@ -76,7 +77,9 @@ def fit(
             return result
 
         solution = solve(problem, values, show)
-    return summarise(gp, values.reshape(data.batch_shape + gp.event_shape), problem, solution)
+    result = summarise(gp, values.reshape(data.batch_shape + gp.event_shape), problem, solution)
+    warn_of_approximation([result.approximation_error])
+    return result
 
 
 def check_concrete(caller: str, gp: Process, y: Any) -> None:
@@ -112,7 +115,8 @@ def in_best_precision(values: Any) -> np.ndarray:
 def _warn_of_float32() -> None:
     warnings.warn(
         "Fitting in float32, where estimates have few digits and smooth kernels turn singular. "
-        'For float64, call jax.config.update("jax_enable_x64", True) at start-up.',
+        'For float64, call jax.config.update("jax_enable_x64", True) at start-up. A TPU '
+        "has float32 only.",
         stacklevel=4,
     )
 
@@ -246,6 +250,7 @@ def fit_many(
                 y = values[index].reshape(ys.shape[1:])
                 fits[members[index]] = summarise(gp, y, problem, solution)
                 bar.update()
+    warn_of_approximation([fit.approximation_error for fit in fits.values()])
     return Fits(tuple(fits[index] for index in range(len(ys))))
 
 

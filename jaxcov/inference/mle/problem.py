@@ -4,6 +4,7 @@ import copy
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +25,9 @@ from jaxcov.kernels.structure import scaling
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.inputs import with_constants
 from jaxcov.processes.specification import Specification
+
+# An approximation that rests on the parameters has almost always settled after this many rounds.
+_MOST_ADAPTATIONS = 3
 
 
 class Objective(NamedTuple):
@@ -84,6 +88,11 @@ class Problem:
             else as_count("starts", starts)
         )
         """How many searches the user asked for, if any number."""
+        neutral = None if has_prior else spec.solver.neutral(spec.covariance)
+        self.adaptations = 0 if has_prior else 1 if neutral is None else _MOST_ADAPTATIONS
+        """How many times the solver may be adapted to the estimates."""
+        if neutral is not None and objective.shapes and self.searches != 1:
+            spec = eqx.tree_at(lambda spec: spec.solver, spec, neutral)
         self.spec, self.objective, self.bounds, self.has_prior = spec, objective, bounds, has_prior
         self.iterations = as_count("max_iterations", max_iterations)
         self.parameters, self.free = named_parameters(spec), list(dict(objective.shapes))

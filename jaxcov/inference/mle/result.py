@@ -14,6 +14,7 @@ from jaxcov.core.names import ByName
 from jaxcov.core.parameters import Interval, checked, named_parameters
 from jaxcov.core.state import Stored
 from jaxcov.core.transforms import Limits, unflatten
+from jaxcov.inference.mle.approximation import approximation_error, described
 from jaxcov.inference.mle.problem import Objective, Problem
 from jaxcov.inference.mle.scores import score_covariance
 from jaxcov.inference.mle.search import Solution
@@ -111,6 +112,8 @@ class Fit(Stored):
         method: `"ml"` or `"reml"`.
         num_parameters: The number of free real parameters, trend coefficients included.
         evaluations: How many times the likelihood and its gradient were computed.
+        approximation_error: With `Vecchia`, about how many standard errors each estimate would
+            move with many more neighbours. None for a solver that does not check itself.
     """
 
     model: Process
@@ -125,6 +128,7 @@ class Fit(Stored):
     evaluations: int
     _curvature: Curvature
     _lower_optima: tuple[LocalOptimum, ...] = ()
+    approximation_error: ByName | None = None
 
     @property
     def optima(self) -> tuple[LocalOptimum, ...]:
@@ -238,6 +242,7 @@ class Fit(Stored):
                 format_table(rows + self._trend_rows()),
                 f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}",
                 self.message,
+                *described(self.approximation_error),
             ]
         )
 
@@ -274,7 +279,7 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, solution: Solut
     if not verdict.converged and (reason := solver_failure(spec, y)):
         message += f" {reason}"
     coefficients = spec.trend.basis.shape[1] * (spec.kernel.outputs or 1) * spec.real_parts
-    return Fit(
+    fit = Fit(
         model=with_spec(process, spec),
         y=y,
         params=params_of(spec),
@@ -290,6 +295,16 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, solution: Solut
         ),
         _lower_optima=tuple(lower),
     )
+    if spec.solver.checks_itself:
+        stderr = np.sqrt(np.maximum(np.diag(fit._curvature.covariance(None)), 0))
+        has_trend = spec.trend.basis.size and (stderr > 0).any()
+        data = y - np.asarray(fitted_trend(fit.conditioned)) if has_trend else y
+        data = data.reshape(-1, spec.covariance.size)
+        # It is set in place, so that the fit keeps what it has conditioned.
+        vars(fit)["approximation_error"] = approximation_error(
+            spec, problem.objective, found, data, stderr
+        )
+    return fit
 
 
 # The data do not clearly prefer the best optimum to one that is less than this far below it.

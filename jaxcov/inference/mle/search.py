@@ -2,7 +2,7 @@
 
 Small data need one stage. On large data the global search runs on a cheaper likelihood, a solver's
 pilot or a subset of the sites, and only its best optima are followed on the real one. A solver that
-can adapt itself to the fitted covariance adds a last stage.
+can adapt itself to the fitted covariance adds a stage each time that it does.
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -54,9 +54,9 @@ def stages(problem: Problem, values: np.ndarray, guesses: Sequence[np.ndarray] =
         spent += found.evaluations
         return found._replace(evaluations=spent)
 
-    def adapted(found: Minima) -> Specification | None:
-        fitted = problem.objective.spec_at(problem.spec, found.values[0])
-        is_usable = np.isfinite(found.optima[0].point.value) and not problem.has_prior
+    def adapted(spec: Specification, found: Minima) -> Specification | None:
+        fitted = problem.objective.spec_at(spec, found.values[0])
+        is_usable = np.isfinite(found.optima[0].point.value)
         solver = fitted.solver.adapted(fitted.covariance) if is_usable else None
         return None if solver is None else with_solver(fitted, solver)
 
@@ -73,7 +73,9 @@ def stages(problem: Problem, values: np.ndarray, guesses: Sequence[np.ndarray] =
         found = yield from stage(strategy.after(found), spec, values)
     else:
         found = yield from stage(strategy.everywhere(), spec, values)
-    if better := adapted(found):
+    for _ in range(problem.adaptations):
+        if (better := adapted(spec, found)) is None:
+            break
         spec, pilot = better, pilot_of(better)
         cheapest = (pilot.spec, values, _PILOT) if pilot else (spec, values)
         found = yield from stage(strategy.near(found, is_rough=bool(pilot)), *cheapest)

@@ -79,6 +79,10 @@ class VecchiaLatent(LatentSolver):
         better = self.inner.adapted(self.distinct(covariance))
         return better and self._with(better)
 
+    def neutral(self, covariance: Covariance) -> Solver | None:
+        neutral = self.inner.neutral(self.distinct(covariance))
+        return neutral and self._with(neutral)
+
     def for_observed(self, observed: Bool[AnyArray, " sites"]) -> Solver:
         if is_traced(self):
             return self
@@ -113,7 +117,10 @@ class VecchiaLatent(LatentSolver):
 
 
 def _on_distinct_sites(solver: Vecchia, repeats: Repeats) -> Vecchia:
-    options = {name: getattr(solver, name) for name in ("neighbors", "ordering", "seed", "mesh")}
+    options = {
+        name: getattr(solver, name)
+        for name in ("neighbors", "ordering", "seed", "mesh", "selection")
+    }
     return Vecchia(np.asarray(solver._points)[repeats.first], **options)
 
 

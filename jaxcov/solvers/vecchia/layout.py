@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcov.solvers.vecchia import search
+from jaxcov.solvers.vecchia import greedy, search
 from jaxcov.solvers.vecchia.search import NO_SITE
 
 # A block's matrices take 1 MB with 30 neighbours, which stays in cache, and 4 MB at most.
@@ -53,22 +53,38 @@ def layout_of(
     neighbors: int,
     ordering: str,
     seed: int,
+    field: greedy.Field | None = None,
 ) -> Layout:
     """The layout, with the sites that were not observed last, where no observed one needs them.
 
+    Neighbours are the nearest of `points`, or are chosen from the covariance of a `field`.
     Recent layouts are cached, because a NumPyro model rebuilds its process on every trace.
     """
-    digest = hashlib.sha256(points.tobytes() + observed.tobytes()).digest()
-    key = (digest, points.shape, neighbors, ordering, seed)
+    leaves, structure = jax.tree.flatten((points, observed, field and (field.guide, field.axes)))
+    digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).digest()
+    key = (digest, structure, points.shape, neighbors, ordering, seed)
     layout = _cache.pop(key, None)
     while sum(leaf.nbytes for leaf in jax.tree.leaves([*_cache.values()])) > _CACHE_BYTES:
         del _cache[next(iter(_cache))]
     if layout is None:
-        order, sets = _ordered_sets(points, observed, neighbors, ordering, seed)
+        nearest = neighbors if field is None else greedy.NEAREST * neighbors
+        order, sets = _ordered_sets(points, observed, nearest, ordering, seed)
+        if field is not None:
+            sets = greedy.neighbours(field.at(order), sets, min(neighbors, sets.shape[1]), seed)
         with jax.ensure_compile_time_eval():
             layout = jax.device_put(Layout(order, _blocks(points[order], order, sets)))  # type: ignore[arg-type]
     _cache[key] = layout
     return layout
+
+
+def sets_of(layout: Layout, sites: Int[np.ndarray, " b"]) -> Int[np.ndarray, "b k"]:
+    """The neighbours of some sites of a concrete layout, and then each itself, as rows of `X`."""
+    local, sets = np.asarray(layout.blocks.sites), np.asarray(layout.blocks.sets)
+    owners = np.take_along_axis(local, sets[..., -1].astype(int), axis=1).ravel()
+    places = np.empty(len(layout.order) + 1, int)  # The last entry takes the rows of padding.
+    places[owners] = np.arange(len(owners))
+    blocks, rows = np.divmod(places[sites], sets.shape[1])
+    return local[blocks[:, None], sets[blocks, rows]]
 
 
 def padded_width(members: int) -> int:
@@ -101,13 +117,13 @@ def _blocks(points: np.ndarray, order: np.ndarray, neighbours: np.ndarray) -> Bl
     """Pack sets of positions in the order. `points` are in that order."""
     width = padded_width(neighbours.shape[1] + 1)
     count = math.ceil(len(points) / rows_per_block(width))
-    rows, clusters = math.ceil(len(points) / count), _clusters(points, count)
+    rows, groups = math.ceil(len(points) / count), clusters(points, count)
     sets = np.zeros((count, rows, width), np.uint16)
     # Each padding slot of a set gets a distinct index, so that its row is that of the identity.
     empty = np.arange(-width, 0, dtype=np.int32)
 
     def fill(block: int) -> np.ndarray:
-        own, positions = clusters[block], np.full((rows, width), NO_SITE, np.int32)
+        own, positions = groups[block], np.full((rows, width), NO_SITE, np.int32)
         members = np.sort(np.column_stack([neighbours[own], own]), axis=1)
         positions[: len(own), -members.shape[1] :] = members
         distinct, sets[block] = np.unique(
@@ -124,7 +140,7 @@ def _blocks(points: np.ndarray, order: np.ndarray, neighbours: np.ndarray) -> Bl
     return Blocks(sites, sets, pairs, np.ones(count, bool))  # type: ignore[arg-type]
 
 
-def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
+def clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
     """`count` compact groups of equal size, by halving along the widest axis."""
     edges = np.arange(count + 1) * len(points) // count
     members, axes, spans = np.arange(len(points), dtype=np.int32), points.T.copy(), [(0, count)]

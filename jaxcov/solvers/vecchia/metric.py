@@ -6,13 +6,19 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcov.core.inputs import is_traced
+from jaxcov.core.order import lexical_order
 from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.families.classical import Exponential
 from jaxcov.kernels.structure import has_traced_warp
 
 # Neighbours found with distances that are off by less than this factor serve nearly as well.
 _TOLERATED_DISTORTION = 2.0
 # Two metrics are compared on all pairs of this many sites.
 _COMPARED_SITES = 256
+# The spacing of the sites is measured at this many, each of which is compared with all the others.
+_SPACED_SITES = 32
+# Coordinates that differ by less than this, relative to their spread, differ by rounding alone.
+_SAME_COORDINATE = 1e-9
 
 
 def concrete_geometry(kernel: Kernel) -> Kernel | None:
@@ -50,6 +56,27 @@ def disagree(one: Kernel | None, other: Kernel | None, points: np.ndarray) -> bo
         return True
     ratios = lengths[0][apart] / lengths[1][apart]
     return bool(apart.any() and ratios.max() > _TOLERATED_DISTORTION * ratios.min())
+
+
+def neutral(points: Float[np.ndarray, "n d"]) -> Kernel | None:
+    """A kernel whose metric measures each axis in the sites' own spacing, whatever its unit.
+
+    That spacing is the typical step along the axis to the nearest site that differs in it: a day,
+    or the distance to the next station.
+    """
+    if points.shape[1] == 1:
+        return None
+    points = np.asarray(points, float)
+    points = points[lexical_order(points)]
+    spreads = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1)
+    axes, steps = np.ascontiguousarray((points / spreads).T), []
+    for site in np.random.default_rng(0).permutation(len(points))[:_SPACED_SITES]:
+        offsets = np.abs(axes - axes[:, site, None])
+        squares = np.einsum("dn,dn->n", offsets, offsets)
+        nearest = np.where(offsets > _SAME_COORDINATE, squares, np.inf).argmin(axis=1)
+        steps.append(offsets[np.arange(len(axes)), nearest])
+    spacings = np.mean(steps, axis=0)
+    return Exponential(lengthscale=spreads * np.where(spacings > _SAME_COORDINATE, spacings, 1))
 
 
 def _without_redundant_axes(mapped: np.ndarray, dim: int) -> np.ndarray:

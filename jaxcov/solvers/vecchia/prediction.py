@@ -29,11 +29,12 @@ from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.solvers.base import Covariance, Data, Predictor, Terms, block_averages, white_noise
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.types import smallest_pivot
-from jaxcov.solvers.vecchia import conditionals, likelihood, parts, search
+from jaxcov.solvers.vecchia import conditionals, greedy, likelihood, parts, search
 from jaxcov.solvers.vecchia.layout import Blocks, rows_per_block
 from jaxcov.solvers.vecchia.local import block_variances
 from jaxcov.solvers.vecchia.matrices import Members, separate_matrices, take
 from jaxcov.solvers.vecchia.search import NO_SITE
+from jaxcov.solvers.vecchia.selection import Selection
 from jaxcov.solvers.vecchia.substitution import substitute
 
 # Inside a gap the nearest data all lie on one edge. So as many again are taken from farther away,
@@ -67,22 +68,30 @@ def prediction_sets(
     points: Float[np.ndarray, "m e"],
     neighbors: int,
     seed: int,
+    selection: Selection | None = None,
 ) -> PredictionSets:
-    """The sets of new `points`. Every prefix of `observed` must be spread out over the domain."""
+    """The sets of new `points`. Every prefix of `observed` must be spread out over the domain.
+
+    Given a `selection`, the covariance chooses in place of the nearest data and new sites.
+    """
     near, per_subsample, later = _widths(len(sites), len(points), neighbors)
     sizes = [max(len(observed) // _THINNING**k, 2 * near) for k in range(1, _SUBSAMPLES + 1)]
     trees = [search.tree_of(sites[observed[:size]]) for size in [len(observed), *sizes]]
     order = search.maxmin_order(points, seed, search.query(trees[0], points, 1).distances[:, 0])
-    points, pieces = points[order], []
-    for part in search.chunks(points, 2 * near):
-        found = np.empty((len(part), 0), np.int32)
-        for tree, count in zip(trees, [near] + [per_subsample] * _SUBSAMPLES, strict=True):
-            if count:
-                nearest = search.query(tree, part, count + found.shape[1]).indices
-                fresh = (nearest[:, :, None] != found[:, None]).all(axis=2)
-                found = np.hstack([found, search.first_where(fresh, nearest, count)])
+    spare, pieces = 1 if selection is None else greedy.NEAREST, []
+    for new in search.chunks(order, 2 * near):
+        found = search.query(trees[0], points[new], spare * near).indices
+        found = search.first_where(found >= 0, found, spare * near)
+        found = found if selection is None else selection.of_new(new, found, near)
+        for tree in trees[1:] if per_subsample else ():
+            nearest = search.query(tree, points[new], per_subsample + found.shape[1]).indices
+            fresh = (nearest[:, :, None] != found[:, None]).all(axis=2)
+            found = np.hstack([found, search.first_where(fresh, nearest, per_subsample)])
         pieces.append(np.where(found == NO_SITE, NO_SITE, observed[found]))
-    return PredictionSets(order, np.concatenate(pieces), search.nearest_earlier(points, later))  # type: ignore[arg-type]
+    earlier = search.nearest_earlier(points[order], spare * later)
+    if selection is not None and later:
+        earlier = selection.among_new(order, earlier, later)
+    return PredictionSets(order, np.concatenate(pieces), earlier)  # type: ignore[arg-type]
 
 
 class _Conditionals(NamedTuple):

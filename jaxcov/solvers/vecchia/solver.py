@@ -1,23 +1,28 @@
 """The Vecchia solver."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray, as_count, as_points, far_centre, fill_rows, is_traced
 from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.metrics import has_metric
 from jaxcov.numerics.sharding import as_mesh
 from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
-from jaxcov.solvers.vecchia import likelihood, metric
+from jaxcov.solvers.types import Trial
+from jaxcov.solvers.vecchia import check, greedy, host, likelihood, metric
 from jaxcov.solvers.vecchia.layout import Layout, layout_of
 from jaxcov.solvers.vecchia.prediction import PredictionSets, VecchiaPredictor, prediction_sets
+from jaxcov.solvers.vecchia.selection import Selection
 
-_ORDERINGS = ("maxmin", "random")
+_ORDERINGS, _SELECTIONS = ("maxmin", "random"), ("auto", "distance", "covariance")
 # Each site factorises a matrix of this side, so that far below it `Dense` is already faster.
 _MOST_NEIGHBORS = 2000
 # The limit on sites times neighbours. There the sets take 8 GB to find, and their gradient 50 GB.
@@ -27,16 +32,19 @@ _MOST_ENTRIES = 2**31
 # cost is already negligible.
 _PILOT_SITES = 2500
 _SHORTEST_PILOT_STRIDE, _LONGEST_PILOT_STRIDE = 4, 32
+# Neighbours are chosen afresh from the covariance if that gains this much log-likelihood at each
+# site, and this much in all. Less does not repay the search, nor the slower likelihood.
+_LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.005, 1.0
 
 
 class Vecchia(Solver):
-    """Conditions each site on its nearest earlier sites only: O(N m^3) time, O(N m) memory.
+    """Conditions each site on a few earlier sites only: O(N m^3) time, O(N m) memory.
 
     The density becomes the product of `p(y[i] | y[neighbours of i])` (Vecchia 1988; Guinness
     2018). It is a valid Gaussian density, and the exact one once `neighbors >= N - 1`.
 
-    Neighbours follow the geometry of the process's kernel, and skip values that are missing, as
-    far as those are concrete when the process is built and the data are given.
+    Neighbours follow the process's kernel, and skip values that are missing, as far as those are
+    concrete when the process is built and the data are given.
 
     Args:
         X: The sites of the process, concrete.
@@ -44,6 +52,9 @@ class Vecchia(Solver):
         ordering: `"maxmin"` puts each site far from all before it; or `"random"`.
         seed: Seeds the random choices in either ordering.
         mesh: Devices to spread the likelihood and prediction over.
+        selection: `"distance"` takes the nearest sites in the kernel's metric. `"covariance"` takes
+            those that most lower the conditional variance, in a slower search. `"auto"` does so
+            if the kernel has no metric, or repeats itself, and the nearest are clearly worse.
 
     >>> import jaxcov as jc
     >>> X, kernel = [0.0, 1.0, 2.0], jc.kernels.Matern(nu=1.5)
@@ -53,6 +64,7 @@ class Vecchia(Solver):
     """
 
     exact: ClassVar[bool] = False
+    checks_itself: ClassVar[bool] = True
     normalised: ClassVar[bool] = True
 
     neighbors: int = eqx.field(static=True)
@@ -64,6 +76,9 @@ class Vecchia(Solver):
     _metric: Kernel | None
     _observed: Bool[np.ndarray, " n"]
     _layout: Layout
+    selection: str = eqx.field(static=True, default="auto")
+    # The covariance from which the neighbours were chosen, if they are not the nearest.
+    _guide: greedy.Guide | None = None
 
     def __init__(
         self,
@@ -73,6 +88,7 @@ class Vecchia(Solver):
         ordering: str = "maxmin",
         seed: int = 0,
         mesh: Mesh | None = None,
+        selection: str = "auto",
     ) -> None:
         X, padding = fill_rows("X", X)
         points = as_points("X", X)
@@ -83,6 +99,10 @@ class Vecchia(Solver):
             )
         if not (isinstance(ordering, str) and ordering in _ORDERINGS):
             raise ValueError(f"ordering must be 'maxmin' or 'random', got {ordering!r}.")
+        if not (isinstance(selection, str) and selection in _SELECTIONS):
+            raise ValueError(
+                f"selection must be 'auto', 'distance' or 'covariance', got {selection!r}."
+            )
         self.neighbors, self.seed = as_count("neighbors", neighbors), as_count("seed", seed, 0)
         used = min(self.neighbors, len(points) - 1)
         limit = min(_MOST_NEIGHBORS, _MOST_ENTRIES // len(points))
@@ -91,8 +111,8 @@ class Vecchia(Solver):
                 f"neighbors must be at most {limit} for {len(points)} sites, got {neighbors}; "
                 "30 to 60 are usually enough, and Dense() is exact."
             )
-        self.ordering, self.mesh = ordering, as_mesh(mesh)
-        self._points, self._metric = points, None
+        self.ordering, self.selection, self.mesh = ordering, selection, as_mesh(mesh)
+        self._points, self._metric, self._guide = points, None, None
         self._observed = np.ones(len(points), bool) if padding is None else ~np.ravel(padding)
         self._layout = self._layout_for(None, self._observed)
 
@@ -103,15 +123,41 @@ class Vecchia(Solver):
     def adapted(self, covariance: Covariance) -> Self | None:
         if is_traced(self) or (is_traced(covariance.kernel) and self._metric is not None):
             return None
-        kernel = metric.concrete_geometry(covariance.kernel)
-        if not metric.disagree(kernel, self._metric, self._sites(covariance.kernel)):
+        if self._guide is not None and is_traced((covariance.kernel, covariance.noise)):
             return None
+        solver, guide = self, self._guide_from(covariance)
+        if guide is None or self._guide is None:
+            kernel = metric.concrete_geometry(covariance.kernel)
+            sites = self._sites(covariance.kernel)
+            if self._guide is not None or metric.disagree(kernel, self._metric, sites):
+                solver = self._rebuilt(kernel, self._observed)
+        if guide is not None and solver._would_gain(guide):
+            solver = self._rebuilt(metric.neutral(self._points), self._observed, guide)
+        return None if solver is self else solver
+
+    def neutral(self, covariance: Covariance) -> Self | None:
+        if not self._may_follow(covariance.kernel):
+            return None
+        kernel = metric.neutral(np.asarray(self._points))
+        if self._guide is None and not metric.disagree(kernel, self._metric, self._sites(None)):
+            return self
         return self._rebuilt(kernel, self._observed)
+
+    def approximation_error(
+        self, trials: Sequence[Trial], response: Float[np.ndarray, "q k"]
+    ) -> Float[np.ndarray, " q"]:
+        if self.neighbors >= np.sum(np.asarray(self._observed)) - 1:
+            return np.zeros(len(response))
+        coordinates = metric.coordinates(self._metric, self._sites(self._metric))
+        try:
+            return check.shifts(self._layout, coordinates, trials, response)
+        except np.linalg.LinAlgError:  # More neighbours would be singular.
+            return np.full(len(response), np.nan)
 
     def for_observed(self, observed: Bool[AnyArray, " sites"]) -> Solver:
         if is_traced(self) or not observed.any() or np.array_equal(observed, self._observed):
             return self
-        return self._rebuilt(self._metric, np.asarray(observed))
+        return self._rebuilt(self._metric, np.asarray(observed), self._guide)
 
     def pilot(self) -> tuple[Solver, float] | None:
         stride = min(int(np.sum(self._observed)) // _PILOT_SITES, _LONGEST_PILOT_STRIDE)
@@ -143,20 +189,27 @@ class Vecchia(Solver):
         if is_traced((self, covariance.points, points)):
             return None
         kernel: Kernel | None = covariance.kernel
-        if is_traced(kernel):
+        both, selection = np.concatenate([covariance.points, points]), None
+        if self._guide is not None:
+            kernel, guide = self._metric, self._guide_from(covariance) or self._guide
+            # A new site has no noise.
+            noise = np.broadcast_to(guide.noise, (len(covariance.points), guide.noise.shape[1]))
+            guide = guide._replace(noise=np.pad(noise, ((0, len(points)), (0, 0))))
+            selection = self._selection(guide, both)
+        elif is_traced(kernel):
             kernel = self._metric or metric.concrete_geometry(covariance.kernel)
-        both = metric.coordinates(kernel, np.concatenate([covariance.points, points]))
-        sites, new = np.split(both, [len(covariance.points)])
+        sites, new = np.split(metric.coordinates(kernel, both), [len(covariance.points)])
         order = np.asarray(self._layout.order)
         observed = order[np.asarray(self._observed)[order]]
-        return prediction_sets(sites, observed, new, self.neighbors, self.seed)
+        return prediction_sets(sites, observed, new, self.neighbors, self.seed, selection)
 
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
         return likelihood.sample(key, self._layout, self.mesh, covariance, draws)
 
     def __repr__(self) -> str:
         mesh = "" if self.mesh is None else f", devices={self.mesh.size}"
-        options = f"neighbors={self.neighbors}, ordering={self.ordering!r}{mesh}"
+        chosen = "" if self.selection == "auto" else f", selection={self.selection!r}"
+        options = f"neighbors={self.neighbors}, ordering={self.ordering!r}{mesh}{chosen}"
         return f"Vecchia(sites={self._points.shape[-2]}, {options})"
 
     def _sites(self, kernel: Kernel | None) -> np.ndarray:
@@ -164,13 +217,53 @@ class Vecchia(Solver):
         points = np.asarray(self._points)
         return points - far_centre(points) if kernel is None or kernel.intrinsic else points
 
-    def _layout_for(self, kernel: Kernel | None, observed: np.ndarray) -> Layout:
-        points = metric.coordinates(kernel, self._sites(kernel))
-        return layout_of(points, np.asarray(observed), self.neighbors, self.ordering, self.seed)
+    def _may_follow(self, kernel: Kernel) -> bool:
+        """Whether neighbours may be chosen from this kernel's covariance."""
+        if self.selection == "distance" or self.neighbors >= np.sum(np.asarray(self._observed)) - 1:
+            return False
+        return self.selection == "covariance" or not has_metric(kernel)
 
-    def _rebuilt(self, kernel: Kernel | None, observed: np.ndarray) -> Self:
-        solver, layout = copy.copy(self), self._layout_for(kernel, observed)
-        for name, value in (("_metric", kernel), ("_observed", observed), ("_layout", layout)):
+    def _guide_from(self, covariance: Covariance) -> greedy.Guide | None:
+        """The covariance as a guide to neighbours, if it is concrete and may be one."""
+        guide = greedy.Guide(covariance.kernel, covariance.noise)
+        if is_traced(guide) or not self._may_follow(guide.kernel):
+            return None
+        return (
+            jax.tree.map(np.asarray, guide)
+            if host.can_evaluate(guide.kernel, self._points.shape[1])
+            else None
+        )
+
+    def _would_gain(self, guide: greedy.Guide) -> bool:
+        """Whether to choose the neighbours afresh from `guide`."""
+        if self._guide is None and self.selection == "covariance":
+            return True
+        if eqx.tree_equal(guide, self._guide):
+            return False
+        gain = self._selection(guide, self._sites(guide.kernel)).gain(self.neighbors)
+        return gain > max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / np.sum(np.asarray(self._observed)))
+
+    def _selection(self, guide: greedy.Guide, points: np.ndarray) -> Selection:
+        """The layout with a guide, at `points` that start with the sites."""
+        count = int(np.sum(np.asarray(self._observed)))
+        kernel = metric.neutral(self._points) if self._guide is None else self._metric
+        coordinates = metric.coordinates(kernel, points)
+        return Selection(self._layout, count, coordinates, greedy.Field.of(guide, points))
+
+    def _layout_for(
+        self, kernel: Kernel | None, observed: np.ndarray, guide: greedy.Guide | None = None
+    ) -> Layout:
+        points = metric.coordinates(kernel, self._sites(kernel))
+        field = None if guide is None else greedy.Field.of(guide, self._sites(guide.kernel))
+        options = self.neighbors, self.ordering, self.seed
+        return layout_of(points, np.asarray(observed), *options, field)
+
+    def _rebuilt(
+        self, kernel: Kernel | None, observed: np.ndarray, guide: greedy.Guide | None = None
+    ) -> Self:
+        solver, layout = copy.copy(self), self._layout_for(kernel, observed, guide)
+        changes = {"_metric": kernel, "_observed": observed, "_guide": guide, "_layout": layout}
+        for name, value in changes.items():
             object.__setattr__(solver, name, value)
         return solver
 
