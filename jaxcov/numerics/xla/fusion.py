@@ -9,24 +9,24 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxcov.numerics.xla.platform import on_cpu
 
-_OBEYS_BARRIERS = jax.__version_info__ >= (0, 11)
+_IS_AFTER_0_10 = jax.__version_info__ >= (0, 11)
 
 
 def stored(x: Array) -> Array:
     """Return `x` unchanged, but make XLA store it instead of recomputing it for each use.
 
-    We divide by a 1 that XLA cannot fold, because it does not duplicate divisions when fusing.
-    On a CPU, JAX 0.10 fuses across `optimization_barrier`; JAX 0.12 fuses across this division.
+    JAX 0.10 fuses across `optimization_barrier` on a CPU, but does not duplicate a division, so
+    there we divide by a 1 that it cannot fold. JAX 0.12 does the opposite.
     Delete it when the Gram matrix's gradient is as fast without it: 41 ms with, 57 ms without.
     """
-    if _OBEYS_BARRIERS:
+    if _IS_AFTER_0_10:
         return lax.optimization_barrier(x)
     return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
 def division_stored(x: Array) -> Array:
     """`stored`, for the result of a division, which JAX 0.10 stores by itself."""
-    return lax.optimization_barrier(x) if _OBEYS_BARRIERS else x
+    return lax.optimization_barrier(x) if _IS_AFTER_0_10 else x
 
 
 def unfused(index: Int[Array, ""], values: PyTree) -> PyTree:
@@ -38,6 +38,9 @@ def unfused(index: Int[Array, ""], values: PyTree) -> PyTree:
     """
     if not on_cpu():  # There a branch makes the device wait for its host.
         return values
+    if _IS_AFTER_0_10:
+        # XLA mistakes the loop for a small one, and runs it on one thread, unless it holds a sort.
+        index = lax.sort(jnp.stack([index, index + 1]))[0]
     return lax.cond(index >= 0, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))
 
 
