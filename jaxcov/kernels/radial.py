@@ -197,7 +197,13 @@ class Radial(Stationary):
     @guarded
     def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
         profile = self._profile(size)
-        return lambda x1, x2: self.variance * profile(squared_distance(x1, x2, self.lengthscale))[0]
+
+        def covariance(x1: Array, x2: Array) -> Array:
+            square = squared_distance(x1, x2, self.lengthscale)
+            # A diagonal needs no formula, which would take as long to compile as for a matrix.
+            return self.variance * (1 + square if x1 is x2 else profile(square)[0])
+
+        return covariance
 
     @guarded
     def pairwise_variogram(self, size: int, dtype: DTypeLike) -> PairFunction:
