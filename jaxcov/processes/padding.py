@@ -5,6 +5,8 @@ observed. That changes no result beyond rounding. Users see only the original pr
 """
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,6 +23,8 @@ from jaxcov.processes.targets import Targets
 
 # This many replicates cost about as much as the factorisation that they share.
 _REPLICATES_PER_FACTORISATION = 64
+# A short series may take this many times its own length, to share a longer one's compilation.
+_MOST_COMMON_RATIO = 1.5
 
 
 class Padded(NamedTuple):
@@ -40,6 +44,21 @@ def padded_size(spec: Specification, replicates: int = 1, gaps: str = "none") ->
     spare = (32 if sites * outputs < 250 else 64) / outputs / max(repeats, 1)
     # Large ones take at most a tenth longer if they are cubic, and a quarter if quadratic.
     return bucket(sites, max(spare, sites / (32 if spec.solver.forms_matrix else 8)))
+
+
+def common_sizes(specs: Sequence[Specification]) -> list[int | None]:
+    """Sizes for problems that are all known beforehand, and so can share fewer compilations.
+
+    A solver that takes cubic time keeps its usual size, for which there is None.
+    """
+    sizes: list[int | None] = [None] * len(specs)
+    size, counts = math.inf, np.array([len(spec.sites.points) for spec in specs])
+    for index in np.argsort(-counts):
+        if not specs[index].solver.forms_matrix:
+            if size > _MOST_COMMON_RATIO * counts[index]:
+                size = padded_size(specs[index])
+            sizes[index] = int(size)
+    return sizes
 
 
 def padded(spec: Specification, values: AnyArray, gaps: str, size: int | None = None) -> Padded:

@@ -11,6 +11,8 @@ import jaxcov as jc
 from jaxcov import kernels
 from jaxcov.inference.mle import fit as mle
 from jaxcov.inference.mle import search
+from jaxcov.processes.padding import common_sizes
+from jaxcov.processes.process import spec_of
 
 RNG = np.random.default_rng(3)
 X = RNG.uniform(0, 10, (80, 2))
@@ -209,3 +211,53 @@ def test_many_series_get_their_own_fits_and_bad_ones_spoil_none(fit):
     assert "7 fits, of which 4 converged" in str(pickle.loads(pickle.dumps(fits)))
     with pytest.raises(ValueError, match=r"series, \*\(80,\)"):
         jc.fit_many(process(), Y)
+
+
+def test_series_with_sites_of_their_own_get_their_own_fits():
+    sizes, errors = (80, 60, 70, 65), 0.1 + X[:, 0] / 50
+    gps = [
+        jc.GaussianProcess(kernels.Exponential(), X[:n], 0.1, known_noise=errors[:n]) for n in sizes
+    ]
+    fits = jc.fit_many(gps, [Y, Y[:60], np.full(70, np.inf), np.stack([Y[:65], -Y[:65]])])
+    assert fits.converged.tolist() == [True, True, False, True]
+    assert "inf" in fits.message[2]
+    assert fits.params["noise"].shape == fits.stderr["noise"].shape == (4,)
+    for fit, n in zip(fits, sizes, strict=True):
+        assert fit.model.event_shape == fit.y.shape[-1:] == (n,)
+        if fit.converged:
+
+            def own_loss(parameters, n=n, y=fit.y):
+                matrix = (covariance(*parameters) + np.diag(errors))[:n, :n]
+                return -np.sum(multivariate_normal(cov=matrix).logpdf(y))
+
+            best = scipy.optimize.minimize(own_loss, [2, 2, 0.3], bounds=[(1e-9, None)] * 3)
+            assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-5)
+
+
+def test_long_series_of_different_lengths_share_a_size():
+    times = [np.sort(RNG.uniform(0, 100, n)) for n in (60, 80, 70)]
+    ys = [np.sin(t / 3) + 0.3 * RNG.normal(size=len(t)) for t in times]
+    solver = jc.solvers.StateSpace()
+    gps = [jc.GaussianProcess(kernels.Exponential(), t, 0.1, solver=solver) for t in times]
+    assert common_sizes([spec_of(gp) for gp in gps]) == [88] * 3
+    for fit, t, y in zip(jc.fit_many(gps, ys), times, ys, strict=True):
+        variance, lengthscale, noise = fit.params.values()
+        matrix = variance * np.exp(-np.abs(t[:, None] - t) / lengthscale) + noise * np.eye(len(t))
+        assert fit.converged
+        assert fit.log_likelihood == pytest.approx(multivariate_normal(cov=matrix).logpdf(y))
+
+
+@pytest.mark.parametrize(
+    ("gps", "ys", "words"),
+    [
+        ([process(), process()], [Y], "2 processes and ys holds 1"),
+        ([], [], "one or more"),
+        ([process(), process(X[:9])], [Y, Y], r"ys\[1\] has shape \(80,\)"),
+        ([process(), process(kernel=kernels.Matern())], [Y, Y], r"gp\[1\] has the parameters"),
+        ([process(), kernels.Matern()], [Y, Y], "must be a process"),
+        (process(), [Y, Y[:9]], "list of processes"),
+    ],
+)
+def test_series_that_do_not_match_their_processes_are_refused(gps, ys, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        jc.fit_many(gps, ys)

@@ -1,29 +1,29 @@
-"""Maximum likelihood, for one data set or for many of one shape."""
+"""Maximum likelihood, for one data set or for many."""
 
 import dataclasses
 import functools
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array
 
 from jaxcov.core.inputs import as_count, as_numbers, is_traced
 from jaxcov.core.names import ByName
+from jaxcov.core.parameters import named_parameters
 from jaxcov.inference.mle.approximation import warn_of_approximation
-from jaxcov.inference.mle.problem import Objective, Problem, unpack
+from jaxcov.inference.mle.batches import default_batch_size, solve_together
+from jaxcov.inference.mle.problem import Problem
 from jaxcov.inference.mle.result import Fit, failed_fit, summarise
-from jaxcov.inference.mle.search import Solution, Stage, solve, stages
-from jaxcov.inference.optimise.minimise import Evaluation, Minima, run_together
+from jaxcov.inference.mle.search import Stage, solve
+from jaxcov.inference.optimise.minimise import Evaluation
 from jaxcov.inference.report import format_table, progress_bar
-from jaxcov.numerics.sharding import as_mesh, map_sharded
-from jaxcov.numerics.xla.batches import safe_vmap
-from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.numerics.sharding import as_mesh
+from jaxcov.numerics.xla.threads import blas_threads_for
 from jaxcov.processes.inputs import Observations, observe, warn_of_offset
+from jaxcov.processes.padding import common_sizes
 from jaxcov.processes.process import Process, spec_of
 from jaxcov.processes.specification import Specification
 
@@ -121,13 +121,6 @@ def _warn_of_float32() -> None:
     )
 
 
-# Series evaluated together on one device: enough to spread the cost of a call, and few enough
-# that little is spent on padding while the last slow searches finish.
-_MOST_SERIES = 32
-# Numbers in the data, or for a dense solver the matrices, of one device's batch: 32 MB in float64.
-_BATCH_ENTRIES = 2**22
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fits(Sequence[Fit]):
     """The result of `fit_many`: a sequence of `Fit`s, whose attributes it also gives stacked."""
@@ -188,7 +181,7 @@ class Fits(Sequence[Fit]):
 
 
 def fit_many(
-    gp: Process,
+    gp: Process | Sequence[Process],
     ys: Any,
     fixed: Iterable[str] | str = (),
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
@@ -200,27 +193,25 @@ def fit_many(
     batch_size: int | None = None,
     starts: str | int = "auto",
 ) -> Fits:
-    """Fit `gp` to each of `ys` separately, through one compiled, vectorised likelihood.
+    """Fit `gp` to each of `ys` separately, with as few compilations as possible.
 
     Each series gets the search and the status that `fit` would give it. One that cannot be used,
     such as one holding an infinity, is marked as not converged and spoils no other.
 
     Args:
-        gp: The process.
-        ys: The series, along the first axis.
+        gp: One process for all the series, whose likelihoods are then vectorised. Or a list with
+            a process for each, which may differ in their sites, lengths and known values.
+        ys: The series, along the first axis or in a list.
         fixed: As for `fit`.
         bounds: As for `fit`.
         method: As for `fit`.
         max_iterations: As for `fit`.
         progress: As for `fit`.
-        mesh: Devices over which to spread each batch.
-        batch_size: How many series to evaluate together; by default up to 32 a device.
+        mesh: Devices over which to spread each batch. It needs one process for all the series.
+        batch_size: How many series of one process to evaluate together; by default up to 32 a
+            device.
         starts: As for `fit`.
     """
-    check_concrete("fit_many", gp, ys)
-    ys, event = np.asarray(as_numbers("ys", ys, allow_complex=True)), gp.event_shape
-    if ys.ndim <= len(event) or ys.shape[-len(event) :] != event or ys.size == 0:
-        raise ValueError(f"ys must have shape (series, *{event}), got {ys.shape}.")
     mesh, fixed = as_mesh(mesh), list(fixed) if isinstance(fixed, Iterator) else fixed
     batch_size = None if batch_size is None else as_count("batch_size", batch_size)
     pose = functools.partial(
@@ -231,73 +222,100 @@ def fit_many(
         max_iterations=max_iterations,
         starts=starts,
     )
-    complete = pose(spec_of(gp), "none")
+    if isinstance(gp, list | tuple):
+        series = _one_for_each(gp, ys, mesh)
+        results = _fit_in_turn(gp, series, pose)
+    else:
+        series = _stacked(cast(Process, gp), ys)
+        results = _fit_together(cast(Process, gp), series, pose, batch_size, mesh)
     fits: dict[int, Fit] = {}
+    with progress_bar(progress, desc="fit_many", unit=" series", total=len(series)) as bar:
+        for index, result in results:
+            fits[index] = result
+            bar.update()
+    warn_of_approximation([fit.approximation_error for fit in fits.values()])
+    return Fits(tuple(fits[index] for index in range(len(series))))
+
+
+_Pose = Callable[[Specification, str], Problem]
+
+
+def _stacked(gp: Process, ys: Any) -> Any:
+    """The checked series of one process."""
+    check_concrete("fit_many", gp, ys)
+    if isinstance(ys, list | tuple) and len({np.shape(y) for y in ys}) > 1:
+        raise ValueError(
+            f"ys holds series of different shapes, but gp has the shape {gp.event_shape}; pass a "
+            "list of processes, one for each series."
+        )
+    ys, event = np.asarray(as_numbers("ys", ys, allow_complex=True)), gp.event_shape
+    if ys.ndim <= len(event) or ys.shape[-len(event) :] != event or ys.size == 0:
+        raise ValueError(f"ys must have shape (series, *{event}), got {ys.shape}.")
+    return ys
+
+
+def _fit_together(
+    gp: Process, ys: np.ndarray, pose: _Pose, batch_size: int | None, mesh: Mesh | None
+) -> Iterator[tuple[int, Fit]]:
+    complete = pose(spec_of(gp), "none")
     # Series with gaps may need a slower solver, which the others should not pay for.
     groups: dict[str, list[int]] = {}
     for index, y in enumerate(ys):
         try:
             groups.setdefault(observe_some(spec_of(gp), y)[1].gaps, []).append(index)
         except ValueError as error:
-            fits[index] = failed_fit(gp, y, complete, str(error))
-    with progress_bar(progress, desc="fit_many", unit=" series", total=len(ys) - len(fits)) as bar:
-        for gaps, members in groups.items():
-            spec, data = observe(spec_of(gp), ys[members])
-            problem = complete if gaps == "none" else pose(spec, gaps)
-            values = in_best_precision(data.values).reshape(len(members), -1, spec.covariance.size)
-            width = min(batch_size or _batch_size(spec, values[0].size, mesh), len(members))
-            for index, solution in _solve_many(problem, values, width, mesh):
+            yield index, failed_fit(gp, y, complete, str(error))
+    for gaps, members in groups.items():
+        spec, data = observe(spec_of(gp), ys[members])
+        problem = complete if gaps == "none" else pose(spec, gaps)
+        values = in_best_precision(data.values).reshape(len(members), -1, spec.covariance.size)
+        width = min(batch_size or default_batch_size(spec, values[0].size, mesh), len(members))
+        with blas_threads_for(spec.field_size):
+            for index, solution in solve_together(problem, values, width, mesh):
                 y = values[index].reshape(ys.shape[1:])
-                fits[members[index]] = summarise(gp, y, problem, solution)
-                bar.update()
-    warn_of_approximation([fit.approximation_error for fit in fits.values()])
-    return Fits(tuple(fits[index] for index in range(len(ys))))
+                yield members[index], summarise(gp, y, problem, solution)
 
 
-def _batch_size(spec: Specification, values: int, mesh: Mesh | None) -> int:
-    entries = values + (spec.covariance.size**2 if spec.solver.forms_matrix else 0)
-    return min(max(_BATCH_ENTRIES // entries, 1), _MOST_SERIES) * (mesh.size if mesh else 1)
+def _one_for_each(gps: Sequence[Process], ys: Any, mesh: Mesh | None) -> Any:
+    """The checked series of processes that have the same parameters."""
+    if mesh is not None:
+        raise ValueError("mesh needs one process for all the series, but gp is a list; omit mesh.")
+    ys = list(ys) if isinstance(ys, Iterable) else [ys]
+    if not gps or len(ys) != len(gps):
+        raise ValueError(
+            f"gp holds {len(gps)} processes and ys holds {len(ys)} series; give one or more of "
+            "each, and as many of one as of the other."
+        )
+
+    def shapes(gp: Process) -> dict[str, tuple[int, ...]]:
+        return {name: np.shape(p.value) for name, p in named_parameters(spec_of(gp)).items()}
+
+    series = []
+    for index, (gp, y) in enumerate(zip(gps, ys, strict=True)):
+        check_concrete("fit_many", gp, y)
+        if shapes(gp) != shapes(gps[0]):
+            raise ValueError(
+                f"gp[{index}] has the parameters {shapes(gp)}, but gp[0] has {shapes(gps[0])}; "
+                "give every series the same model, or call fit for each."
+            )
+        series.append(as_numbers(f"ys[{index}]", y, allow_complex=True))
+        if series[-1].shape[-len(gp.event_shape) :] != gp.event_shape:
+            raise ValueError(
+                f"ys[{index}] has shape {series[-1].shape}, but gp[{index}] has shape "
+                f"{gp.event_shape}; give the series in the order of their processes."
+            )
+    return series
 
 
-def _solve_many(
-    problem: Problem, values: np.ndarray, width: int, mesh: Mesh | None
-) -> Iterator[tuple[int, Solution]]:
-    """Take every series through its stages. Stages on the same likelihood share their batches."""
-    searches = [stages(problem, series) for series in values]
-    waiting = {index: next(search) for index, search in enumerate(searches)}
-    while waiting:
-        first = next(iter(waiting.values()))
-        batch = {i: stage for i, stage in waiting.items() if stage.spec is first.spec}
-        # A solver that was adapted to one series serves that series alone.
-        size = width if first.spec is problem.spec or len(batch) > 1 else 1
-        for index, found in _run_batch(problem.objective, batch, size, mesh):
-            try:
-                waiting[index] = searches[index].send(found)
-            except StopIteration as stop:
-                del waiting[index]
-                yield index, stop.value
-
-
-def _run_batch(
-    objective: Objective, batch: dict[int, Stage], width: int, mesh: Mesh | None
-) -> Iterator[tuple[int, Minima]]:
-    indices, members = list(batch), list(batch.values())
-    spec = jax.tree.map(jnp.asarray, members[0].spec) if mesh is None else members[0].spec
-
-    def evaluations(places: list[int], rows: np.ndarray) -> Iterator[Evaluation]:
-        values = np.stack([members[place].values for place in places])
-        return map(unpack, np.asarray(_evaluate_each(objective, mesh, spec, (values, rows))))
-
-    for place, found in run_together((stage.plan for stage in members), evaluations, width):
-        yield indices[place], found
-
-
-@functools.partial(quick_jit, static_argnums=(0, 1))
-def _evaluate_each(
-    objective: Objective, mesh: Mesh | None, spec: Specification, rows: tuple[Array, Array]
-) -> Array:
-    def each(rows: tuple[Array, Array], spec: Specification) -> Array:
-        vmap = jax.vmap if mesh is None else safe_vmap
-        return vmap(functools.partial(Objective.__call__, objective, spec))(*rows)
-
-    return map_sharded(each, rows, mesh, spec)
+def _fit_in_turn(gps: Sequence[Process], ys: Any, pose: _Pose) -> Iterator[tuple[int, Fit]]:
+    sizes = common_sizes([spec_of(gp) for gp in gps])
+    for index, (gp, y, size) in enumerate(zip(gps, ys, sizes, strict=True)):
+        try:
+            spec, data = observe_some(spec_of(gp), y)
+        except ValueError as error:
+            yield index, failed_fit(gp, y, pose(spec_of(gp), "none"), str(error))
+            continue
+        problem, values = pose(spec, data.gaps), in_best_precision(data.values)
+        size = None if spec.solver.forms_matrix else size  # Gaps may have changed the solver.
+        solution = solve(problem, values, lambda stage, flat, result: result, size=size)
+        yield index, summarise(gp, values.reshape(y.shape), problem, solution)

@@ -98,12 +98,16 @@ def solve(
     values: np.ndarray,
     adjust: Callable[[Stage, np.ndarray, Evaluation], Evaluation],
     guesses: Sequence[np.ndarray] = (),
+    size: int | None = None,
 ) -> Solution:
-    """Go through the stages. `adjust` sees every evaluation, and may add a term to it."""
+    """Go through the stages. `adjust` sees every evaluation, and may add a term to it.
+
+    `size` is the number of sites to pad to, if not the usual one.
+    """
 
     def carry_out(stage: Stage) -> Minima:
         spec, data, gaps, _ = padded(
-            stage.spec.at_own_sites(), stage.values, problem.objective.gaps
+            stage.spec.at_own_sites(), stage.values, problem.objective.gaps, size
         )
         objective = problem.objective._replace(gaps=gaps)
         at = evaluate.of_last(objective, spec, data, np.zeros(problem.size))
