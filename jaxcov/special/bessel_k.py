@@ -103,7 +103,7 @@ def log_kve_of_order(nu: Array, size: int) -> Callable[[Array], Array]:
 
     def at_nodes(parameters: tuple[Array, Array], u: Array) -> Array:
         nu, centre = parameters
-        return _log_kve_of_log(nu, u + centre)
+        return log_kve_of_log(nu, u + centre)
 
     # The function bends near x = nu, so that is where the table's finest panels go.
     centre = jnp.log1p(jax.lax.stop_gradient(nu))
@@ -111,7 +111,7 @@ def log_kve_of_order(nu: Array, size: int) -> Callable[[Array], Array]:
     return lambda x: table(fast_log(x) - centre)
 
 
-def _log_kve_of_log(nu: Array, log_x: Array) -> Array:
+def log_kve_of_log(nu: Array, log_x: Array) -> Array:
     """`log kve` from `log x`. Where `x` could overflow, it continues as `sqrt(pi / 2x)`."""
     inside = jnp.minimum(log_x, math.log(jnp.finfo(log_x.dtype).max) / 2)
     return _log_kve(nu, jnp.exp(inside), inside) - (log_x - inside) / 2

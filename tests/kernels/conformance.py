@@ -24,7 +24,8 @@ class Case:
     `smooth` says that it is twice differentiable at zero distance, and `spectrum` that it has one.
     `lag_breaks` and `frequency_breaks` are where the covariance and the spectrum bend sharply.
     `place` maps points of the unit cube into the kernel's domain. `representable` says whether
-    float64 can hold the true covariance at given parameters.
+    float64 can hold the true covariance at given parameters. `accepts` holds any ranges that are
+    wider for the constructor than for the kernel that it builds.
     """
 
     cls: type
@@ -37,6 +38,7 @@ class Case:
     place: Callable = lambda unit: 4 * unit - 1
     label: str = ""
     representable: Callable = lambda values: True
+    accepts: dict = dataclasses.field(default_factory=dict)
 
     def __str__(self):
         return self.cls.__name__ + (f"-{self.label}" if self.label else "")
@@ -126,7 +128,7 @@ def check_bad_parameters(case):
     for field in dataclasses.fields(case.cls):
         value = case.arguments.get(field.name)
         if "parameter" in field.metadata and value is not None and not callable(value):
-            for bad in _outside(field.metadata["parameter"].range):
+            for bad in _outside(case.accepts.get(field.name, field.metadata["parameter"].range)):
                 with pytest.raises(ValueError, match=field.name):
                     case.cls(**case.arguments | {field.name: np.full(np.shape(value), bad)})
     for name, batch in case.matrices.items():

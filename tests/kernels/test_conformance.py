@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxcov import kernels as K
+from jaxcov.kernels.families.shkarofsky import SignedShkarofsky
 from tests.kernels.conformance import CHECKS, Case
 
 SCALES = {"variance": 1.7, "lengthscale": 1.3}
@@ -68,7 +69,14 @@ CASES = [
     Case(K.DampedOscillator, {"variance": 1.7, "period": 8.0, "quality": 0.5}, dim=1, smooth=True),
     Case(K.Cosine, {"variance": 1.7, "period": 5.0}, dim=1, smooth=True, spectrum=False),
     scaled(K.GeneralizedWhittleMatern, {"nu": 2.6, "alpha": 0.7, "dim": 2}, smooth=True),
-    scaled(K.Shkarofsky, {"nu": 0.4, "core": 0.3}, dim=3, smooth=True),
+    scaled(
+        K.Shkarofsky,
+        {"nu": 0.4, "core": 0.3},
+        dim=3,
+        smooth=True,
+        accepts={"nu": K.Interval(-1e3, 1e3, "[]")},
+    ),
+    scaled(SignedShkarofsky, {"nu": -0.7, "core": 0.3}, smooth=True),
     scaled(K.Spartan, {"rigidity": 2.0, "dim": 1}, dim=1, smooth=True, label="1d"),
     scaled(K.Spartan, {"rigidity": -1.0, "dim": 2}, frequency_breaks=(1.0,), label="2d"),
     scaled(K.Spartan, {"rigidity": 5.0, "dim": 3}, dim=3, label="3d"),

@@ -126,3 +126,42 @@ def test_shkarofsky_at_both_ends(nu, core):
 def test_shkarofsky_without_a_core_has_the_matern_spectrum():
     found = jax.jit(Shkarofsky.spectral_density)(Shkarofsky(nu=1.5, core=0.0), 1.0)
     assert_allclose(found, 1.299038105677, rtol=1e-12)
+
+
+def equation_4(nu, lam, xi, lag):
+    x = lam * mp.hypot(lag, xi)
+    return (x / (lam * xi)) ** nu * mp.besselk(nu, x) / mp.besselk(nu, lam * xi)
+
+
+@jax.jit
+def shkarofsky_and_slope(nu, xi):
+    def values(nu):
+        kernel = Shkarofsky.from_inner_scale(1.5, xi, nu)
+        return kernel.covariance(SHKAROFSKY_LAGS), kernel.variogram(SHKAROFSKY_LAGS)
+
+    return jax.jvp(values, (nu,), (1.0,))
+
+
+SHKAROFSKY_LAGS = np.array([1e-7, 0.2, 1.0, 30.0])
+
+
+@pytest.mark.parametrize(
+    ("nu", "xi"),
+    [(0.0, 0.5), (0.0, 1e-9), (0.03, 0.5), (0.8, 0.5), (-0.5, 900.0), (-1.0, 0.01), (-300.5, 20.0)],
+)
+def test_shkarofsky_of_any_order_is_equation_4_of_lim_and_teo(nu, xi):
+    (covariance, variogram), (slope, _) = shkarofsky_and_slope(nu, xi)
+    with mp.workdps(45):
+        exact = [equation_4(mp.mpf(nu), 1.5, mp.mpf(xi), h) for h in SHKAROFSKY_LAGS]
+        derivative = mp.diff(lambda nu: equation_4(nu, 1.5, mp.mpf(xi), 1), nu, h=1e-12)
+        assert_allclose(variogram, [float(1 - value) for value in exact], rtol=1e-10)
+    assert_allclose(covariance, np.array(exact, float), rtol=1e-10)
+    assert_allclose(slope[2], float(derivative), rtol=1e-8, atol=1e-12)
+
+
+def test_shkarofsky_below_the_matern_range_needs_a_core():
+    kernel = Shkarofsky.from_inner_scale(lam=1.5, xi=0.5, nu=-2.0)
+    assert isinstance(kernel, Shkarofsky)
+    assert_allclose([kernel.lam, kernel.xi, kernel.lengthscale], [1.5, 0.5, 2 / 1.5])
+    with pytest.raises(ValueError, match="core must be positive"):
+        Shkarofsky(nu=0.0, core=0.0)
