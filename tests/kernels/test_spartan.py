@@ -94,7 +94,7 @@ def test_smooth_through_rigidity_two(dim):
     )
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("dim", [1, 2, 3, 4, 9])
 def test_cutoff(dim):
     # 0.9975 is the real part of the pole at rigidity -1.99, where the path of integration flips.
     for rigidity, cutoff in itertools.product([-1.99, 0.5, 2.0, 1e6], [0.05, 0.9974, 0.9976, 40]):
@@ -107,15 +107,16 @@ def test_cutoff(dim):
         np.testing.assert_allclose(got[: len(z)], want, atol=1e-12, rtol=0)
 
 
-def test_gradient_with_a_cutoff_at_long_lags():
-    lags, point = np.resize([3.0, 40.0], len(LAGS)), np.array([-1.5, 1.4])
+@pytest.mark.parametrize(("dim", "point"), [(3, [-1.5, 1.4]), (4, [2.0, 9.0])])
+def test_gradient_with_a_cutoff_at_long_lags(dim, point):
+    lags, point = np.resize([3.0, 40.0], len(LAGS)), np.array(point)
 
     def ours(p):
-        return Spartan(rigidity=p[0], cutoff=p[1], dim=3).covariance(lags)[:2].sum()
+        return Spartan(rigidity=p[0], cutoff=p[1], dim=dim).covariance(lags)[:2].sum()
 
     def exact(p):
         spectrum = lambda w: 1 / (1 + p[0] * w**2 + w**4)  # noqa: E731
-        return sum(band_correlation(spectrum, p[1], 3, r) for r in lags[:2])
+        return sum(band_correlation(spectrum, p[1], dim, r) for r in lags[:2])
 
     want = [(exact(point + step) - exact(point - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(jax.jit(jax.grad(ours))(point), want, rtol=1e-7)
@@ -161,6 +162,7 @@ def test_the_papers_spectra_and_parameters(family, power):
     [
         Spartan(rigidity=-1.0, dim=3),
         Spartan(rigidity=5.0, dim=2, cutoff=2.0),
+        Spartan(rigidity=5.0, dim=6, cutoff=2.0),
         BesselLommel(rigidity=-1.0, cutoff=2.0, dim=4),
     ],
 )

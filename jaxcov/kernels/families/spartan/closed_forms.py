@@ -5,6 +5,7 @@ rates `a -+ p` above rigidity 2, and `a -+ i p` below. Where they merge, `p` has
 every formula has a form in `q = (rigidity - 2) / 4` alone.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -108,7 +109,7 @@ def _sinhc(square: Array) -> Array:
 
 def profile(rigidity: Array, dim: int, size: int) -> Profile:
     """The `Profile`, set up for about `size` evaluations."""
-    plane = _plane_correlation(rigidity, size) if dim == 2 else None
+    plane = two_rate_function(rigidity, size, _amplitude, _monotone) if dim == 2 else None
     return _profile(Roots.of(rigidity), dim, plane, rigidity)
 
 
@@ -126,7 +127,7 @@ def oscillator_model(variance: Any, damping: Any, time: Any) -> MarkovModel:
 
     def evolve(lag: Array) -> tuple[Array, Array]:
         roots, r = Roots.of_damping(jnp.asarray(damping)), lag / jnp.reshape(time, ())
-        even, odd = _damped(roots, r)
+        even, odd = damped(roots, r)
         slope, y, z = roots.a * r * odd, 2 * roots.a * r, 4 * roots.q * r * r
         # The variance that a short step adds to the field is of third order in r. The terms of
         # lower order cancel, so they are left out of its series.
@@ -155,7 +156,7 @@ def _profile(
         if plane is not None:
             correlation = plane(square)
         else:
-            even, odd = _damped(roots, r)
+            even, odd = damped(roots, r)
             correlation = even + roots.a * r * odd if dim == 1 else odd
         small = r * scale < 1
         x = jnp.where(small, r * scale, 1)
@@ -167,7 +168,7 @@ def _profile(
     return evaluate
 
 
-def _damped(roots: Roots, r: Array) -> tuple[Array, Array]:
+def damped(roots: Roots, r: Array) -> tuple[Array, Array]:
     """`exp(-a r)` times `cosh(p r)` and times `sinh(p r) / (p r)`, circular below rigidity 2."""
     x = roots.q * r * r
     near = jnp.abs(x) < 1
@@ -181,28 +182,48 @@ def _damped(roots: Roots, r: Array) -> tuple[Array, Array]:
     return decay * even, decay * odd
 
 
-def _plane_correlation(rigidity: Array, size: int) -> Callable[[Array], Array]:
-    """The correlation in two dimensions, as a function of the squared distance."""
+def two_rate_function(
+    rigidity: Array,
+    size: int,
+    amplitude: Callable[[Array, Array], Array],
+    monotone: Callable[[Array, Array], Array],
+    growth: float = 0,
+) -> Callable[[Array], Array]:
+    """A tabulated function of the squared distance that mixes the two decays.
+
+    Where it oscillates it is `Im[exp(-(a - i p) r) amplitude(rigidity, log r^2)] (1 + r)^growth`,
+    and elsewhere `monotone(rigidity, log r)`.
+    """
     dtype, oscillates = rigidity.dtype, rigidity < _MERGED[0]
     low, high = jnp.where(oscillates, rigidity, 0), jnp.where(oscillates, 2, rigidity)
-    of_cos = evaluator(lambda eta, u: _amplitude(eta, u).imag, low, size, dtype, _WAVE_LIMITS)
-    of_sin = evaluator(lambda eta, u: _amplitude(eta, u).real, low, size, dtype, _WAVE_LIMITS)
-    monotone = evaluator(_monotone, high, size, dtype, _DECAY_LIMITS)
+    imaginary, real, by_side = _for_tables(amplitude, monotone)
+    of_cos, of_sin = (evaluator(part, low, size, dtype, _WAVE_LIMITS) for part in (imaginary, real))
+    of_side = evaluator(by_side, high, size, dtype, _DECAY_LIMITS)
     roots, shift = Roots.of(low), _log_separation(high)
 
     def wave(square: Array) -> Array:
         r, u = jnp.sqrt(square), fast_log(square)
         cos, sin = cos_sin(roots.p * r)
-        return jnp.exp(-roots.a * r) * (of_cos(u) * cos + of_sin(u) * sin)
+        rise = growth * fast_log(1 + r) if growth else 0
+        return jnp.exp(rise - roots.a * r) * (of_cos(u) * cos + of_sin(u) * sin)
 
     def decay(square: Array) -> Array:
         # A table is finest near zero, and the two scales can be far apart. So each side of zero
         # starts where one of the two terms has decayed, and runs towards smaller distances.
         u = fast_log(square)
         fast, slow = u + (shift - _DECAYED), (shift + _DECAYED) - u
-        return jnp.where(slow > 0, monotone(jnp.where(fast < 0, fast, jnp.abs(slow))), 0)
+        return jnp.where(slow > 0, of_side(jnp.where(fast < 0, fast, jnp.abs(slow))), 0)
 
     return lambda square: jax.lax.cond(oscillates, wave, decay, square)
+
+
+@functools.cache  # Tables of the same function share their compiled code.
+def _for_tables(amplitude: Callable[..., Array], monotone: Callable[..., Array]) -> tuple[Any, ...]:
+    def by_side(rigidity: Array, v: Array) -> Array:
+        shift = _log_separation(rigidity)
+        return monotone(rigidity, jnp.where(v < 0, v - shift + _DECAYED, shift + _DECAYED - v) / 2)
+
+    return (lambda eta, u: amplitude(eta, u).imag), (lambda eta, u: amplitude(eta, u).real), by_side
 
 
 def _log_separation(rigidity: Array) -> Array:
@@ -217,10 +238,8 @@ def _amplitude(rigidity: Array, u: Array) -> Array:
     return _scaled_k0(u / 2 - 1j * angle) / angle
 
 
-def _monotone(rigidity: Array, v: Array) -> Array:
-    """The correlation where it does not oscillate, in the variable of its table."""
-    shift = _log_separation(rigidity)
-    log_r = jnp.where(v < 0, v - shift + _DECAYED, shift + _DECAYED - v) / 2
+def _monotone(rigidity: Array, log_r: Array) -> Array:
+    """The correlation in the plane, where it does not oscillate."""
     split = rigidity > _MERGED[1]
     merged = _merged(Roots.of(jnp.where(split, 2, rigidity)), jnp.exp(log_r))
     log_rate = jnp.log(Roots.of(jnp.where(split, rigidity, _MERGED[1])).fastest)
@@ -254,7 +273,7 @@ def _merged(roots: Roots, r: Array) -> Array:
     nodes = 112
     step = jax.lax.stop_gradient(jnp.arccosh(1 + 125 / jnp.minimum(r, 1e3)) / nodes)
     distance = r[..., None] * jnp.cosh(step[..., None] * (jnp.arange(nodes, dtype=r.dtype) + 0.5))
-    return step * jnp.sum(distance * _damped(roots, distance)[1], axis=-1) / roots.angle_ratio
+    return step * jnp.sum(distance * damped(roots, distance)[1], axis=-1) / roots.angle_ratio
 
 
 def _odd_series(a: Array, scale: Array, dim: int) -> tuple[Array, ...]:

@@ -53,9 +53,10 @@ class Spartan(LocalInteraction):
 
     Here `w` is the wavenumber times `lengthscale`, and `rigidity > -2`. Below rigidity 2 the
     correlation has negative lobes; at 2 it is a Matérn kernel with `nu = 2 - dim / 2`; far above,
-    the field has two widely separated scales. A cutoff makes it infinitely smooth. `dim` is 1, 2
-    or 3. See Hristopulos, "Radial covariance functions motivated by spatial random field models
-    with local interactions", sections III and IV.
+    the field has two widely separated scales. A cutoff makes it infinitely smooth. A `dim`
+    above 3 needs one. `properties.energy` gives the local interactions on a grid. See Hristopulos,
+    "Radial covariance functions motivated by spatial random field models with local interactions",
+    sections III and IV.
 
     >>> kernel = Spartan.from_amplitude(eta0=1.0, eta1=5.0, xi=1.0, dim=2)
     >>> round(float(kernel.covariance(1.0)), 8)
@@ -66,7 +67,7 @@ class Spartan(LocalInteraction):
     cutoff: Float[Array, ""] | None = parameter(default=None)
 
     def __check_init__(self) -> None:
-        _check_dim(self.dim)
+        _check_dim(self.dim, self.cutoff)
 
     @property
     def gaussian_mixture(self) -> Any:
@@ -77,7 +78,7 @@ class Spartan(LocalInteraction):
     def from_amplitude(cls, eta0: Any, eta1: Any, xi: Any, dim: int, kc: Any = None) -> "Spartan":
         """The kernel with spectrum `eta0 xi^dim / (1 + eta1 (k xi)^2 + (k xi)^4)` up to `kc`."""
         eta0, eta1 = checked("eta0", eta0), checked("eta1", eta1, RIGIDITY_RANGE)
-        xi, dim = checked("xi", xi), _check_dim(as_count("dim", dim))
+        xi, dim = checked("xi", xi), _check_dim(as_count("dim", dim), kc)
         cutoff = None if kc is None else checked("kc", kc) * xi
         variance = eta0 * _unit_variance(eta1, cutoff, dim)
         return cls(variance=variance, lengthscale=xi, rigidity=eta1, dim=dim, cutoff=cutoff)
@@ -133,21 +134,23 @@ class Spartan(LocalInteraction):
         return jnp.where(inside, density, 0) / _unit_variance(self.rigidity, self.cutoff, self.dim)
 
     def prepare_correlation(self, size: int) -> Profile:
-        uncut = closed_forms.profile(self.rigidity, self.dim, size)
         if self.cutoff is None:
-            return uncut
+            return closed_forms.profile(self.rigidity, self.dim, size)
         cutoff, dtype = self.cutoff, self.variance.dtype
         start = far_start(self.dim, jnp.finfo(dtype).bits)
         near = functools.partial(with_cutoff.near, self.dim)
         envelope = functools.partial(with_cutoff.envelope, self.dim, start)
         shape = (self.rigidity, cutoff)
         ringing = band_limited_profile(near, envelope, shape, self.dim, start, size, dtype)
-        share = with_cutoff.uncut_share(self.rigidity, cutoff, self.dim)
+        residues = with_cutoff.residues(self.rigidity, cutoff, self.dim, size)
 
         def profile(square: Array) -> tuple[Array, Array]:
             scaled = square * cutoff**2
             correlation, complement = ringing(scaled)
-            poles = jnp.where(scaled * (1 / start**2) < 1, 0, share * uncut(square)[0])
+            is_near = scaled * (1 / start**2) < 1
+            poles = jnp.where(
+                is_near, 0, residues(jnp.where(is_near, (start / cutoff) ** 2, square))
+            )
             return correlation + poles, complement - poles
 
         return profile
@@ -158,12 +161,16 @@ class Spartan(LocalInteraction):
             return (-0.5, math.inf) if d == 1 else (-math.inf,)
         powers = jnp.array([d, d + 2, d + 4], self.variance.dtype)
         zeroth, second, fourth = with_cutoff.moment(self.rigidity, self.cutoff, powers)
-        return -second / (2 * d * zeroth), fourth / (8 * d * (d + 2) * zeroth)
+        square = self.cutoff**2
+        return -square * second / (2 * d * zeroth), square**2 * fourth / (8 * d * (d + 2) * zeroth)
 
 
-def _check_dim(dim: int) -> int:
-    if dim > 3:
-        raise ValueError(f"Spartan: dim must be 1, 2 or 3, got {dim}; BesselLommel has no limit.")
+def _check_dim(dim: int, cutoff: Any) -> int:
+    if dim > 3 and cutoff is None:
+        raise ValueError(
+            f"Spartan: dim must be 1, 2 or 3 without a cutoff, got {dim}, where the variance would "
+            "be infinite; give a cutoff."
+        )
     return dim
 
 
@@ -173,5 +180,5 @@ def _unit_variance(rigidity: Any, cutoff: Any, dim: int) -> Array:
     if cutoff is None:
         mass = closed_forms.mass(rigidity, dim)
     else:
-        mass = with_cutoff.moment(rigidity, cutoff, dim)
+        mass = cutoff ** (dim - 1) * with_cutoff.moment(rigidity, cutoff, dim)
     return sphere_area(dim) / (2 * math.pi) ** dim * mass

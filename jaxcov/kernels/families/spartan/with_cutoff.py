@@ -7,6 +7,7 @@ cutoff.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcov.kernels.families.spartan.closed_forms import Roots, characteristic_polynomial, mass
+from jaxcov.kernels.families.spartan import closed_forms
+from jaxcov.kernels.families.spartan.closed_forms import Roots, characteristic_polynomial
+from jaxcov.kernels.families.spartan.poles import log_pole_constant, pole_term
+from jaxcov.numerics.elementary import fast_log
 from jaxcov.special.radial_wave import radial_envelope, radial_wave_drop
 
 # Gauss-Legendre nodes enough for a band over which the distance from a pole changes by exp(25).
@@ -28,21 +32,37 @@ _RAY_LENGTH = {32: 19.0, 64: 45.0}
 
 
 def moment(rigidity: Array, cutoff: Array, power: Any) -> Array:
-    """The integral of `w^(power - 1)` over the characteristic polynomial, for whole `power`."""
+    """The integral of `(w / cutoff)^(power - 1)` over the characteristic polynomial.
+
+    `power` is whole. The scaling keeps it within the range of floats in any dimension.
+    """
     w, weights = _band_rule(rigidity, cutoff)
-    return jnp.sum(weights * w ** (jnp.asarray(power)[..., None] - 1), axis=-1)
+    return jnp.sum(
+        weights * (w / cutoff[..., None]) ** (jnp.asarray(power)[..., None] - 1), axis=-1
+    )
 
 
-def uncut_share(rigidity: Array, cutoff: Array, dim: int) -> Array:
-    """The weight of the correlation without a cutoff at large `z`."""
-    share = mass(rigidity, dim) / moment(rigidity, cutoff, dim)
-    return jnp.where(_poles_in_band(rigidity, cutoff), share, 0)
+def residues(rigidity: Array, cutoff: Array, dim: int, size: int) -> Callable[[Array], Array]:
+    """What the poles add to the correlation at large `z`, as a function of `r^2`."""
+    share = jnp.where(_poles_in_band(rigidity, cutoff), 1 / moment(rigidity, cutoff, dim), 0)
+    if dim <= 3:
+        uncut = closed_forms.profile(rigidity, dim, size)
+        share *= closed_forms.mass(rigidity, dim) / cutoff ** (dim - 1)
+        return lambda square: share * uncut(square)[0]
+    term, level = pole_term(rigidity, dim, size), log_pole_constant(dim)
+    return lambda square: (
+        share
+        / cutoff
+        * term(square)
+        * jnp.exp(level - (dim / 2 - 1) * fast_log(square * cutoff**2))
+    )
 
 
 def near(dim: int, shape: tuple[Array, Array], z: Array) -> tuple[Array, Array]:
     """The correlation and `(1 - correlation) / z^2`."""
     w, weights = _band_rule(*shape)
-    weights, fraction = weights * w ** (dim - 1), w / shape[1]
+    fraction = w / shape[1]
+    weights *= fraction ** (dim - 1)
     terms = weights * fraction**2 * radial_wave_drop(dim, z[..., None] * fraction)
     drop = terms.sum(axis=-1) / weights.sum()
     return 1 - z * z * drop, drop
@@ -57,7 +77,7 @@ def envelope(dim: int, start: float, shape: tuple[Array, Array], z: Array) -> Ar
     wave = jnp.sqrt(fraction) ** (dim - 1) * radial_envelope(dim, z[..., None] * fraction)
     spectrum = 1 / characteristic_polynomial(rigidity, jnp.square(cutoff * fraction))
     integral = jnp.sum(weights * jnp.exp(1j * direction * s) * wave * spectrum, axis=-1)
-    return -direction * cutoff**dim / (start * moment(rigidity, cutoff, dim)) * integral
+    return -direction * cutoff / (start * moment(rigidity, cutoff, dim)) * integral
 
 
 def _poles_in_band(rigidity: Array, cutoff: Array) -> Array:
