@@ -27,8 +27,10 @@ from jaxcov.inference.mle.result import Fit
 from jaxcov.inference.mle.variogram import VariogramFit, fit_variogram
 from jaxcov.inference.unconstrained import constrain, unconstrain
 from jaxcov.processes.conditioned import Conditioned
+from jaxcov.processes.elliptical.distribution import MittagLefflerDistribution
 from jaxcov.processes.elliptical.mittag_leffler import MittagLefflerProcess
-from jaxcov.processes.elliptical.process import StudentTProcess
+from jaxcov.processes.elliptical.mixing_law import MixingLaw
+from jaxcov.processes.elliptical.process import EllipticalProcess, StudentTProcess
 from jaxcov.processes.latent.conditioned import LatentConditioned
 from jaxcov.processes.latent.process import LatentProcess
 from jaxcov.processes.process import GaussianProcess
@@ -37,6 +39,7 @@ from jaxcov.storage import load, save
 __all__ = [
     "Comparison",
     "Conditioned",
+    "EllipticalProcess",
     "Fit",
     "Fits",
     "GaussianProcess",
@@ -45,7 +48,9 @@ __all__ = [
     "LatentConditioned",
     "LatentProcess",
     "LikelihoodRatio",
+    "MittagLefflerDistribution",
     "MittagLefflerProcess",
+    "MixingLaw",
     "Posterior",
     "ProductGrid",
     "StudentTProcess",

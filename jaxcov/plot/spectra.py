@@ -9,7 +9,7 @@ from jaxcov.core.inputs import as_count, as_finite
 from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram
 from jaxcov.kernels.base import Kernel
-from jaxcov.kernels.multivariate.base import Component
+from jaxcov.kernels.multivariate.components import SpectralComponent
 from jaxcov.kernels.structure import checked_dim, factors, has_spectrum_formula, spins
 from jaxcov.plot.canvas import Axes, axes, check_output, curve, finish, plain
 from jaxcov.plot.subject import Subject, longest_length, site_points, thinning
@@ -76,7 +76,7 @@ def spectrum(
     omitted: set[str] = set()
 
     def model_curve(kernel: Kernel, noise: np.ndarray) -> Any:
-        kernel = kernel if kernel.outputs is None else Component(kernel, column)
+        kernel = kernel if kernel.outputs is None else SpectralComponent(kernel, column)
         if grid is None:
             return _continuous_density(kernel, omega[:, None] * np.eye(dim)[0], omitted)
         # Only a formula is cheap enough to be summed over thousands of aliases.

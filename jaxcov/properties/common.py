@@ -16,7 +16,7 @@ def prepared(kernel: Any, what: str, *, stationary: bool = False) -> Kernel:
     if check_kernel(kernel).outputs is not None:
         raise ValueError(
             f"{what} needs a scalar kernel, got one with {kernel.outputs} outputs; "
-            "pass the kernel of one component."
+            "pass jaxcov.kernels.multivariate.component(kernel, index)."
         )
     if stationary and not kernel.stationary:
         raise ValueError(f"{what} is defined for stationary kernels only, got {kernel!r}.")

@@ -1,6 +1,7 @@
 """Kernels with several outputs, for cokriging."""
 
 from jaxcov.kernels.multivariate.base import PowerVariogram
+from jaxcov.kernels.multivariate.components import component
 from jaxcov.kernels.multivariate.coregionalized import Coregionalized
 from jaxcov.kernels.multivariate.hyperbolic import (
     CoshOfSum,
@@ -37,6 +38,7 @@ __all__ = [
     "ReciprocalSinhc",
     "ShiftedMittagLeffler",
     "SinhRatio",
+    "component",
     "conditionally_negative_from_factor",
     "conditionally_negative_matrix",
     "is_conditionally_negative_definite",

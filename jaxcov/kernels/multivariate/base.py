@@ -262,19 +262,3 @@ def power_spectrum(kernel: Entrywise, power: Array, lengthscale: Array, omega: A
 def cross_spectra(sills: Float[Array, "m m"], spectra: Array) -> Array:
     """Their product, which is zero for uncorrelated outputs even where a spectrum is infinite."""
     return sills * jnp.where((sills == 0) & jnp.isinf(spectra), 0, spectra)
-
-
-class Component(Combination):
-    """One output of a vector kernel."""
-
-    kernel: Kernel
-    index: int = eqx.field(static=True)
-
-    outputs = None
-
-    def pairwise(self, size: int, dtype: DTypeLike) -> PairFunction:
-        blocks = self.kernel.pairwise(size, dtype)
-        return lambda x1, x2: blocks(x1, x2)[..., self.index, self.index]
-
-    def vector_spectrum(self, omega: Array) -> Array:
-        return self.kernel.spectral_density(omega)[:, self.index, self.index].real

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcov.core.parameters import Interval, parameter
+from jaxcov.core.parameters import parameter
 from jaxcov.kernels.base import Kernel
+from jaxcov.processes.elliptical.distribution import ALPHA_RANGE, MittagLefflerDistribution
 from jaxcov.processes.elliptical.mixing_draws import draw_log_mixing, draw_log_mixing_given
 from jaxcov.processes.elliptical.process import EllipticalProcess, EllipticalSpecification
 from jaxcov.processes.inputs import build_spec
@@ -21,7 +22,7 @@ from jaxcov.special.mixing_integral import log_mixing_integral
 class MittagLefflerSpecification(EllipticalSpecification):
     """The factor is `U / E U`, where `U` has the Laplace transform `Gamma(beta) E(-x)`."""
 
-    alpha: Float[Array, ""] = parameter(Interval(0.0, 1.0, "(]"))
+    alpha: Float[Array, ""] = parameter(ALPHA_RANGE)
     beta: Float[Array, ""] = parameter(at_least="alpha")
 
     def log_generator(self, squared_norm: Array, dimension: Array) -> Array:
@@ -107,7 +108,12 @@ class MittagLefflerProcess(EllipticalProcess):
     ) -> None:
         arguments = kernel, X, noise, mean, trend, solver, complex_valued, known_noise
         spec = build_spec(MittagLefflerSpecification, *arguments, alpha=alpha, beta=beta)
-        super().__init__(spec, validate_args)
+        self._define(spec, validate_args)
+
+    @property
+    def mixing(self) -> MittagLefflerDistribution:
+        """The law of `U`."""
+        return MittagLefflerDistribution(self.alpha, self.beta)
 
     @property
     def alpha(self) -> Float[Array, ""]:

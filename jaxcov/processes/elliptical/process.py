@@ -1,16 +1,26 @@
 """Gaussian fields whose covariance has one random factor per realisation."""
 
+import contextlib
 import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
+from numpyro.distributions import Distribution, InverseGamma
 
 from jaxcov.core.inputs import as_finite
 from jaxcov.core.parameters import Interval, parameter
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.linalg import matmul
+from jaxcov.processes.elliptical.mixing_law import (
+    MixingLaw,
+    as_mixing_law,
+    draw_given,
+    log_expectation,
+    mean_of,
+)
 from jaxcov.processes.inputs import build_spec, observe
 from jaxcov.processes.process import Process
 from jaxcov.processes.specification import Specification
@@ -29,16 +39,95 @@ class EllipticalSpecification(Specification):
         raise NotImplementedError
 
 
-class EllipticalProcess(Process):
-    """What the elliptically contoured processes add to the interface of `GaussianProcess`."""
+class MixtureSpecification(EllipticalSpecification):
+    """The factor is `U / E U`, for a law of the user's own."""
 
-    def __init__(self, spec: Specification, validate_args: bool | None = None) -> None:
+    mixing: MixingLaw = eqx.field(kw_only=True)
+
+    def log_generator(self, squared_norm: Array, dimension: Array) -> Array:
+        law, mean, k, y = self._weight(squared_norm, dimension)
+        return k * jnp.log(mean / (2 * math.pi)) + log_expectation(law, k, y)
+
+    def expected_factor(self, squared_norm: Array, dimension: Array) -> Array:
+        law, mean, k, y = self._weight(squared_norm, dimension)
+        first, zeroth = log_expectation(law, jnp.stack([k - 1, k]), y[None])
+        return jnp.where(zeroth == jnp.inf, 0, jnp.exp(first - zeroth) / mean)
+
+    def draw_factor(
+        self, key: PRNGKeyArray, shape: tuple[int, ...], given: tuple[Array, Array] | None = None
+    ) -> Array:
+        nothing = jnp.zeros(1, self.sites.points.dtype)
+        law, mean, k, y = self._weight(*given or (nothing, nothing))
+        if given is None:
+            with contextlib.suppress(NotImplementedError):
+                return law.sample(key, shape).astype(mean.dtype) / mean
+        return draw_given(key, law, k, y, shape[0]).reshape(shape) / mean
+
+    def laplace_transform(self, argument: Array) -> Array:
+        law = self.mixing.distribution()
+        rate = argument / mean_of(law, argument.dtype)
+        return jnp.exp(log_expectation(law, jnp.zeros_like(rate), x=rate))
+
+    def _weight(self, squared_norm: Array, dimension: Array) -> tuple[Any, Array, Array, Array]:
+        """The law, its mean, and the `k` and `y` of the data's weight `U^-k exp(-y / U)`."""
+        law = self.mixing.distribution()
+        mean = mean_of(law, squared_norm.dtype)
+        # Leaving a value out subtracts from the norm, which rounding may take below zero.
+        y = mean * jnp.where(squared_norm < 0, 0, squared_norm) / 2
+        return law, mean, jnp.broadcast_to(dimension / 2, y.shape).astype(y.dtype), y
+
+
+class EllipticalProcess(Process):
+    """`sqrt(U / E U)` times a Gaussian field, for any law of `U`, as a NumPyro distribution.
+
+    This is the construction of Ma (2013), section 5.1, and the base class of the other elliptical
+    processes. The covariance is the kernel plus the noise. Densities and predictions come from
+    integrals over the law, which are taken numerically.
+
+    Args:
+        kernel: The covariance function.
+        X: The sites. They and the remaining arguments are those of `GaussianProcess`.
+        mixing: The law of `U`, which is positive, with a smooth density and a finite mean. A
+            NumPyro distribution is taken as known. A `MixingLaw` has parameters, with names that
+            start with `"mixing."`; estimating them needs replicates.
+
+    >>> import numpyro.distributions as dist
+    >>> from jaxcov.kernels import White
+    >>> laplace = EllipticalProcess(White(variance=2.0), [0.0], mixing=dist.Exponential())
+    >>> round(float(laplace.log_prob([3.0])), 6)  # -3 - log(2)
+    -3.693147
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        X: Any,
+        mixing: Distribution | MixingLaw,
+        noise: Any = None,
+        mean: Any = 0.0,
+        trend: Any = None,
+        solver: Solver | None = None,
+        complex_valued: bool = False,
+        *,
+        known_noise: Any = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        arguments = kernel, X, noise, mean, trend, solver, complex_valued, known_noise
+        spec = build_spec(MixtureSpecification, *arguments, mixing=as_mixing_law(mixing))
+        self._define(spec, validate_args)
+
+    def _define(self, spec: Specification, validate_args: bool | None) -> None:
         if not spec.solver.normalised:
             raise ValueError(
                 f"{type(self).__name__} needs a normalised density, as from Vecchia or an exact "
                 f"solver, got {type(spec.solver).__name__}; use solver=None."
             )
         super().__init__(spec, validate_args)
+
+    @property
+    def mixing(self) -> Distribution:
+        """The law of `U` at the current parameters."""
+        return self._spec.mixing.distribution()  # type: ignore[attr-defined]
 
     def characteristic_function(self, omega: Any) -> Complex[Array, "*batch"]:
         """The mean of `exp(i sum(omega * Z))`, with `Z` the observations, noise included.
@@ -118,7 +207,12 @@ class StudentTProcess(EllipticalProcess):
         validate_args: bool | None = None,
     ) -> None:
         arguments = kernel, X, noise, mean, trend, solver, complex_valued, known_noise
-        super().__init__(build_spec(StudentTSpecification, *arguments, df=df), validate_args)
+        self._define(build_spec(StudentTSpecification, *arguments, df=df), validate_args)
+
+    @property
+    def mixing(self) -> Distribution:
+        """The law of the factor, which has mean 1."""
+        return InverseGamma(self.df / 2, self.df / 2 - 1)
 
     @property
     def df(self) -> Float[Array, ""]:
