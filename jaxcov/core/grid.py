@@ -70,6 +70,13 @@ class Grid(Arrangement):
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, self.ndim)
 
 
+def zero_index(grid: Grid) -> tuple[int, ...] | None:
+    """The index of coordinate zero on the grid's unbounded lattice, if it lies on that."""
+    steps = -np.divide(grid.origin, grid.spacing)
+    whole = np.round(steps)
+    return tuple(int(n) for n in whole) if np.allclose(steps, whole, 1e-14, 0) else None
+
+
 def _per_axis(name: str, value: Any, ndim: int) -> tuple[float, ...]:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} must be concrete, got a traced value; build the Grid outside jit.")

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxcov.core.grid import Grid
+from jaxcov.core.grid import Grid, zero_index
 from jaxcov.core.inputs import is_traced
 from jaxcov.kernels.families.fractional import FractionalBrownian
 from jaxcov.kernels.on_grid import increments
@@ -39,19 +39,12 @@ def fractional_brownian(key: PRNGKeyArray, kernel: FractionalBrownian, request: 
 
 def lattice_obstacle(grid: Grid) -> str | None:
     """Why a fractional Brownian field cannot be drawn on this grid, or None if it can."""
-    if grid.ndim == 1 or _zero_index(grid) is not None:
+    if grid.ndim == 1 or zero_index(grid) is not None:
         return None
     return (
         f"A fractional Brownian field is pinned at zero, so in {grid.ndim} dimensions the grid's "
         f"origin must be a whole number of steps from there, got {grid}."
     )
-
-
-def _zero_index(grid: Grid) -> tuple[int, ...] | None:
-    """The index of coordinate zero on the grid's unbounded lattice, if it lies on that."""
-    steps = -np.divide(grid.origin, grid.spacing)
-    whole = np.round(steps)
-    return tuple(int(n) for n in whole) if np.allclose(steps, whole, 1e-14, 0) else None
 
 
 @jax.jit(static_argnums=2)
@@ -61,7 +54,7 @@ def _motion(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> 
     (count,), noise = grid.shape, request.cast(increments(kernel, grid.spacing[0]))
     covariance, nugget = noise.pairwise(count, dtype), jnp.zeros((), dtype)
     roots, positive = embed(noise, covariance, grid, padded_shape(grid, 0), nugget)
-    zero = _zero_index(grid)
+    zero = zero_index(grid)
     pinned = zero is not None and 0 <= zero[0] < count
     if not pinned:
         weights, deviation = _first_value(kernel, grid, roots[0, 0] ** 2)
@@ -116,7 +109,7 @@ def _field(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> A
     See Stein (2002), J. Comput. Graph. Stat. 11, 587.
     """
     kernel, grid, dtype = request.cast(kernel), request.grid, request.dtype
-    zero, spacing = np.array(_zero_index(grid)), np.array(grid.spacing)
+    zero, spacing = np.array(zero_index(grid)), np.array(grid.spacing)
     first = np.maximum(-zero, 0)  # The grid's offset in the smallest box that also holds zero.
     box = np.maximum(first + grid.shape, first + zero + 1)
     diameter = float(np.linalg.norm((box - 1) * spacing)) or 1.0

@@ -208,9 +208,9 @@ def test_a_smaller_cutoff_lessens_what_wraps_round():
     assert tight < 1e-9 < loose < 0.02
 
 
-def test_greens_function_refuses_a_singular_filter_and_is_differentiable():
+def test_the_midpoint_rule_refuses_a_singular_filter_and_draws_are_differentiable():
     with pytest.raises(ValueError, match="circulant"):
-        simulate.greens_function(KEY, Matern.from_damping(1.0, 0.6, 0.1), GRID)
+        simulate.greens_function(KEY, Matern.from_damping(1.0, 0.6, 0.1), GRID, oversampling=4)
 
     def value(alpha):
         return simulate.greens_function(KEY, Matern.from_damping(1.0, alpha, 0.003), GRID)[3]
@@ -220,7 +220,7 @@ def test_greens_function_refuses_a_singular_filter_and_is_differentiable():
     np.testing.assert_allclose(
         function(2.0)[1], (value(2.00001) - value(1.99999)) / 2e-5, rtol=1e-6
     )
-    assert np.isnan(function(0.6)[0])
+    np.testing.assert_allclose(function(0.6)[0], value(0.6), rtol=1e-10)
 
 
 def test_float32_and_accelerators(float32):
