@@ -74,7 +74,7 @@ class ProductGrid(HashableModule, Arrangement):
         axes, shape, xp = self.axes, self.shape, jnp if is_traced(self) else np
         # A Grid has no precision of its own.
         dtypes = [factor.dtype for factor in self.factors if not isinstance(factor, Grid)]
-        dtype, dim = np.result_type(*dtypes or [float]), sum(x.shape[1] for x in axes)
+        dtype, dim = np.result_type(*dtypes or [np.dtype(float)]), sum(x.shape[1] for x in axes)
         require_memory("A ProductGrid", (self.size, dim), dtype, 2, "take it in parts")
         columns = []
         for axis, points in enumerate(axes):
@@ -154,16 +154,6 @@ def axis_lines(points: Any, shape: tuple[int, ...]) -> list[Any]:
     """For each axis of a product, its points `(n, d)` with every other axis at its first."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     return [points[: count * step : step] for count, step in zip(shape, strides, strict=True)]
-
-
-def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The index of the first of each distinct row, and for every row its place among those."""
-    # A column at a time, this is several times faster than `np.unique(points, axis=0)`.
-    codes = np.zeros(len(points), int)
-    for column in points.T:
-        combined = codes * len(points) + np.unique(column, return_inverse=True)[1]
-        _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
-    return first, codes
 
 
 def as_regular_grid(X: Any, user: str) -> Grid:

@@ -93,7 +93,8 @@ class KroneckerMatrix(eqx.Module):
 
     def __init__(self, matrices: Sequence[Array], noise: Float[Array, " m"]) -> None:
         *along_axes, outputs = matrices
-        bases, factors, one, mean = [], [], 1.0, 1.0
+        bases, factors = [], []
+        one = mean = jnp.ones((), noise.dtype)
         for matrix in along_axes:
             # Under vmap, two decompositions at once could deadlock, so each waits for the last.
             vectors, values = lax.linalg.eigh(one * lax.stop_gradient(matrix))
@@ -153,7 +154,7 @@ class KroneckerMatrix(eqx.Module):
         """`log det K`. Its first two derivatives are exact, and the third is NaN."""
         # The entries off the diagonal are zero, and change the determinant to second order.
         eigenvalues, diagonals = self.eigenvalues, [jnp.diagonal(x).real for x in self.factors]
-        inverse, second = lax.stop_gradient(1 / eigenvalues), 0.0
+        inverse, second = lax.stop_gradient(1 / eigenvalues), jnp.zeros_like(self.log_scale)
         diagonals = lax.stop_gradient(diagonals)
         for axis, factor in enumerate(self.factors[:-1]):
             # Measuring the factor in its largest eigenvalue keeps the squares within float32.

@@ -1,5 +1,7 @@
 """The Kronecker solver against NumPy and Dense, on sites whose eigenvalues repeat."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -178,6 +180,20 @@ def test_float32_and_export(float32):
     value = traced_log_prob(1.3, 2.0, 0.1, y)
     assert value.dtype == np.float32
     assert value == pytest.approx(multivariate_normal(cov=covariance).logpdf(y.ravel()[seen]), 1e-5)
+
+
+def test_the_ozone_network():
+    # The density with gaps is from SciPy's Cholesky factor of all 13,122 observed values.
+    table = np.loadtxt(Path(__file__).parents[1] / "reference/ozone.csv", delimiter=",", skiprows=1)
+    stations, y = (table[:, :2] - [-88, 41]) * [85, 111], table[:, 2:]
+    complete = ~np.isnan(y).any(axis=1)
+    sites = jc.ProductGrid(stations[complete], jc.Grid(89))
+    fit = jc.fit(jc.GaussianProcess(separable(1, 1, 1), sites, 1.0, trend="constant"), y[complete])
+    assert fit.log_likelihood == pytest.approx(-21401.8746, abs=1e-4)
+    assert_allclose(list(fit.params.values()), [477.59, 362.75, 1, 3.895, 21.689], rtol=1e-4)
+    kernel, sites = separable(362.75, 3.895, 477.59), jc.ProductGrid(stations, jc.Grid(89))
+    value = jc.GaussianProcess(kernel, sites, 21.689, 42.45).log_prob(y)
+    assert value == pytest.approx(-46715.40984812894, abs=1e-8)
 
 
 def test_too_many_gaps():

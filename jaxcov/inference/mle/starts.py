@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov.core.parameters import Parameter
-from jaxcov.core.sites import distinct_rows
+from jaxcov.core.repeats import repeats_of
 from jaxcov.core.transforms import Limits, flatten
 from jaxcov.inference.mle.mean import MeanFit, fit_mean
 from jaxcov.inference.mle.velocities import typical_speed
@@ -82,7 +82,7 @@ class Starts:
     def units(self, variances: np.ndarray) -> dict[str, Any]:
         """The natural size of each parameter, given the variance of each output."""
         units = {name: self._target(name, variances) for name in self.scales}
-        units |= {name: typical_speed(points) for name, points in self.velocities.items()}
+        units |= {name: np.asarray(typical_speed(x)) for name, x in self.velocities.items()}
         for name, (spacing, extent) in self.lengths.items():
             middle = np.sqrt(spacing * extent)
             units[name] = 1 / middle if self._unit(name) == "frequency" else middle
@@ -175,7 +175,7 @@ class Starts:
         per_axis = self.given[name].shape == extents.shape
         extent = np.where(extents > 0, extents, largest) if per_axis else largest
         # A station counts once, however often it was visited.
-        distinct = len(distinct_rows(points)[0])
+        distinct = len(repeats.first if (repeats := repeats_of(points)) else points)
         per_side = max(distinct ** (1 / max(int(np.count_nonzero(extents)), 1)), 4)
         extent = np.broadcast_to(extent, self.given[name].shape)
         return extent / per_side, extent

@@ -142,7 +142,7 @@ class Gneiting(Kernel):
         fading = (self.decay + self.interaction * self.dim / 2) * log_psi
         origin = jnp.zeros((1,) * (lag.ndim - 1) + lag.shape[-1:], lag.dtype)
         shrunk = lag * jnp.exp(-self.interaction / 2 * log_psi)[..., None]
-        return shrunk, origin, fading if self.outputs is None else fading[..., None, None]
+        return shrunk, origin, fading if self.space.outputs is None else fading[..., None, None]
 
 
 class Advected(LinearlyTransformed):

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.memory import require_memory
-from jaxcov.core.sites import Axes, axis_lines, distinct_rows
+from jaxcov.core.repeats import repeats_of
+from jaxcov.core.sites import Axes, axis_lines
 from jaxcov.kernels.separable import Separable, separated
 from jaxcov.numerics.kronecker import Rows
 from jaxcov.numerics.linalg import square_root
@@ -51,7 +52,7 @@ class Lattice(NamedTuple):
         members, cells = [], np.zeros(len(points), int)
         ends = itertools.pairwise(np.cumsum([0, *(dim for _, dim in axes)]))
         for (count, _), (start, stop) in zip(axes, ends, strict=True):
-            first, codes = distinct_rows(points[:, start:stop])
+            first, codes = repeats_of(points[:, start:stop]) or (np.arange(len(points)),) * 2
             members.append(first)
             is_sparse = _LEAST_COVER * math.prod(map(len, members)) > len(points)
             if is_sparse or count * len(first) > _MOST_CROSS_ENTRIES:
@@ -171,7 +172,7 @@ def square_roots(separable: Separable, lines: Sequence[Array]) -> list[Inexact[A
     """Matrices whose Kronecker product is a square root of the kernel's matrix on a product."""
     longest, advice = max(map(len, lines)), "draw at fewer sites, or use solver=Vecchia(X)"
     require_memory("An exact draw", (longest, longest), lines[0].dtype, _ROOT_COPIES, advice)
-    roots, one = [], 1.0
+    roots, one = [], jnp.ones((), lines[0].dtype)
     for matrix in separable.matrices(list(lines)):
         # Under vmap, two factorisations at once could deadlock, so each waits for the last.
         roots.append(square_root(one * matrix, jnp.diagonal(matrix).real.max()))
