@@ -15,7 +15,17 @@ import jax
 
 from benchmarks import page
 
-MODULES = ("functions", "gram", "likelihood", "vecchia", "series", "sampling", "scaling")
+MODULES = (
+    "functions",
+    "gram",
+    "likelihood",
+    "jobs",
+    "vecchia",
+    "series",
+    "space_time",
+    "sampling",
+    "scaling",
+)
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "output" / "benchmarks"
 
