@@ -30,6 +30,7 @@ nav:
       - tutorial.md
       - geostatistics.md
       - time-series.md
+      - space-time.md
       - bayesian.md
   - Models:
       - conventions.md
@@ -48,6 +49,7 @@ nav:
       - solvers.md
       - interop.md
       - plotting.md
+      - compilation.md
       - troubleshooting.md
   - Methods:
       - numerics.md
