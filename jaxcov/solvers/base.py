@@ -125,6 +125,14 @@ class Solver(eqx.Module):
         """
         return None
 
+    def information(self, covariances: Sequence[Covariance]) -> Float[np.ndarray, "k k"] | None:
+        """One replicate's rough Fisher information, if that costs less than a gradient.
+
+        Its axes are the steps from the first of these concrete covariances to each of the others.
+        With it, and a `pilot`, `fit` starts each search by Fisher scoring.
+        """
+        return None
+
     def adapted(self, covariance: Covariance) -> "Solver | None":
         """A better approximation for a fitted, concrete covariance, if there is one."""
         return None

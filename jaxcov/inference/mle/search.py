@@ -64,9 +64,15 @@ def stages(problem: Problem, values: np.ndarray, guesses: Sequence[np.ndarray] =
     given, tuned = problem.starts.given, problem.for_data(values)
     spread, degeneracy = tuned.starts.spread(values), problem.spec.degeneracy(values)
     strategy = Strategy(tuned, given, *spread, settings, guesses, degeneracy=degeneracy)
-    spec = problem.spec
+    spec, seen = problem.spec, ~np.isnan(values)
+
+    def on(spec: Specification) -> Strategy:
+        return strategy.scoring(spec, seen.sum() / seen.any(axis=0).sum()) if pilot else strategy
+
     if pilot := None if strategy.degeneracy else problem.pilot:
-        found = yield from stage(strategy.everywhere(is_rough=True), pilot.spec, values, _PILOT)
+        found = yield from stage(
+            on(pilot.spec).everywhere(is_rough=True), pilot.spec, values, _PILOT
+        )
     elif strategy.needs_subset:
         cheap = problem.subset.spec, values[:, problem.subset.rows], _SUBSET
         found = yield from stage(strategy.everywhere(is_subset=True), *cheap)
@@ -78,11 +84,11 @@ def stages(problem: Problem, values: np.ndarray, guesses: Sequence[np.ndarray] =
             break
         spec, pilot = better, pilot_of(better)
         cheapest = (pilot.spec, values, _PILOT) if pilot else (spec, values)
-        found = yield from stage(strategy.near(found, is_rough=bool(pilot)), *cheapest)
+        found = yield from stage(on(cheapest[0]).near(found, is_rough=bool(pilot)), *cheapest)
     if pilot and _is_clear(found):
-        found = yield from stage(strategy.near(found, pilot.share), spec, values)
+        found = yield from stage(on(spec).near(found, pilot.share), spec, values)
     elif pilot:  # The pilot may have too few data to determine a parameter.
-        found = yield from stage(strategy.after(found), spec, values)
+        found = yield from stage(on(spec).after(found), spec, values)
     return Solution(spec, found)
 
 

@@ -1,5 +1,6 @@
 """How much to search, and from where, for one model and one data set."""
 
+import copy
 import functools
 from collections.abc import Sequence
 
@@ -24,6 +25,7 @@ from jaxcov.inference.optimise.multistart import (
     Start,
 )
 from jaxcov.inference.optimise.optimum import Optimum, Settings, optimise
+from jaxcov.processes.specification import Specification
 
 # Up to this many rows, hundreds of evaluations take about as long as compiling one.
 _SMALL = 600
@@ -39,6 +41,8 @@ _MOST_TIMES_TESTED = 2**16
 _MARGIN = 10.0
 # The optimum of such a likelihood is needed only to this many log units.
 _ROUGH = 0.05
+# The information costs an evaluation of the kernel for each parameter, and pays up to this many.
+_MOST_FOR_SCORING = 12
 
 
 class Strategy:
@@ -77,6 +81,25 @@ class Strategy:
             mirror_images=problem.has_prior,
             predicts_gain=problem.spec.is_gaussian,
         )
+
+    def scoring(self, spec: Specification, replicates: float) -> "Strategy":
+        """The strategy with Fisher scoring on a model of so many complete replicates, if it can."""
+
+        def information(position: np.ndarray) -> np.ndarray | None:
+            steps = np.eye(len(position) + 1, len(position), -1) * self.settings.step
+            flats = map(self.coordinates.values, position + steps)
+            moved = [self.problem.objective.spec_at(spec, x).anchored_covariance() for x in flats]
+            found = spec.solver.information(moved)
+            if found is None or not np.isfinite(found).all():
+                return None
+            return replicates * found / self.settings.step**2
+
+        is_plain = spec.is_gaussian and spec.observes_field and not spec.has_fitted_mean
+        if not is_plain or self.problem.has_prior or not 0 < self.problem.size <= _MOST_FOR_SCORING:
+            return self
+        strategy = copy.copy(self)
+        strategy.settings = self.settings._replace(information=information)
+        return strategy
 
     def everywhere(self, *, is_subset: bool = False, is_rough: bool = False) -> Plan:
         """The global search. It `is_rough` if another likelihood will refine its optima."""
@@ -130,7 +153,7 @@ class Strategy:
     def _settings(self, is_rough: bool) -> Settings:
         acceptable = max(self.settings.acceptable, _ROUGH)
         return (
-            self.settings._replace(target=_ROUGH / 10, acceptable=acceptable)
+            self.settings._replace(target=_ROUGH / 10, acceptable=acceptable, is_rough=True)
             if is_rough
             else self.settings
         )

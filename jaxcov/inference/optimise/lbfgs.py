@@ -39,6 +39,12 @@ _DIVERGENCE = 40.0
 _DECREASE, _CURVATURE = 1e-4, 0.9
 # The most trials in a line search. Each at least halves the bracket, and most cut it tenfold.
 _TRIALS = 12
+# Scoring that has not converged in this many steps is left to L-BFGS.
+_SCORING_STEPS = 15
+# The information changes by less than its sampling error over a step this short.
+_SAME_INFORMATION = 0.1
+# What is added to the information, relative to the gradient.
+_DAMPING = 1e-3
 
 
 def drive(search: Generator[Any, Any, Result], objective: Callable[[Any], Any]) -> Result:
@@ -85,6 +91,38 @@ def descend(
         if (fresh and length == 0) or stalls == 3 or diverged:
             return point, iteration + 1
     return point, iterations
+
+
+def score(
+    point: Point,
+    information: Callable[[np.ndarray], np.ndarray | None],
+    iterations: int,
+    tolerance: float,
+    noise: float,
+) -> Search[tuple[Point, int, np.ndarray | None]]:
+    """Fisher scoring while it gains quickly, with the arguments and results of `descend`.
+
+    It follows a curved ridge in a third of the steps of L-BFGS. The last result is a `basis`.
+    """
+    basis, last, measured_at = None, np.inf, np.full(len(point.position), np.inf)
+    for iteration in range(min(iterations, _SCORING_STEPS)):
+        if np.abs(point.position - measured_at).max() > _SAME_INFORMATION:
+            matrix, measured_at = information(point.position), point.position
+        if matrix is None:
+            return point, iteration, basis
+        # The damping keeps a direction without information from taking over the step.
+        damping = _DAMPING * (10 + np.abs(point.gradient).max())
+        values, vectors = np.linalg.eigh(matrix)
+        basis = vectors / np.sqrt(np.abs(values) + damping)
+        direction = -basis @ (point.gradient @ basis)
+        gain = -point.gradient @ direction / 2
+        # Near the optimum scoring is slow if the information is not the curvature, as at a limit.
+        if gain < tolerance or last / 4 < gain < 1:
+            return point, iteration, basis
+        (length, point), last = (yield from line_search(point, direction, noise)), gain
+        if length == 0:
+            break
+    return point, iteration + 1, basis
 
 
 def line_search(start: Point, direction: np.ndarray, noise: float) -> Search[tuple[float, Point]]:

@@ -8,12 +8,12 @@ same steps, for as long as that finds a better one (iterated local search).
 
 import collections
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcov.inference.optimise.coordinates import Axis, Coordinates
-from jaxcov.inference.optimise.lbfgs import Point, Search, descend
+from jaxcov.inference.optimise.lbfgs import Point, Search, descend, score
 from jaxcov.inference.optimise.optimum import Optimum, Settings, optimise
 
 # Two optima are the same if they agree this well in value, and in every coordinate.
@@ -275,7 +275,9 @@ class _Descent:
         steepest = max(np.abs(steps * point.gradient).max(initial=0), _FIRST_STEP)
         basis = np.diag(steps) * np.sqrt(_FIRST_STEP / steepest)
         tolerance, noise = settings.acceptable, settings.noise(point)
-        self._search = descend(point, settings.iterations, tolerance, noise, basis)
+        self._search: Search[Any] = descend(point, settings.iterations, tolerance, noise, basis)
+        if settings.information:
+            self._search = score(point, settings.information, settings.iterations, tolerance, noise)
         self._reply: Point | None = None
 
     def advance(self, evaluations: int, is_known: Callable[[Point], bool]) -> Search[None]:

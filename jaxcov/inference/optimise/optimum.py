@@ -1,13 +1,13 @@
 """Finding an optimum from one start, and judging it by its curvature."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov.inference.optimise.coordinates import Coordinates
-from jaxcov.inference.optimise.lbfgs import Point, Search, descend, line_search
+from jaxcov.inference.optimise.lbfgs import Point, Search, descend, line_search, score
 
 # Each round after the first restarts L-BFGS from the measured curvature.
 _ROUNDS = 4
@@ -19,6 +19,8 @@ _WEAKLY_DETERMINED = 3.0
 _FIRST_STEPS, _MOST_FOR_EARLY_CURVATURE = 4, 12
 # A parameter this close to a closed limit, relatively, is tried at the limit.
 _NEAR_LIMIT = 1e-3
+# An expensive objective is not evaluated after a last Newton step shorter than this.
+_TRUSTED = 1e-3
 # Beyond this many values an evaluation is expensive, and the likelihood is nearly quadratic.
 _LARGE = 10_000
 
@@ -39,6 +41,10 @@ class Settings(NamedTuple):
     central: bool
     collinear: float
     """The least eigenvalue of the unit-diagonal Hessian that such differences resolve."""
+    information: Callable[[np.ndarray], np.ndarray | None] | None = None
+    """The expected curvature at a position, for an objective where that is cheap to find."""
+    is_rough: bool = False
+    """Whether another objective will refine the optimum, so that its curvature may be expected."""
 
     @classmethod
     def of(cls, dtype: np.dtype, num_values: int, iterations: int) -> "Settings":
@@ -90,6 +96,10 @@ def optimise(
     size, left = len(point.position), settings.iterations
     if size == 0:
         return Optimum(point, np.zeros((0, 0)), [], [], None)
+    if settings.information:
+        tolerances = settings.target, settings.noise(point)
+        point, used, scored = yield from score(point, settings.information, left, *tolerances)
+        basis, left = basis if scored is None else scored, left - used
     if basis is None and size <= _MOST_FOR_EARLY_CURVATURE and left > _FIRST_STEPS:
         # L-BFGS scales its steps to the steepest direction, and then takes a dozen iterations to
         # find the length of a ridge. A Hessian, at one gradient a coordinate, preconditions it.
@@ -111,14 +121,20 @@ def optimise(
             failure = exhausted if left <= 0 else _STALLED if steep else None
             return Optimum.failed(point, failure)
         point, at_limit = yield from _settle_on_limits(point, coordinates, settings)
-        hessian = yield from difference_hessian(point, at_limit, settings)
+        hessian = yield from _curvature(point, at_limit, settings)
         if not np.isfinite(hessian).all():
             return Optimum.failed(point, _SINGULAR)._replace(at_limit=at_limit)
         quadratic = _Quadratic.of(hessian, at_limit, settings)
         gain = np.sum((point.gradient @ quadratic.basis) ** 2) / 2
         if gain < settings.acceptable and quadratic.downhill is None:
             # One Newton step takes the last digits, which the line search cannot see.
-            polished = yield point.position - quadratic.covariance @ point.gradient
+            polished = point._replace(
+                position=point.position - quadratic.covariance @ point.gradient
+            )
+            if settings.information and np.abs(polished.position - point.position).max() < _TRUSTED:
+                polished = polished._replace(value=point.value - gain, gradient=0 * point.gradient)
+            else:
+                polished = yield polished.position
             if polished.value <= point.value + settings.noise(point):
                 point = polished
             unidentified = yield from _unidentified(point, quadratic.basis)
@@ -178,6 +194,14 @@ def _unidentified(point: Point, basis: np.ndarray) -> Search[list[int]]:
             if min(ahead.value, behind.value) < point.value + _FLAT_CURVATURE / 4:
                 found += np.flatnonzero(np.abs(step) > 0.01).tolist()
     return found
+
+
+def _curvature(point: Point, held: list[int], settings: Settings) -> Search[np.ndarray]:
+    if settings.is_rough and settings.information:
+        expected = settings.information(point.position)
+        if expected is not None:
+            return expected
+    return (yield from difference_hessian(point, held, settings))
 
 
 def difference_hessian(point: Point, held: list[int], settings: Settings) -> Search[np.ndarray]:

@@ -77,12 +77,17 @@ def layout_of(
     return layout
 
 
+def owners(layout: Layout) -> Int[np.ndarray, "blocks rows"]:
+    """The own site of each set of a concrete layout, or `NO_SITE`."""
+    local, sets = np.asarray(layout.blocks.sites), np.asarray(layout.blocks.sets)
+    return np.take_along_axis(local, sets[..., -1].astype(int), axis=1)
+
+
 def sets_of(layout: Layout, sites: Int[np.ndarray, " b"]) -> Int[np.ndarray, "b k"]:
     """The neighbours of some sites of a concrete layout, and then each itself, as rows of `X`."""
     local, sets = np.asarray(layout.blocks.sites), np.asarray(layout.blocks.sets)
-    owners = np.take_along_axis(local, sets[..., -1].astype(int), axis=1).ravel()
     places = np.empty(len(layout.order) + 1, int)  # The last entry takes the rows of padding.
-    places[owners] = np.arange(len(owners))
+    places[owners(layout).ravel()] = np.arange(sets.shape[0] * sets.shape[1])
     blocks, rows = np.divmod(places[sites], sets.shape[1])
     return local[blocks[:, None], sets[blocks, rows]]
 

@@ -18,6 +18,7 @@ from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.types import Trial
 from jaxcov.solvers.vecchia import check, greedy, host, likelihood, metric
+from jaxcov.solvers.vecchia.information import information
 from jaxcov.solvers.vecchia.layout import Layout, layout_of
 from jaxcov.solvers.vecchia.prediction import PredictionSets, VecchiaPredictor, prediction_sets
 from jaxcov.solvers.vecchia.selection import Selection
@@ -142,6 +143,12 @@ class Vecchia(Solver):
         if self._guide is None and not metric.disagree(kernel, self._metric, self._sites(None)):
             return self
         return self._rebuilt(kernel, self._observed)
+
+    def information(self, covariances: Sequence[Covariance]) -> Float[np.ndarray, "k k"] | None:
+        try:
+            return information(self._layout, np.asarray(self._observed), covariances)
+        except np.linalg.LinAlgError:
+            return None
 
     def approximation_error(
         self, trials: Sequence[Trial], response: Float[np.ndarray, "q k"]
