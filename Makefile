@@ -44,8 +44,11 @@ CORE = tests/special tests/numerics tests/released \
 	tests/solvers/test_exact.py tests/solvers/test_few_threads.py \
 	$(foreach solver,Dense Toeplitz Whittle Vecchia,"tests/test_combinations.py::test_combination[scalar-$(solver)]")
 
+# The benchmarks use an NVIDIA GPU if there is one.
+.venv-bench/installed: ALSO = $(if $(shell command -v nvidia-smi),"jax[cuda12]")
+
 .PRECIOUS: .venv-%/installed
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --editable ".[$*]"
+	.venv-$*/bin/python -m pip install --quiet --editable ".[$*]" $(ALSO)
 	touch $@

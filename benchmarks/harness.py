@@ -7,6 +7,7 @@ own, in float64.
 import itertools
 import json
 import math
+import os
 import resource
 import subprocess
 import sys
@@ -15,6 +16,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+# A case starts other processes, which need their share of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 class Timing(NamedTuple):
@@ -39,10 +43,12 @@ class Row(NamedTuple):
 
 def time_call(function, *, seconds=2.0, repeats=3):
     """The shortest of at least `repeats` calls, repeated for about `seconds`."""
+    import jax
+
     times = []
     while len(times) < repeats or sum(times) < seconds:
         start = time.perf_counter()
-        result = function()
+        result = jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return Timing(min(times), result=result)
 

@@ -6,11 +6,13 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
+import jax
+
 INTRODUCTION = """\
 # Performance
 
 `make bench` writes this page. It was measured on {date} on {cores} cores of {processor},
-with Python {python} and JAX {jax}. Nothing here was run on a GPU or TPU.
+with Python {python} and JAX {jax}. {device}
 
 Each row and its peer run on the same input, in float64, with every parameter
 traced. Where they compute the same thing, the benchmark fails unless their results agree.
@@ -72,6 +74,13 @@ def processor():
     return names[0] if names else platform.processor()
 
 
+def device():
+    first = jax.devices()[0]
+    if first.platform == "cpu":
+        return "Nothing here was run on a GPU or TPU."
+    return f"JAX ran on one {first.device_kind}; peers that do not use JAX ran on the cores."
+
+
 def chart(rows, path):
     from matplotlib.figure import Figure
 
@@ -104,6 +113,7 @@ def write(results, docs):
         processor=processor(),
         python=platform.python_version(),
         jax=version("jax"),
+        device=device(),
     )
     text += "".join(f"\n## {title}\n\n{table(rows)}\n" for title, rows in sections.items())
     (docs / "performance.md").write_text(text)

@@ -17,6 +17,7 @@ from jaxtyping import Float, Inexact, Int
 from scipy.linalg import cholesky, solve_triangular
 
 from jaxcov.core.order import inverse
+from jaxcov.numerics.xla.threads import blas_threads_for
 from jaxcov.solvers.types import Trial
 from jaxcov.solvers.vecchia import host
 from jaxcov.solvers.vecchia.layout import Layout, clusters, sets_of
@@ -72,7 +73,8 @@ def shifts(
         replicate, group = divmod(band.waiting.pop(), len(band.groups))
         columns = slice(None) if replicates == 1 else slice(replicate, replicate + 1)
         sets = sets_of(layout, band.groups[group])
-        gains = densities.gains(sets, positions, columns)
+        with blas_threads_for(len(sets)):
+            gains = densities.gains(sets, positions, columns)
         band.changes.append((gains[1:] - gains[0]).T @ response.T)
 
     usual = len(bands) + len(order) // _SITES_PER_WINDOW
