@@ -140,6 +140,14 @@ def test_the_target_follows_the_default_device(monkeypatch):
         assert on_cpu()
 
 
+def test_the_environment_names_a_target(monkeypatch):
+    monkeypatch.setenv("JAXCOV_PLATFORM", "tpu")
+    assert not on_cpu()
+    monkeypatch.setenv("JAXCOV_PLATFORM", "fast")
+    with pytest.raises(ValueError, match=r"JAXCOV_PLATFORM must be one of.*got 'fast'"):
+        on_cpu()
+
+
 def test_short_series_are_dense_off_the_cpu():
     def default(size):
         return type(jc.GaussianProcess(Exponential(), jc.Grid(size)).solver)

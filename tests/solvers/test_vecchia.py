@@ -258,6 +258,7 @@ def test_a_pilot_leads_to_the_same_fit(monkeypatch):
     assert_allclose(piloted.log_likelihood, plain.log_likelihood, atol=1e-6)
     assert_trees_close(dict(piloted.stderr), dict(plain.stderr), 1e-4)
     assert piloted.model.solver._layout.blocks.active.all()
+    assert 0 < max(piloted.approximation_error.values()) < 1
 
 
 def test_joint_prediction_beats_nearest_neighbours_in_a_gap():

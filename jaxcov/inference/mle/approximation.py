@@ -70,6 +70,6 @@ def warn_of_approximation(errors: Sequence[ByName | None]) -> None:
         warnings.warn(
             f"The approximation is too coarse for these data{count}. "
             f"{described(max(large, key=lambda each: largest(each) or ()))[0]} Raise neighbors, "
-            'try selection="covariance", or use an exact solver; see approximation_error.',
+            'give selection="covariance" if the kernel has a metric, or use an exact solver.',
             stacklevel=3,
         )

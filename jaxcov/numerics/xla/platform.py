@@ -6,11 +6,13 @@ traces one. Both must give the same results on any device.
 """
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+_VARIABLE, _PLATFORMS = "JAXCOV_PLATFORM", ("cpu", "cuda", "rocm", "tpu")
 # An accelerator's loop should take at most this many steps. A gradient has two such loops.
 _MOST_STEPS = 64
 # Its blocks are between these multiples of a CPU's: enough to fill it, and few enough to fit.
@@ -26,8 +28,11 @@ def targeting(platform: str) -> Any:
 
 
 def on_cpu() -> bool:
-    """Whether to trace for a CPU: by `targeting`, or else by JAX's default device."""
-    device = _target.value or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    """Whether to trace for a CPU: by `targeting`, `JAXCOV_PLATFORM` or JAX's default device."""
+    named = _target.value or os.environ.get(_VARIABLE)
+    if named and named not in _PLATFORMS:
+        raise ValueError(f"{_VARIABLE} must be one of {_PLATFORMS}, got {named!r}; or unset it.")
+    device = named or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return getattr(device, "platform", device) == "cpu"
 
 
