@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Predictive
+from scipy import stats
 
 import jaxcov as jc
 from jaxcov import latent
@@ -41,7 +42,12 @@ def distances(points, lengthscale=1.0):
 
 @pytest.mark.parametrize(
     ("X", "options"),
-    [(POINTS, {}), (jc.Grid((3, 4), 0.7), {}), (jc.Grid((3, 4), 0.7), {"method": "fft"})],
+    [
+        (POINTS, {}),
+        (jc.Grid((3, 4), 0.7), {}),
+        (jc.Grid((3, 4), 0.7), {"method": "fft"}),
+        (POINTS[[0, 1, 0, 2, 3, 3]], {}),
+    ],
 )
 def test_exact_methods_have_the_kernels_covariance_at_old_and_new_sites(X, options):
     found, _ = covariance(Exponential(variance=2.0), X, X_new=NEW, **options)
@@ -96,14 +102,49 @@ def test_the_gradient_survives_a_spectrum_that_underflows():
     np.testing.assert_allclose(jax.grad(loss)(0.5), slope, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["cholesky", "fft", "hilbert"])
+@pytest.mark.parametrize("method", ["cholesky", "fft", "hilbert", "vecchia"])
 def test_plates_give_independent_fields(method):
     kernel = SquaredExponential(lengthscale=0.7)
     with handlers.seed(rng_seed=0), numpyro.plate("replicates", 2):
         field, new = latent("f", kernel, jc.Grid(9), method, X_new=[0.0, 0.5])
     assert (field.shape, new.shape) == ((2, 9), (2, 2))
-    np.testing.assert_allclose(new[:, 0], field[:, 0], atol=1e-6)
+    np.testing.assert_allclose(new[:, 0], field[:, 0], atol=1e-4 if method == "vecchia" else 1e-6)
     assert not np.allclose(field[0], field[1])
+
+
+def test_vecchia_with_all_neighbours_has_the_kernels_covariance():
+    X = POINTS[[0, 1, 0, 2, 3, 4, 5, 6, 3]]
+    found, _ = covariance(Exponential(variance=2.0), X + 1e6, X_new=NEW + 1e6, neighbors=6)
+    np.testing.assert_allclose(found, 2 * np.exp(-distances(np.vstack([X, NEW]))), atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["cholesky", "vecchia"])
+def test_a_centred_field_has_the_normal_density_of_its_distinct_sites(method):
+    rows, values = [0, 1, 0, 2, 3, 4, 5, 6, 3], np.cos(np.arange(7))
+
+    def model():
+        return latent("f", Exponential(), POINTS[rows], method, centred=True, mean=0.7, X_new=NEW)
+
+    given = {"f_values": values, "f_new_white": np.zeros(3)}
+    sites = handlers.trace(handlers.substitute(model, given)).get_trace()
+    joint = np.exp(-distances(np.vstack([POINTS, NEW])))
+    want = stats.multivariate_normal(np.full(7, 0.7), joint[:7, :7]).logpdf(values)
+    np.testing.assert_allclose(sites["f_values"]["fn"].log_prob(values), want, atol=1e-7)
+    np.testing.assert_allclose(sites["f"]["value"], values[rows], atol=1e-15)
+    kriged = 0.7 + joint[7:, :7] @ np.linalg.solve(joint[:7, :7], values - 0.7)
+    np.testing.assert_allclose(sites["f_new"]["value"], kriged, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["cholesky", "fft", "hilbert", "vecchia"])
+def test_gradients_need_no_implicit_promotion(method):
+    def total(lengthscale):
+        kernel, X = Exponential(lengthscale=lengthscale), jc.Grid(5)
+        return handlers.seed(latent, 0)("f", kernel, X, method).sum()
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        both = jax.jit(jax.value_and_grad(total))
+        change = (both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6
+        np.testing.assert_allclose(both(1.0)[1], change, rtol=1e-6)
 
 
 def test_the_default_is_the_fft_on_a_large_grid():
@@ -137,7 +178,9 @@ def test_nuts_and_predictive_reproduce_kriging():
         (Exponential(), POINTS, {"method": "hilbert", "boundary": 1}, "boundary must exceed"),
         (Exponential(), POINTS, {"method": "hilbert", "basis": [1, 2, 3]}, "basis must be one"),
         (Exponential(), [0, 1], {"method": "hilbert", "X_new": [9]}, "outside the box"),
-        (Exponential(), np.zeros(3), {}, "singular"),
+        (SquaredExponential(), np.arange(9) / 1e3, {}, "singular"),
+        (Exponential(), POINTS, {"method": "hilbert", "centred": True}, "centred=True needs"),
+        (Exponential(), np.zeros(2), {"mean": [1.0, 2.0]}, "repeated sites and X_new cannot"),
         (SquaredExponential(lengthscale=9.0), jc.Grid(9), {"padding": 0}, "Raise padding"),
     ],
 )

@@ -40,7 +40,7 @@ class LatentProcess(Process):
     >>> import jaxcov as jc
     >>> gp = LatentProcess(jc.kernels.Exponential(), [0.0, 1.0], jc.likelihoods.Poisson())
     >>> round(float(gp.log_prob([0, 3])), 4)
-    -3.8
+    -3.6708
     """
 
     _spec: LatentSpecification

@@ -100,7 +100,7 @@ class VecchiaLatent(LatentSolver):
 
     def prior(self, covariance: Covariance) -> "_VecchiaPrior":
         assert self.schedule is not None
-        covariance = _with_nugget(self.distinct(covariance))
+        covariance = with_nugget(self.distinct(covariance))
         precision = Precision.of(self.inner, self.schedule, covariance)
         return _VecchiaPrior(self.inner, covariance, precision, precision.tempered(), self.is_pilot)
 
@@ -124,7 +124,8 @@ def _on_distinct_sites(solver: Vecchia, repeats: Repeats) -> Vecchia:
     return Vecchia(np.asarray(solver._points)[repeats.first], **options)
 
 
-def _with_nugget(covariance: Covariance) -> Covariance:
+def with_nugget(covariance: Covariance) -> Covariance:
+    """The covariance with the least noise that keeps a set of neighbours from being singular."""
     variance = covariance.kernel.diag(covariance.points).mean()
     nugget = float(jnp.finfo(variance.dtype).eps) ** _NUGGET_POWER * variance
     return dataclasses.replace(covariance, noise=nugget.reshape(1, 1))

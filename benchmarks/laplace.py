@@ -1,0 +1,56 @@
+"""A fit to binary data on a large map, beside GPBoost."""
+
+import numpy as np
+from scipy.special import expit
+
+import jaxcov as jc
+from benchmarks.harness import Row, check_agreement, time_once
+
+NEIGHBORS = 20
+
+
+def simulated(size, waves=4000):
+    """Labels whose log-odds are -0.5 plus an exponential field of lengthscale 0.1."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(size, 2))
+    # Its frequencies have a Cauchy distribution.
+    omega = rng.normal(size=(2, waves)) / np.abs(rng.normal(size=waves)) / 0.1
+    phase = rng.uniform(0, 2 * np.pi, waves)
+    field = [np.cos(part @ omega + phase).sum(axis=1) for part in np.array_split(X, size // 100)]
+    eta = np.concatenate(field) * np.sqrt(2 / waves) - 0.5
+    return X, rng.binomial(1, expit(eta)).astype(float)
+
+
+def fitted(X, y):
+    kernel, solver = jc.kernels.Exponential(), jc.solvers.Vecchia(X, NEIGHBORS)
+    gp = jc.LatentProcess(kernel, X, jc.likelihoods.Bernoulli(), trend="constant", solver=solver)
+    return jc.fit(gp, y, progress=False)
+
+
+def binary_fit(size=20_000):
+    X, y = simulated(size)
+    ours = time_once(lambda: fitted(X, y))
+    assert ours.result.converged
+
+    import gpboost
+
+    def theirs():
+        model = gpboost.GPModel(
+            gp_coords=X,
+            cov_function="exponential",
+            likelihood="bernoulli_logit",
+            gp_approx="vecchia",
+            num_neighbors=NEIGHBORS,
+        )
+        model.fit(y, X=np.ones((size, 1)))
+        return np.ravel(model.get_cov_pars())
+
+    peer = time_once(theirs)._replace(megabytes=None)
+    estimates = np.array([ours.result.params[name] for name in ("variance", "lengthscale")])
+    check_agreement(estimates, peer.result, rtol=0.15)
+    work = f"Vecchia-Laplace fit, {size:,} binary values, with search and compilation"
+    note = f"estimates within {np.abs(estimates / peer.result - 1).max():.0%}"
+    yield Row(work, ours, "GPBoost", peer, 1, note=note)
+
+
+CASES = [binary_fit]
