@@ -37,10 +37,10 @@ class LaplaceCheck(NamedTuple):
 
     def __repr__(self) -> str:
         verdict = (
-            "The Gaussian approximation is close to the posterior of the field."
+            "The weights are even enough to trust these figures."
             if self.is_reliable
-            else "The weights are too uneven to trust: the Gaussian approximation differs from the "
-            "joint posterior of the field, though each site's may still be good."
+            else "The weights are too uneven to trust these figures: the approximation is far from "
+            "the joint posterior of the field, though it may be good at each site."
         )
         return (
             f"Pareto k {self.pareto_k:.2f}, {self.ess:.0f} effective draws, log-likelihood off by "

@@ -22,7 +22,7 @@ from jaxcov.likelihoods.base import Likelihood, known_fields, normal_quadrature
 from jaxcov.numerics import linalg
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned, State, _LeftOut, trend_variance
-from jaxcov.processes.inputs import Observations
+from jaxcov.processes.inputs import Observations, with_constants
 from jaxcov.processes.latent.specification import (
     LatentSpecification,
     by_site,
@@ -46,6 +46,7 @@ class LatentConditioned(Conditioned):
     _modes: tuple[Float[Array, " n"], ...] = ()
 
     def __init__(self, model: LatentSpecification, data: Observations) -> None:
+        model = with_constants(model)  # type: ignore[assignment]
         self._spec, self._batch_shape, self._may_split = model, data.batch_shape, False
         found = [_condition(model, data.values[0])]
         if len(data.values) > 1:

@@ -148,7 +148,9 @@ class Laplace(NamedTuple):
 
         penalty = jnp.sum(field.values * field.weights) + self.prior.log_determinant(precisions)
         value = jnp.sum(self.log_densities(eta)) - penalty / 2
-        absorbed = _solved(times, self._loads(weights), inverse)
+        # JAX can transpose a linearised function, but not every solver's own loops.
+        loads = self._loads(weights)
+        absorbed = _solved(jax.linearize(times, jnp.zeros_like(loads))[1], loads, inverse)
         value = jnp.where(found.converged & jnp.isfinite(value), value, jnp.nan)
         return Mode(eta, field, at.trend, precisions, self._hessian(weights, absorbed), value)
 

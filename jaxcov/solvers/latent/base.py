@@ -102,7 +102,7 @@ class LatentSolver(Solver):
         points = covariance.points
         if self.repeats is not None:
             points = namespace(points, self.repeats.first).asarray(points)[self.repeats.first]
-        noise = np.zeros((len(points), covariance.kernel.outputs or 1), points.dtype)
+        noise = namespace(points).zeros((len(points), covariance.kernel.outputs or 1), points.dtype)
         return dataclasses.replace(covariance, points=points, noise=noise)
 
     def for_sites(self, covariance: Covariance) -> Self:

@@ -5,6 +5,7 @@ from jaxcov.solvers.default import default_solver
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.latent.base import LatentSolver
 from jaxcov.solvers.latent.exact import DenseLatent, FactorisedLatent
+from jaxcov.solvers.state_space.solver import StateSpace
 from jaxcov.solvers.vecchia.latent import VecchiaLatent
 from jaxcov.solvers.vecchia.solver import Vecchia
 
@@ -14,7 +15,10 @@ def latent_solver(solver: Solver | None, covariance: Covariance) -> LatentSolver
     if isinstance(solver, Vecchia):
         return VecchiaLatent.of(solver, covariance)
     dense = DenseLatent(Dense()).for_sites(covariance)
-    solver = default_solver(dense.distinct(covariance)) if solver is None else solver
+    if solver is None:
+        # No released draws have to be kept here, so a state-space solver needs no dense ones.
+        is_series = isinstance(default_solver(dense.distinct(covariance)), StateSpace)
+        solver = StateSpace() if is_series else Dense()
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be None or an instance of a Solver, got {solver!r}.")
     if solver.needs_grid:

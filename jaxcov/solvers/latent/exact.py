@@ -1,6 +1,7 @@
 """Latent fields through an exact solver, which sees `W` as the noise variances `1 / W`."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import ClassVar
 
 import jax
@@ -40,6 +41,9 @@ class FactorisedLatent(_ExactLatent):
 
     def prepared(self, covariance: Covariance) -> Solver:
         return dataclasses.replace(self, inner=self.inner.prepared(self.distinct(covariance)))
+
+    def for_constants(self, covariance: Covariance, free: Collection[str] = ()) -> Solver:
+        return dataclasses.replace(self, inner=self.inner.for_constants(self.distinct(covariance), free))
 
     def prior(self, covariance: Covariance) -> Prior:
         covariance = self.distinct(covariance)
