@@ -120,7 +120,7 @@ class Specification(Parametrised):
 
     is_gaussian: ClassVar[bool] = True
     observes_field: ClassVar[bool] = True
-    """Whether the data are the field plus noise. If not, the next five members are overridden."""
+    """Whether the data are the field plus noise. If not, the next six members are overridden."""
 
     @property
     def is_discrete(self) -> bool:
@@ -141,6 +141,10 @@ class Specification(Parametrised):
 
     def degeneracy(self, values: Inexact[np.ndarray, "r n"]) -> str | None:
         """Why these data have no maximum-likelihood estimate, beyond their being constant."""
+        return None
+
+    def caveat(self, values: Inexact[np.ndarray, "r n"]) -> str | None:
+        """A sentence on why the likelihood is not to be trusted at these parameters, if so."""
         return None
 
     def log_generator(self, squared_norm: Array, dimension: Array) -> Array:

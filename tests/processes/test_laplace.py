@@ -124,6 +124,32 @@ def test_prediction_is_universal_kriging_of_the_pseudo_data(solver):
     np.testing.assert_allclose(draws.mean(axis=0), mean, atol=0.07)
 
 
+def test_a_series_of_counts_has_the_same_likelihood_and_forecast_by_state_space():
+    t, y = X[:, 0], np.where(SEEN, Y * 7, np.nan)
+    one, other = (
+        jc.LatentProcess(Exponential(), t, NegativeBinomial(3.0), trend="constant", solver=solver)
+        for solver in (jc.solvers.StateSpace(), Dense())
+    )
+    np.testing.assert_allclose(
+        *(gp.condition(y).predict([1.0, 5.0]) for gp in (one, other)), atol=1e-7
+    )
+
+
+def test_vecchia_is_close_to_dense_and_its_gradient_is_that_of_its_own_values():
+    rng = np.random.default_rng(1)
+    X = rng.uniform(size=(400, 2))
+    y, solver = rng.poisson(np.exp(np.sin(6 * X[:, 0]) * np.cos(4 * X[:, 1]))), Vecchia(X, 15)
+
+    def log_prob(lengthscale, solver):
+        kernel = jc.kernels.Matern52(lengthscale=lengthscale)
+        return jc.LatentProcess(kernel, X, Poisson(), solver=solver).log_prob(y)
+
+    both = jax.jit(jax.value_and_grad(lambda lengthscale: log_prob(lengthscale, solver)))
+    value, slope = both(0.3)
+    np.testing.assert_allclose(value, log_prob(0.3, None), atol=1)
+    np.testing.assert_allclose(slope, (both(0.3 + 1e-6)[0] - both(0.3 - 1e-6)[0]) / 2e-6, rtol=1e-4)
+
+
 def test_new_observations_and_exceedance_agree_with_draws():
     conditioned, at = model().condition(Y), {"trend": NEW_DESIGN, "mean": [0.0, 1.0, -1.0]}
     eta = np.asarray(conditioned.sample(KEY, NEW, 4000, **at))
@@ -209,6 +235,40 @@ def test_fit_reaches_scipys_optimum_and_can_be_saved(tmp_path):
     as_density = dataclasses.replace(fit, model=jc.GaussianProcess(Exponential(), X, 0.1))
     with pytest.raises(ValueError, match="a probability and the other a density"):
         jc.compare([fit, as_density])
+
+
+def test_rare_events_do_not_lead_to_the_false_optimum_of_a_huge_variance():
+    rng = np.random.default_rng(1)
+    X = rng.uniform(0, 1e4, (150, 2))
+    y = rng.binomial(1, expit(2 * np.sin(X[:, 0] / 1500) - 2.5))
+    gp = jc.LatentProcess(Exponential(), X, Bernoulli(), trend="constant")
+    fit, false = (
+        jc.fit(gp, y),
+        jc.fit(jc.constrain(gp, {"variance": 7.0}), y, list(jc.unconstrain(gp))),
+    )
+    assert fit.converged
+    assert fit.params["variance"] < 5
+    assert false.log_likelihood > fit.log_likelihood
+    assert "Laplace's approximation is unreliable" in false.message
+
+
+def test_the_posterior_agrees_with_quadrature_of_the_exact_likelihood():
+    y, prior = np.array([12, 40, 25]), dist.LogNormal(0.0, 0.7)
+    gp = jc.LatentProcess(Exponential(), [0.0, 0.0, 1.0], Poisson(), mean=2.0)
+    post = jc.sample_posterior(KEY, gp, y, {"variance": prior}, method="importance")
+    f, log_variance = np.linspace(-1, 3, 200), np.linspace(-3, 4, 100)
+    first, second = (
+        stats.poisson.pmf(y[part, None], np.exp(2 + f)).prod(0) for part in ([0, 1], [2])
+    )
+    pairs, correlation = np.dstack(np.meshgrid(f, f)), np.exp(np.eye(2) - 1)
+    weights = stats.norm.pdf(log_variance, 0, 0.7) * [
+        second @ stats.multivariate_normal(cov=np.exp(v) * correlation).pdf(pairs) @ first
+        for v in log_variance
+    ]
+    evidence = np.log(weights.sum() * np.diff(f)[0] ** 2 * np.diff(log_variance)[0])
+    np.testing.assert_allclose(post.log_evidence, evidence, atol=0.04)
+    want = np.average(log_variance, weights=weights)
+    np.testing.assert_allclose(np.log(post.samples["variance"]).mean(), want, atol=0.04)
 
 
 @pytest.mark.parametrize(

@@ -278,6 +278,8 @@ def summarise(process: Process, y: np.ndarray, problem: Problem, solution: Solut
         message += f" Another optimum is only {gap:.2g} lower in log-likelihood; see optima."
     if not verdict.converged and (reason := solver_failure(spec, y)):
         message += f" {reason}"
+    if caveat := spec.caveat(y.reshape(-1, spec.covariance.size)):
+        message += f" {caveat}"
     coefficients = spec.trend.basis.shape[1] * (spec.kernel.outputs or 1) * spec.real_parts
     fit = Fit(
         model=with_spec(process, spec),

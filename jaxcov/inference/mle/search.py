@@ -85,14 +85,27 @@ def stages(problem: Problem, values: np.ndarray, guesses: Sequence[np.ndarray] =
         spec, pilot = better, pilot_of(better)
         cheapest = (pilot.spec, values, _PILOT) if pilot else (spec, values)
         found = yield from stage(on(cheapest[0]).near(found, is_rough=bool(pilot)), *cheapest)
-    if pilot and _is_clear(found):
-        found = yield from stage(on(spec).near(found, pilot.share), spec, values)
+    if pilot and (pilot.share == 1 or _is_clear(found)):
+        refined = yield from stage(on(spec).near(found, pilot.share), spec, values)
+        found = _trusted(problem, values, found, refined)
     elif pilot:  # The pilot may have too few data to determine a parameter.
         found = yield from stage(on(spec).after(found), spec, values)
     return Solution(spec, found)
 
 
 _PILOT, _SUBSET = "log-likelihood of a pilot", "log-likelihood of a subset"
+
+
+def _trusted(problem: Problem, values: np.ndarray, rough: Minima, found: Minima) -> Minima:
+    """The optima without those that have a caveat, if the pilot's best led to one that has none."""
+
+    def is_sound(flat: np.ndarray) -> bool:
+        return not problem.objective.spec_at(problem.spec, flat).caveat(values)
+
+    sound = [one for one, flat in zip(found.optima, found.values, strict=True) if is_sound(flat)]
+    # A refinement of the pilot's best is about as high as that, or higher.
+    is_reached = sound and sound[0].point.value < rough.optima[0].point.value + 1
+    return found._replace(optima=sound) if is_reached and is_sound(rough.values[0]) else found
 
 
 def _is_clear(found: Minima) -> bool:

@@ -6,6 +6,7 @@ there, but the covariance that it describes is determined, so these count as con
 """
 
 import math
+import re
 from typing import NamedTuple
 
 import jax
@@ -43,6 +44,10 @@ def judge(problem: Problem, found: Minima, flat_advice: str) -> Verdict:
     notes = [optimum.failure] if optimum.failure else []
     if optimum.failure and jax.dtypes.canonicalize_dtype(float).itemsize < 8:
         notes[0] = notes[0].replace("; add noise", "; enable float64, add noise")
+    if optimum.failure and not problem.spec.observes_field:  # Such a model has no noise to add.
+        notes[0] = re.sub(r"add noise, (or )?", "", notes[0]).replace(
+            "the covariance matrix is", "the field's mode is not found, or the covariance matrix is"
+        )
     if undetermined:
         listed = ", ".join(f"{labels[i]} ({flat[i]:.3g})" for i in undetermined)
         notes.append(flat_advice.format(listed))

@@ -7,8 +7,8 @@ and the field `f`. Each observation's log-density has the slope `g` and the curv
     sum(log p(y | eta)) - f' inv(K) f / 2 - log det(I + K W) / 2.
 
 To integrate `b` out, it joins `f` in the mode. To maximise over `b`, the last term must count too.
-Its gradient in `b`, called the tilt here, changes slowly, so Newton's steps treat it as a constant
-and refresh it when they have nearly converged.
+Its gradient in `b`, called the tilt here, is costly and changes slowly. So Newton's steps use a
+linear model of it, which they refresh whenever they have nearly converged.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcov.likelihoods.base import Derivatives, Likelihood, derivatives, slopes
 from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
+from jaxcov.numerics.xla.batches import one_after
+from jaxcov.numerics.xla.predicates import all_in_batch
 from jaxcov.solvers.latent.base import Columns, Field, Prior
 
 # Far from the mode of an exponential term, each step moves `eta` by about 1.
@@ -60,6 +62,9 @@ class Hessian(NamedTuple):
     def solve(self, columns: Float[Array, "p k"]) -> Float[Array, "p k"]:
         return linalg.solve(linalg.cholesky(self.information), columns) if columns.size else columns
 
+    def stiffened(self, stiffness: Float[Array, "p p"]) -> "Hessian":
+        return self._replace(information=self.information + stiffness)
+
     def step(self, gradient: Unknowns, field_alone: Float[Array, "n 1"]) -> Unknowns:
         """Newton's step, given the one that the field would take if the trend were held."""
         trend = self.solve(gradient.trend - matmul(self.absorbed.values.T, gradient.field))
@@ -80,10 +85,16 @@ class Mode(NamedTuple):
 
 class _Tilt(NamedTuple):
     value: Float[Array, "p 1"]
+    anchor: Float[Array, "p 1"]
+    """The trend at which the tilt has that value."""
+    stiffness: Float[Array, "p p"]
     change: Float[Array, "p 1"]
-    """The last difference between the true tilt and the one in use."""
+    """The last difference between the true tilt and the model's."""
     relaxation: Float[Array, ""]
     is_final: Bool[Array, ""]
+
+    def at(self, trend: Float[Array, "p 1"]) -> Float[Array, "p 1"]:
+        return self.value - matmul(self.stiffness, trend - self.anchor)
 
 
 class _Search(NamedTuple):
@@ -123,7 +134,7 @@ class Laplace(NamedTuple):
         def gradient(at: Unknowns) -> Unknowns:
             values, weights = self.prior.field(at.field)
             slope = self.slopes(self.offset + self._shift(values, at.trend))
-            return self._gradient(slope, weights, found.tilt.value)
+            return self._gradient(slope, weights, found.tilt.at(found.at.trend))
 
         def step(gradient: Unknowns) -> Unknowns:
             return hessian.step(gradient, inverse(gradient.field))
@@ -149,7 +160,7 @@ class Laplace(NamedTuple):
         penalty = jnp.sum(field.values * field.weights) + self.prior.log_determinant(precisions)
         value = jnp.sum(self.log_densities(eta)) - penalty / 2
         # JAX can transpose a linearised function, but not every solver's own loops.
-        loads = self._loads(weights)
+        loads = self._loads(weights) * one_after(penalty)  # Batched solves must not overlap.
         absorbed = _solved(jax.linearize(times, jnp.zeros_like(loads))[1], loads, inverse)
         value = jnp.where(found.converged & jnp.isfinite(value), value, jnp.nan)
         return Mode(eta, field, at.trend, precisions, self._hessian(weights, absorbed), value)
@@ -185,7 +196,7 @@ class Laplace(NamedTuple):
     def _shift(self, values: Float[Array, "n 1"], trend: Float[Array, "p 1"]) -> Array:
         return (self._by_row(values) + matmul(self.design, trend))[:, 0]
 
-    def _gradient(self, slope: Array, weights: Array, tilt: Array) -> Unknowns:
+    def _gradient(self, slope: Array, weights: Array, tilt: Any) -> Unknowns:
         column = slope[:, None]
         return Unknowns(self.by_site(column) - weights, matmul(self.design.T, column) + tilt)
 
@@ -205,8 +216,9 @@ class Laplace(NamedTuple):
         start = self._seen(jnp.asarray(self.likelihood.link(self.y), dtype))
         at = Unknowns(*(jnp.zeros((n, 1), dtype) for n in (self.prior.size, self.design.shape[1])))
         is_tilted = maximises is not False and self.design.size > 0
-        is_final = ~jnp.asarray(is_tilted and maximises) | self.prior.is_pilot
-        tilt = _Tilt(at.trend, at.trend, jnp.ones((), dtype), is_final)
+        is_final = ~jnp.asarray(is_tilted and maximises)
+        zero = at.trend
+        tilt = _Tilt(zero, zero, zero * zero.T, zero, jnp.ones((), dtype), is_final)
         return lax.while_loop(
             lambda state: ~(state.converged | state.failed) & (state.steps < _MOST_STEPS),
             lambda state: self._advance(state, start, is_tilted),
@@ -221,35 +233,37 @@ class Laplace(NamedTuple):
         centre = jnp.where(is_first, start, state.eta)
         slope, curvature = self.derivatives(centre)
         slope += curvature * (centre - state.eta)
-        gradient, tilt = self._gradient(slope, state.weights, state.tilt.value), state.tilt
+        gradient, tilt = self._gradient(slope, state.weights, 0.0), state.tilt
         precisions = self.by_site(curvature)
         preconditioner = self.prior.preconditioner(precisions, state.preconditioner)
         inverse = self.prior.inverse(precisions, preconditioner, precise=False)
         solved = inverse(jnp.hstack([gradient.field, self._loads(curvature)]))
         hessian, alone = self._hessian(curvature, solved[:, 1:]), self.prior.field(solved[:, :1])
 
-        def direction(gradient: Unknowns) -> tuple[Unknowns, Field, Array]:
+        def direction(tilt: _Tilt) -> tuple[Unknowns, Field, Array]:
             """The step, the change of the field, and the step's squared length."""
-            step = hessian.step(gradient, solved[:, :1])
+            tilted = gradient._replace(trend=gradient.trend + tilt.at(state.at.trend))
+            step = hessian.stiffened(tilt.stiffness).step(tilted, solved[:, :1])
             change = jax.tree.map(lambda x, y: x - matmul(y, step.trend), alone, hessian.absorbed)
-            length = jnp.sum(gradient.field * change.values) + jnp.sum(gradient.trend * step.trend)
+            length = jnp.sum(tilted.field * change.values) + jnp.sum(tilted.trend * step.trend)
             return step, change, length
 
         # No step can be resolved that is shorter than a few roundings of each `eta`.
         floor = eps**_TOLERANCE_POWER + 64 * eps**2 * jnp.sum(curvature * (1 + centre**2))
         if is_tilted:
-            length = direction(gradient)[2]
+            length = direction(tilt)[2]
             is_due = ~(tilt.is_final | is_first) & (length < _NEARLY_CONVERGED + floor)
             tolerance = floor + self.prior.tolerances.trend - length
-            tilt = lax.cond(
-                is_due, lambda: self._tilt(tilt, centre, hessian, tolerance), lambda: tilt
-            )
-            gradient = gradient._replace(trend=gradient.trend + tilt.value - state.tilt.value)
-        step, change, length = direction(gradient)
-        shift, stiffness = (
-            self._shift(change.values, step.trend),
-            jnp.sum(change.values * change.weights),
-        )
+
+            def refreshed() -> _Tilt:
+                new = self._tilt(state, hessian, tolerance)
+                return jax.tree.map(lambda x, y: jnp.where(is_due, x, y), new, state.tilt)
+
+            tilt = lax.cond(all_in_batch(~is_due), lambda: state.tilt, refreshed)
+        step, change, length = direction(tilt)
+        shift = self._shift(change.values, step.trend)
+        stiffness = jnp.sum(change.values * change.weights)
+        stiffness += jnp.sum(step.trend * matmul(tilt.stiffness, step.trend))
 
         def rise(share: Array) -> Array:
             """The slope of the objective, a `share` of the way along the step."""
@@ -274,21 +288,29 @@ class Laplace(NamedTuple):
             ~jnp.isfinite(length) | (share == 0) | (~is_first & (length < floor) & ~is_level),
         )
 
-    def _tilt(self, old: _Tilt, eta: Array, hessian: Hessian, tolerance: Array) -> _Tilt:
-        """The next tilt, by fixed-point iteration with Aitken's relaxation (Irons & Tuck 1969)."""
+    def _tilt(self, state: _Search, hessian: Hessian, tolerance: Array) -> _Tilt:
+        """The next model of the tilt, with Aitken's relaxation (Irons & Tuck 1969)."""
 
         def term(eta: Array) -> Array:
             return -self.prior.log_determinant(self.by_site(self.derivatives(eta).curvature)) / 2
 
+        old, trend, pulls = state.tilt, state.at.trend, jax.grad(term)(state.eta)[:, None]
+        # Where events are rare the term is exponential in `eta`, so this is its curvature. Without
+        # it the tilt could outweigh the data, and leave Newton's steps no maximum to find.
+        stiffness = matmul(hessian.design.T, jnp.abs(pulls) * hessian.design)
+
         def inner(one: Array, other: Array) -> Array:
             return jnp.sum(one * hessian.solve(other))
 
-        change = matmul(hessian.design.T, jax.grad(term)(eta)[:, None]) - old.value
+        change = matmul(hessian.design.T, pulls) - old.at(trend)
         difference = old.change - change
         secant = old.relaxation * inner(old.change, difference) / inner(difference, difference)
-        relaxation = jnp.where(secant > 0, jnp.clip(secant, *_RELAXATION), 1)
-        is_final = inner(change, change) < tolerance
-        return _Tilt(old.value + relaxation * change, change, relaxation, is_final)
+        # A negative secant shows changes that grow, away from a saddle, and the first one is zero.
+        relaxation = jnp.where(
+            secant > 0, jnp.clip(secant, *_RELAXATION), jnp.where(secant < 0, 2, 1)
+        )
+        value, is_final = old.at(trend) + relaxation * change, inner(change, change) < tolerance
+        return _Tilt(value, trend, stiffness, change, relaxation, is_final)
 
 
 def _step_share(rise: Callable[[Array], Array], is_trusted: Array) -> Array:

@@ -23,6 +23,10 @@ from jaxcov.processes.specification import Likelihood, Specification
 from jaxcov.processes.trend import per_output
 from jaxcov.solvers.latent.base import LatentSolver, Prior
 
+# A field with this variance spans odds or rates from 1/10,000 to 10,000, so that a likelihood which
+# is flat on one side is far from quadratic over its range.
+_LARGE_VARIANCE = 20.0
+
 
 class LatentSpecification(Specification):
     """A Gaussian field without noise, of which `family` gives the observations."""
@@ -74,6 +78,17 @@ class LatentSpecification(Specification):
             signs, design = signs.reshape(1, -1), np.zeros((signs.size, 0))
         return next(filter(None, (separation(each, design) for each in signs)), None)
 
+    def caveat(self, values: np.ndarray) -> str | None:
+        signs = np.asarray(preferences(self.flat_family(), values))
+        if 2 * np.nansum(np.abs(signs)) <= np.sum(~np.isnan(signs)):
+            return None
+        if not np.mean(self.kernel.diag(self.sites.points)) > _LARGE_VARIANCE:
+            return None
+        return (
+            "With so large a variance, and most values at an end of their range, Laplace's "
+            "approximation is unreliable; see check_laplace, and try method='reml' or a prior."
+        )
+
     def prior(self) -> Prior:
         """The distribution of the field."""
         return self.solver.prior(self.anchored_covariance())
@@ -92,7 +107,9 @@ class LatentSpecification(Specification):
         """One replicate's mode. Its likelihood is NaN if the data or the parameters are invalid."""
         model = self.laplace(prior, y)
         # The level of an intrinsic field is integrated out, so it joins the field in the mode.
-        maximises = ~self.trend.spans_constant() if self.may_lack_level else True
+        maximises = self.solver.rough == 0
+        if self.may_lack_level:
+            maximises &= ~self.trend.spans_constant()
         mode = model.mode(False if restricted else maximises)
         seen = (
             model.observed if self.padding is None else model.observed & (self.padding.ravel() == 0)

@@ -73,17 +73,14 @@ class Prior(eqx.Module):
         """No more accuracy than this is worth its cost. Zero asks for all that rounding allows."""
         return Tolerances(0.0, 0.0)
 
-    @property
-    def is_pilot(self) -> Any:
-        """Whether the likelihood serves only to start a search, and may be rough."""
-        return False
-
 
 class LatentSolver(Solver):
     """A user's solver, which works on the distinct sites of a process that has them all."""
 
     inner: Solver
     repeats: Repeats | None = None
+    rough: Float[AnyArray, ""] = eqx.field(default_factory=lambda: np.zeros(()))
+    """1 in a pilot, whose trend joins the field in the mode. It is a number, as `grad` needs."""
 
     @abc.abstractmethod
     def prior(self, covariance: Covariance) -> Prior:
@@ -120,6 +117,11 @@ class LatentSolver(Solver):
         field = self.inner.sample(key, self.distinct(covariance), draws)
         rows = self.distinct_rows(covariance)
         return field if rows is None else jnp.asarray(field)[rows]
+
+    def pilot(self) -> tuple[Solver, float]:
+        # Besides being cheaper, the pilot lacks a false optimum. Where events are rare, a huge
+        # variance with a very low intercept gains more from Laplace's error than it loses in fit.
+        return dataclasses.replace(self, rough=np.ones(())), 1.0
 
     def difference_from(self, other: Solver) -> str | None:
         return self.inner.difference_from(other.inner if isinstance(other, LatentSolver) else other)

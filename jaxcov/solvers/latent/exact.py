@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.memory import require_memory
 from jaxcov.numerics import linalg
+from jaxcov.numerics.xla.batches import one_after
 from jaxcov.numerics.xla.buckets import padded_rows
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver
 from jaxcov.solvers.dense import Dense
@@ -43,7 +44,9 @@ class FactorisedLatent(_ExactLatent):
         return dataclasses.replace(self, inner=self.inner.prepared(self.distinct(covariance)))
 
     def for_constants(self, covariance: Covariance, free: Collection[str] = ()) -> Solver:
-        return dataclasses.replace(self, inner=self.inner.for_constants(self.distinct(covariance), free))
+        return dataclasses.replace(
+            self, inner=self.inner.for_constants(self.distinct(covariance), free)
+        )
 
     def prior(self, covariance: Covariance) -> Prior:
         covariance = self.distinct(covariance)
@@ -177,4 +180,5 @@ def _log_determinant_jvp(
     by_roots = jnp.sum(
         (linalg.matmul(products, roots) + linalg.matmul(roots, products)) * roots_step
     )
-    return linalg.log_determinant(factor), by_gram + by_roots
+    # What follows waits for the inverse, since batched solves must not overlap.
+    return linalg.log_determinant(factor) * one_after(inverse), by_gram + by_roots

@@ -33,7 +33,10 @@ class VecchiaField(eqx.Module):
         noise = np.zeros((1, 1), points.dtype)
         covariance = Covariance(kernel, points, noise, None, False)  # type: ignore[arg-type]
         dtype = jax.dtypes.canonicalize_dtype(points.dtype)
-        return cls(Vecchia(points, neighbors), with_nugget(with_dtype(covariance, dtype)))
+        return cls(
+            Vecchia(points, neighbors, selection="distance"),
+            with_nugget(with_dtype(covariance, dtype)),
+        )
 
     def colour(self, white: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
         """The field, from white noise at each site."""

@@ -9,7 +9,6 @@ corrected by Lanczos quadrature with fixed probes.
 import dataclasses
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,8 +36,6 @@ _NUGGET_POWER = 0.6
 _STEP_TOLERANCE, _DRAW_TOLERANCE, _PRECISE_POWER = 1e-4, 1e-2, 0.45
 # A factorisation costs as much as six iterations, so it is kept until `W` changes by this share.
 _STALE = 0.2
-# With fewer sites, a fit spends less time on evaluations than on compiling them.
-_FEWEST_FOR_PILOT = 4000
 # Posterior draws are solved for this many at a time, which bounds the memory of the iterations.
 _COLUMNS_AT_ONCE = 32
 
@@ -48,7 +45,6 @@ class VecchiaLatent(LatentSolver):
 
     inner: Vecchia
     schedule: Schedule | None = None
-    is_pilot: Bool[AnyArray, ""] = eqx.field(default_factory=lambda: np.zeros((), bool))
 
     exact: ClassVar[bool] = False
 
@@ -88,11 +84,6 @@ class VecchiaLatent(LatentSolver):
             return self
         return self._with(self.inner.for_observed(self.distinct_observed(observed)))
 
-    def pilot(self) -> tuple[Solver, float] | None:
-        if len(self.inner._points) < _FEWEST_FOR_PILOT:
-            return None
-        return dataclasses.replace(self, is_pilot=np.ones((), bool)), 1.0
-
     def rows(self, covariance: Covariance) -> Array:
         assert self.schedule is not None
         slots, rows = jnp.asarray(self.schedule.slots), self.distinct_rows(covariance)
@@ -102,7 +93,9 @@ class VecchiaLatent(LatentSolver):
         assert self.schedule is not None
         covariance = with_nugget(self.distinct(covariance))
         precision = Precision.of(self.inner, self.schedule, covariance)
-        return _VecchiaPrior(self.inner, covariance, precision, precision.tempered(), self.is_pilot)
+        return _VecchiaPrior(
+            self.inner, covariance, precision, precision.tempered(), self.rough > 0
+        )
 
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
         prior = self.prior(covariance)
@@ -148,10 +141,6 @@ class _VecchiaPrior(Prior):
     def tolerances(self) -> Tolerances:
         # Two more of Newton's steps follow, each of which squares the error.
         return Tolerances(jnp.where(self.pilot, 1.0, 1e-3), 1e-3)
-
-    @property
-    def is_pilot(self) -> Any:
-        return self.pilot
 
     def field(self, x: Columns) -> Field:
         return Field(x, self.precision.times(x))
