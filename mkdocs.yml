@@ -30,7 +30,11 @@ nav:
       - tutorial.md
       - geostatistics.md
       - time-series.md
+<<<<<<< HEAD
       - space-time.md
+=======
+      - counts.md
+>>>>>>> 1ec52c4 (Describe latent processes, with a tutorial that maps a risk)
       - bayesian.md
   - Models:
       - conventions.md

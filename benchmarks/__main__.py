@@ -21,6 +21,7 @@ MODULES = (
     "likelihood",
     "jobs",
     "vecchia",
+    "laplace",
     "series",
     "space_time",
     "sampling",

@@ -53,6 +53,7 @@ class Likelihood(Parametrised):
         """What `allows` asks, in words that follow "y must"."""
         return f"lie in the support of {type(self.distribution(jnp.zeros(()))).__name__}"
 
+    @jax.jit  # NumPyro would warn of a concrete NaN, which here is a gap.
     def link(self, y: AnyArray) -> AnyArray:
         """A rough, finite value of `eta` for each observation alone, from which searches start."""
         slope, curvature = derivatives(self, y, jnp.zeros_like(y))
