@@ -7,6 +7,7 @@ python -m benchmarks.approximation
 """
 
 import argparse
+import sys
 import warnings
 
 import jax
@@ -16,7 +17,7 @@ import jaxcov as jc
 from jaxcov.inference.report import format_table
 from jaxcov.kernels import Exponential, OnAxes, Periodic, SquaredExponential, White
 
-STATIONS, DAYS = 40, 50
+STATIONS, DAYS = 40, 40
 
 
 def problems(rng):
@@ -51,7 +52,7 @@ def compared(X, truth, kernel, rng, sizes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=2)
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", "The approximation|y ")
     sizes, found = (4, 30), {}
@@ -60,6 +61,7 @@ def main():
         for name, problem in problems(rng).items():
             for size, errors in zip(sizes, compared(*problem, rng, sizes), strict=True):
                 found.setdefault((name, str(size)), []).append(errors)
+                print(name, size, *np.round(errors, 2), file=sys.stderr)
     rows = [
         (*case, *(", ".join(f"{x:.2f}" for x in column) for column in np.transpose(errors)))
         for case, errors in found.items()

@@ -102,6 +102,10 @@ def test_ordinary_kernels_keep_the_nearest_sites_unless_asked():
     assert auto == nearest > 2 * chosen
     with pytest.raises(ValueError, match="'distance' or 'covariance', got 'best'"):
         Vecchia(X, selection="best")
+    with pytest.raises(ValueError, match="at most 200"):
+        Vecchia(X, 300, selection="covariance")
+    guided = jc.GaussianProcess(kernel, X, 0.05, solver=Vecchia(X, 12)).solver
+    assert "chosen from its covariance" in guided.difference_from(Vecchia(X, 12))
 
 
 def test_sets_stay_fixed_while_parameters_are_traced():

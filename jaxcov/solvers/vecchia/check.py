@@ -84,6 +84,8 @@ def shifts(
         estimates = np.array([band.estimates() for band in bands])
         total, variance, scatter = np.abs(estimates.sum(axis=0))
         error, count = np.sqrt(variance), sum(len(band.changes) for band in bands)
+        if not np.isfinite(estimates).all():
+            return np.full(len(response), np.nan)
         is_clear = np.all(total + _HINT * error < 1) or np.any(total - 2 * _EVIDENCE * error > 1)
         is_suspect = np.any((total > np.maximum(_HINT * error, 1)) | (scatter > 0.5))
         if is_clear or not error.any() or count >= usual * (_EXTENSION if is_suspect else 1):

@@ -36,7 +36,7 @@ def coordinates(kernel: Kernel | None, points: np.ndarray) -> Float[np.ndarray, 
     points = np.asarray(points, float)
     if kernel is None:
         return points
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
         mapped = kernel.metric_coordinates(jnp.asarray(points))
     if is_traced(mapped) or mapped.size == 0 or not np.isfinite(mapped).all():
         return points

@@ -26,6 +26,8 @@ from jaxcov.solvers.vecchia.selection import Selection
 _ORDERINGS, _SELECTIONS = ("maxmin", "random"), ("auto", "distance", "covariance")
 # Each site factorises a matrix of this side, so that far below it `Dense` is already faster.
 _MOST_NEIGHBORS = 2000
+# Choosing this many from the covariance takes 20 ms a site, and that grows as their cube.
+_MOST_CHOSEN = 200
 # The limit on sites times neighbours. There the sets take 8 GB to find, and their gradient 50 GB.
 _MOST_ENTRIES = 2**31
 # A pilot fit uses every `stride`-th block, with at least this many sites in all, which is enough to
@@ -107,6 +109,7 @@ class Vecchia(Solver):
         self.neighbors, self.seed = as_count("neighbors", neighbors), as_count("seed", seed, 0)
         used = min(self.neighbors, len(points) - 1)
         limit = min(_MOST_NEIGHBORS, _MOST_ENTRIES // len(points))
+        limit = min(limit, _MOST_CHOSEN) if selection == "covariance" else limit
         if used > limit:
             raise ValueError(
                 f"neighbors must be at most {limit} for {len(points)} sites, got {neighbors}; "
@@ -189,6 +192,11 @@ class Vecchia(Solver):
             self.seed,
         ):
             return "their Vecchia solvers order the sites differently; use one ordering and seed"
+        if isinstance(other, Vecchia) and (other._guide is None) != (self._guide is None):
+            return (
+                "only one has Vecchia's neighbours chosen from its covariance, which raises a "
+                'likelihood; give both selection="covariance"'
+            )
         return None
 
     def _prediction_sets(self, covariance: Covariance, points: AnyArray) -> PredictionSets | None:
@@ -226,7 +234,8 @@ class Vecchia(Solver):
 
     def _may_follow(self, kernel: Kernel) -> bool:
         """Whether neighbours may be chosen from this kernel's covariance."""
-        if self.selection == "distance" or self.neighbors >= np.sum(np.asarray(self._observed)) - 1:
+        most = min(np.sum(np.asarray(self._observed)) - 2, _MOST_CHOSEN)
+        if self.selection == "distance" or self.neighbors > most:
             return False
         return self.selection == "covariance" or not has_metric(kernel)
 
