@@ -10,20 +10,20 @@ NEIGHBORS = 20
 
 
 def simulated(size, waves=4000):
-    """Labels whose log-odds are -0.5 plus an exponential field of lengthscale 0.1."""
+    """Labels whose log-odds are an exponential field of lengthscale 0.1."""
     rng = np.random.default_rng(0)
     X = rng.uniform(size=(size, 2))
     # Its frequencies have a Cauchy distribution.
     omega = rng.normal(size=(2, waves)) / np.abs(rng.normal(size=waves)) / 0.1
     phase = rng.uniform(0, 2 * np.pi, waves)
     field = [np.cos(part @ omega + phase).sum(axis=1) for part in np.array_split(X, size // 100)]
-    eta = np.concatenate(field) * np.sqrt(2 / waves) - 0.5
+    eta = np.concatenate(field) * np.sqrt(2 / waves)
     return X, rng.binomial(1, expit(eta)).astype(float)
 
 
 def fitted(X, y):
     kernel, solver = jc.kernels.Exponential(), jc.solvers.Vecchia(X, NEIGHBORS)
-    gp = jc.LatentProcess(kernel, X, jc.likelihoods.Bernoulli(), trend="constant", solver=solver)
+    gp = jc.LatentProcess(kernel, X, jc.likelihoods.Bernoulli(), solver=solver)
     return jc.fit(gp, y, progress=False)
 
 
@@ -42,7 +42,7 @@ def binary_fit(size=20_000):
             gp_approx="vecchia",
             num_neighbors=NEIGHBORS,
         )
-        model.fit(y, X=np.ones((size, 1)))
+        model.fit(y)
         return np.ravel(model.get_cov_pars())
 
     peer = time_once(theirs)._replace(megabytes=None)
