@@ -52,7 +52,7 @@ def compared(X, truth, kernel, rng, sizes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=2)
+    parser.add_argument("--runs", type=int, default=1)
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", "The approximation|y ")
     sizes, found = (4, 30), {}
