@@ -135,31 +135,49 @@ class Periodogram:
 
     def _power(self, series: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Increasing frequencies, and the sum of squares that a sinusoid of each explains."""
-        per_period = 2 if self.is_even else _BINS_PER_PERIOD  # Even times need no rounding.
-        step = 2 * math.pi / self.highest / per_period
-        size = scipy.fft.next_fast_len(int(_OVERSAMPLING * (self.extent / step + 1)))
-        top = size // per_period
-        index = np.arange(-top if self.signed else 1, top + 1)
+        step, size, index = self._grid
         power = np.zeros(len(index))
-        for (times, _), values in zip(self.series, series, strict=True):
-            bins, binned, count = (
-                np.rint(times / step).astype(int),
-                np.zeros(size, complex),
-                len(times),
-            )
-            np.add.at(binned, bins, values)
-            z = scipy.fft.fft(binned)[index]
+        for number, ((times, _), values) in enumerate(zip(self.series, series, strict=True)):
+            z, count = _binned_transform(times / step, values, size, index), len(times)
             if self.signed:
                 power += np.abs(z) ** 2 / count
                 continue
             # Sine and cosine are not orthogonal at uneven times. The window at twice the
             # frequency corrects for that; it is shrunk a little, for where they are collinear.
-            window = (
-                0.95 * scipy.fft.fft(np.bincount(bins, minlength=size))[2 * index % size] / count
-            )
+            window = 0.95 * self._windows[number]
             explained = np.abs(z) ** 2 - (z**2 * window.conj()).real
             power += 2 * explained / (count * (1 - np.abs(window) ** 2))
         return 2 * math.pi * index / (size * step), power
+
+    @functools.cached_property
+    def _grid(self) -> tuple[float, int, np.ndarray]:
+        """The width of a bin, the number of bins, and the indices of the frequencies."""
+        per_period = 2 if self.is_even else _BINS_PER_PERIOD  # Even times need no rounding.
+        step = 2 * math.pi / self.highest / per_period
+        size = scipy.fft.next_fast_len(int(_OVERSAMPLING * (self.extent / step + 1)))
+        top = size // per_period
+        return step, size, np.arange(-top if self.signed else 1, top + 1)
+
+    @functools.cached_property
+    def _windows(self) -> list[np.ndarray]:
+        """The spectral window of each series, at twice each frequency."""
+        step, size, index = self._grid
+        return [
+            _binned_transform(times / step, np.full(len(times), 1 / len(times)), size, 2 * index)
+            for times, _ in self.series
+        ]
+
+
+def _binned_transform(
+    positions: np.ndarray, values: np.ndarray, size: int, index: np.ndarray
+) -> np.ndarray:
+    """Entries of the Fourier transform of `size` bins, with each value in its nearest bin."""
+    binned, index = np.zeros(size, values.dtype), index % size
+    np.add.at(binned, np.rint(positions).astype(int), values)
+    if np.iscomplexobj(values):
+        return scipy.fft.fft(binned)[index]
+    half = scipy.fft.rfft(binned)[np.minimum(index, size - index)]
+    return np.where(2 * index > size, half.conj(), half)
 
 
 def _maxima(omega: np.ndarray, power: np.ndarray, lowest: float, highest: float) -> list[float]:
@@ -185,15 +203,21 @@ def _highest_frequency(times: np.ndarray, is_even: bool) -> float:
         return math.pi * len(gaps) / extent
     most = 2 * math.pi * max(_MOST_FREQUENCIES, len(times)) / extent
     highest = min(max(4 * typical, math.pi / np.quantile(gaps, 0.1)), most)
-    # The window must be accurate to 1% up to twice that frequency, hence the finer bins.
-    step = 2 * math.pi / highest / (4 * _BINS_PER_PERIOD)
-    size = scipy.fft.next_fast_len(2 * _OVERSAMPLING * int(extent / step + 2), real=True)
-    if size > 2**24:  # That would take longer than the periodogram is worth.
-        return min(typical, most)
-    counts = np.bincount(np.rint((times - times[0]) / step).astype(int))
-    omega, window = (
-        2 * math.pi * scipy.fft.rfftfreq(size, step),
-        np.abs(scipy.fft.rfft(counts, size)),
-    )
-    aliases = omega[(window > 0.95 * len(times)) & (omega > typical)]
-    return float(np.min(aliases / 2, initial=highest))
+
+    def returns(fineness: int, oversampling: int, level: float) -> np.ndarray | None:
+        """The frequencies at which the window exceeds a level; None if that takes too long."""
+        step = 2 * math.pi / highest / (fineness * _BINS_PER_PERIOD)
+        size = scipy.fft.next_fast_len(oversampling * int(extent / step + 2), real=True)
+        if size > 2**24:
+            return None
+        index = np.arange(int(2 * highest * size * step / (2 * math.pi)) + 1)
+        window = _binned_transform((times - times[0]) / step, np.ones(len(times)), size, index)
+        omega = 2 * math.pi * index / (size * step)
+        return omega[(np.abs(window) > level * len(times)) & (omega > typical)]
+
+    # Coarse bins blur a phase by at most 3 pi / 8, so most times show at little cost that they have
+    # no alias. The others need a window that is accurate to 1% up to twice the highest frequency.
+    aliases = returns(1, _OVERSAMPLING, 0.3)
+    if aliases is not None and aliases.size:
+        aliases = returns(4, 2 * _OVERSAMPLING, 0.95)
+    return min(typical, most) if aliases is None else float(np.min(aliases / 2, initial=highest))
