@@ -1,14 +1,17 @@
-"""Searching for many series of one process at once, through a vectorised likelihood."""
+"""Searching for many series at once: vectorised if they share a process, or else interleaved."""
 
+import collections
 import functools
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxcov.inference.mle.problem import Objective, Problem, unpack
+from jaxcov.inference.mle.problem import Objective, Problem, compiled, unpack
 from jaxcov.inference.mle.search import Solution, Stage, stages
 from jaxcov.inference.optimise.minimise import Evaluation, Minima, run_together
 from jaxcov.numerics.sharding import map_sharded
@@ -16,6 +19,12 @@ from jaxcov.numerics.xla.batches import safe_vmap
 from jaxcov.numerics.xla.compilation import as_jax_arrays, quick_jit
 from jaxcov.processes.specification import Specification
 
+Result = TypeVar("Result")
+Task = Generator[None, None, Result]
+"""A computation that pauses wherever it would have to wait for a device."""
+
+# While Python steers one search, the device evaluates the likelihoods of the others.
+_INTERLEAVED = 3
 # Series evaluated together on one device: enough to spread the cost of a call, and few enough
 # that little is spent on padding while the last slow searches finish.
 _MOST_SERIES = 32
@@ -71,3 +80,45 @@ def _evaluate_each(
         return vmap(functools.partial(Objective.__call__, objective, spec))(*rows)
 
     return map_sharded(each, rows, mesh, spec)
+
+
+def solve_pausing(problem: Problem, values: np.ndarray, size: int | None) -> Task[Solution]:
+    """Take one series through its stages, padded to `size` sites if that is not None."""
+
+    def carry_out(stage: Stage) -> Task[Minima]:
+        at = compiled(problem, stage.spec, stage.values, size)
+
+        def evaluation(flat: np.ndarray) -> Task[Evaluation]:
+            result = at(flat)
+            if not stage.spec.solver.forms_matrix:  # Several matrices might not fit in memory.
+                yield
+            return unpack(result)
+
+        return _answered(stage.plan, evaluation)
+
+    return _answered(stages(problem, values), carry_out)
+
+
+def _answered(search: Generator[Any, Any, Result], answer: Callable[[Any], Task]) -> Task[Result]:
+    """`drive`, for answers that may pause."""
+    try:
+        request = next(search)
+        while True:
+            request = search.send((yield from answer(request)))
+    except StopIteration as stop:
+        return stop.value
+
+
+def interleaved(tasks: Iterable[Task[Result]]) -> Iterator[tuple[int, Result]]:
+    """Keep a few tasks going, and give each one's index and result as it ends."""
+    waiting = enumerate(tasks)
+    active = collections.deque(itertools.islice(waiting, _INTERLEAVED))
+    while active:
+        index, task = active.popleft()
+        try:
+            with np.errstate(over="ignore"), jax.debug_nans(False):  # Trial points may be invalid.
+                next(task)
+            active.append((index, task))
+        except StopIteration as stop:
+            active.extend(itertools.islice(waiting, 1))
+            yield index, stop.value

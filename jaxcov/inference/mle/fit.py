@@ -14,7 +14,13 @@ from jaxcov.core.inputs import as_count, as_numbers, is_traced
 from jaxcov.core.names import ByName
 from jaxcov.core.parameters import named_parameters
 from jaxcov.inference.mle.approximation import warn_of_approximation
-from jaxcov.inference.mle.batches import default_batch_size, solve_together
+from jaxcov.inference.mle.batches import (
+    Task,
+    default_batch_size,
+    interleaved,
+    solve_pausing,
+    solve_together,
+)
 from jaxcov.inference.mle.problem import Problem
 from jaxcov.inference.mle.result import Fit, failed_fit, summarise
 from jaxcov.inference.mle.search import Stage, solve
@@ -308,14 +314,16 @@ def _one_for_each(gps: Sequence[Process], ys: Any, mesh: Mesh | None) -> Any:
 
 
 def _fit_in_turn(gps: Sequence[Process], ys: Any, pose: _Pose) -> Iterator[tuple[int, Fit]]:
-    sizes = common_sizes([spec_of(gp) for gp in gps])
-    for index, (gp, y, size) in enumerate(zip(gps, ys, sizes, strict=True)):
+    def task(gp: Process, y: np.ndarray, size: int | None) -> Task[Fit]:
         try:
             spec, data = observe_some(spec_of(gp), y)
         except ValueError as error:
-            yield index, failed_fit(gp, y, pose(spec_of(gp), "none"), str(error))
-            continue
+            return failed_fit(gp, y, pose(spec_of(gp), "none"), str(error))
         problem, values = pose(spec, data.gaps), in_best_precision(data.values)
         size = None if spec.solver.forms_matrix else size  # Gaps may have changed the solver.
-        solution = solve(problem, values, lambda stage, flat, result: result, size=size)
-        yield index, summarise(gp, values.reshape(y.shape), problem, solution)
+        solution = yield from solve_pausing(problem, values, size)
+        return summarise(gp, values.reshape(y.shape), problem, solution)
+
+    specs = [spec_of(gp) for gp in gps]
+    with blas_threads_for(max(spec.field_size for spec in specs)):
+        yield from interleaved(map(task, gps, ys, common_sizes(specs)))

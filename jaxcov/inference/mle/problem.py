@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,6 +25,7 @@ from jaxcov.inference.optimise.minimise import (
 from jaxcov.kernels.structure import scaling
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.inputs import with_constants
+from jaxcov.processes.padding import padded
 from jaxcov.processes.specification import Specification
 
 # An approximation that rests on the parameters has almost always settled after this many rounds.
@@ -157,3 +159,12 @@ class Problem:
     def coordinates(self, variances: np.ndarray) -> Coordinates:
         """The optimiser's coordinates, for data with this variance in each output."""
         return Coordinates.of(self.parameters, self.free, self.bounds, self.starts.units(variances))
+
+
+def compiled(
+    problem: Problem, spec: Specification, values: np.ndarray, size: int | None = None
+) -> Callable[[np.ndarray], Array]:
+    """The problem's `Objective` for a model and data, padded to `size` sites if given."""
+    spec, data, gaps, _ = padded(spec.at_own_sites(), values, problem.objective.gaps, size)
+    objective = problem.objective._replace(gaps=gaps)
+    return evaluate.of_last(objective, spec, data, np.zeros(problem.size))
