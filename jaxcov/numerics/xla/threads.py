@@ -2,7 +2,7 @@
 
 After each call OpenBLAS's threads spin for a tenth of a second, and so take the cores from the rest
 of the program and from other processes. Delete this file when a fit of 2000 points is as fast
-without it: on two cores an evaluation takes 230 ms with two threads of BLAS, and 185 ms with one.
+without it: on two cores an evaluation takes a tenth longer with two threads of BLAS than with one.
 """
 
 import contextlib
