@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcov.core.transforms import flatten, unflatten
-from jaxcov.inference.mle.problem import Objective, Problem, evaluate, unpack
+from jaxcov.inference.mle.problem import Objective, Problem, compiled, unpack
 from jaxcov.inference.mle.strategy import Strategy
 from jaxcov.inference.mle.surrogates import pilot_of
 from jaxcov.inference.optimise.lbfgs import drive
@@ -19,7 +19,6 @@ from jaxcov.inference.optimise.minimise import Evaluation, Minima, Plan, run
 from jaxcov.inference.optimise.optimum import Settings
 from jaxcov.numerics.xla.threads import blas_threads_for
 from jaxcov.processes.inputs import with_solver
-from jaxcov.processes.padding import padded
 from jaxcov.processes.specification import Specification
 
 
@@ -117,20 +116,12 @@ def solve(
     values: np.ndarray,
     adjust: Callable[[Stage, np.ndarray, Evaluation], Evaluation],
     guesses: Sequence[np.ndarray] = (),
-    size: int | None = None,
 ) -> Solution:
-    """Go through the stages. `adjust` sees every evaluation, and may add a term to it.
-
-    `size` is the number of sites to pad to, if not the usual one.
-    """
+    """Go through the stages. `adjust` sees every evaluation, and may add a term to it."""
 
     def carry_out(stage: Stage) -> Minima:
-        spec, data, gaps, _ = padded(
-            stage.spec.at_own_sites(), stage.values, problem.objective.gaps, size
-        )
-        objective = problem.objective._replace(gaps=gaps)
-        at = evaluate.of_last(objective, spec, data, np.zeros(problem.size))
-        with blas_threads_for(spec.field_size):
+        at = compiled(problem, stage.spec, stage.values)
+        with blas_threads_for(stage.spec.field_size):
             return run(stage.plan, lambda flat: adjust(stage, flat, unpack(at(flat))))
 
     return drive(stages(problem, values, guesses), carry_out)
