@@ -76,7 +76,8 @@ def neutral(points: Float[np.ndarray, "n d"]) -> Kernel | None:
         nearest = np.where(offsets > _SAME_COORDINATE, squares, np.inf).argmin(axis=1)
         steps.append(offsets[np.arange(len(axes)), nearest])
     spacings = np.mean(steps, axis=0)
-    return Exponential(lengthscale=spreads * np.where(spacings > _SAME_COORDINATE, spacings, 1))
+    lengths = spreads * np.where(spacings > _SAME_COORDINATE, spacings, 1)
+    return Exponential(lengthscale=lengths)  # type: ignore[arg-type]
 
 
 def _without_redundant_axes(mapped: np.ndarray, dim: int) -> np.ndarray:

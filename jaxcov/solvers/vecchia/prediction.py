@@ -175,7 +175,9 @@ class VecchiaPredictor(Predictor):
         require_memory("A joint prediction", (rows, rows), dtype, _JOINT_COPIES, advice)
         white = jnp.eye(rows, dtype=dtype).reshape(len(points), outputs, rows)
         found = self._conditionals(self._sets_for(points), points, self.mesh).solved(white)
-        root = found.errors if found.loadings is None else jnp.hstack(found[2:])
+        root = (
+            found.errors if found.loadings is None else jnp.hstack([found.errors, found.loadings])
+        )
         # The correlations are those of the draws, and the variances those of `predict`.
         own = _squared_norms(root)
         root *= safe_sqrt(found.variances / jnp.where(own > 0, own, 1))[:, None]

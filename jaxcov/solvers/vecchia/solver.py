@@ -241,7 +241,7 @@ class Vecchia(Solver):
 
     def _guide_from(self, covariance: Covariance) -> greedy.Guide | None:
         """The covariance as a guide to neighbours, if it is concrete and may be one."""
-        guide = greedy.Guide(covariance.kernel, covariance.noise)
+        guide = greedy.Guide(covariance.kernel, covariance.noise)  # type: ignore[arg-type]
         if is_traced(guide) or not self._may_follow(guide.kernel):
             return None
         return (
