@@ -111,8 +111,9 @@ def tabulate(
     shapes, layout = tuple(map(jnp.shape, leaves)), _layout(dtype, limits)
     recipe = _Recipe(function, structure, shapes, layout, np.dtype(dtype), tolerance)
     arrays = (jnp.asarray(leaf, dtype) for leaf in leaves)
-    scalars = (entry for array in arrays for entry in (array.ravel() if array.ndim else [array]))
-    return Table(*_build(recipe, *scalars), layout)
+    entries = (entry for array in arrays for entry in (array.ravel() if array.ndim else [array]))
+    table, scalars, tangents, fallback = _build(recipe, *entries)
+    return Table(table, scalars, tangents, fallback, layout)
 
 
 def evaluator(

@@ -474,7 +474,7 @@ class Conditioned(HashableModule):
             )
         return by_replicate() if np.isnan(first.squared_norm).any() else from_states()
 
-    def _like_data(self, values: Inexact[Array, "r n"]) -> Array:
+    def _like_data(self, values: Any) -> Array:
         """A value for each row of the states, in the shape of the user's data."""
         sizes = len(values), self._spec.covariance.size
         return trimmed(values, sizes, self._batch_shape + self._spec.event_shape)

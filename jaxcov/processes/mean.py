@@ -36,7 +36,7 @@ class MeanFunction(PointFunction):
 
     def checked(self, points: AnyArray, outputs: int | None, complex_valued: bool) -> AnyArray:
         """The values at points in the user's coordinates, refused unless they suit the process."""
-        larger = points if is_under_trace((self, points)) else padded_points(points)
+        larger: Any = points if is_under_trace((self, points)) else padded_points(points)
         try:
             # A function without parameters may close over traced values, so it cannot be cached.
             values = (_compiled if self.has_parameters else type(self).__call__)(self, larger)

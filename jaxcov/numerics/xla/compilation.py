@@ -83,7 +83,7 @@ class quick_jit:
         return program, traced.out_tree, leaves
 
 
-def unoptimised_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def unoptimised_jit(function: Callable[..., Any]) -> Any:
     """`jax.jit` for a function of a few concrete numbers, whose time is all overhead."""
     return jax.jit(function, compiler_options=_options(0))
 
