@@ -25,6 +25,7 @@ from jaxcov.kernels.geometry import rotate
 from jaxcov.kernels.structure import (
     as_radial,
     checked_dim,
+    cosine_frequency,
     factors,
     has_spectrum,
     has_spectrum_formula,
@@ -123,7 +124,7 @@ def _unless_false_pole(kernel: Kernel, dim: int, integral: Array) -> Array:
 def _integral(kernel: Kernel, dim: int) -> Array:
     """`covariance_integral` of a single term."""
     dtype, radial = dtype_of(kernel), as_radial(kernel)
-    if is_white_noise(kernel):
+    if is_white_noise(kernel) or cosine_frequency(kernel) is not None:
         return jnp.zeros((), dtype)
     if all(is_constant(k) or is_periodic(k) for k in factors(kernel)):
         return jnp.asarray(math.inf, dtype)

@@ -18,9 +18,9 @@ from jaxcov.solvers.toeplitz import Toeplitz
 _MOST_DENSE_ON_ACCELERATOR = 4096
 # Up to this size a Grid may be drawn by Dense, whose draws for a key another solver would change.
 _MOST_DENSE_ON_GRID = 2**13
-# From these sizes on, a fit with StateSpace is faster than with Dense and with Toeplitz,
-# compilation included. With more states than the last number it is not.
-_LONG, _LONG_FOR_TOEPLITZ, _MOST_STATES = 600, 4096, 128
+# From 500 sites, and 50 more for each state, a first call with StateSpace is as fast as with Dense,
+# and later ones are faster. Toeplitz keeps up on series that are seven times as long.
+_LONG, _LONGER_PER_STATE, _TOEPLITZ_FACTOR = 500, 50, 7
 # Whether each class's `factorise` reads its mask, which takes a trace to find out.
 _reads_mask: dict[type, bool] = {}
 
@@ -33,8 +33,9 @@ def default_solver(covariance: Covariance, has_gaps: bool = False) -> Solver:
         return Kronecker()
     is_short = covariance.size <= _MOST_DENSE_ON_ACCELERATOR and not on_cpu()
     is_toeplitz = not (has_gaps or is_short or Toeplitz.obstacle(covariance))
-    is_long = covariance.size >= (_LONG_FOR_TOEPLITZ if is_toeplitz else _LONG) and not is_short
-    if is_long and 0 < (StateSpace.markov_states(covariance) or 0) <= _MOST_STATES:
+    length = covariance.size / (_TOEPLITZ_FACTOR if is_toeplitz else 1)
+    states = None if is_short or length < _LONG else StateSpace.markov_states(covariance)
+    if states and length >= _LONG + _LONGER_PER_STATE * states:
         return StateSpace(dense_draws=_was_drawn_densely(covariance, is_toeplitz))
     return Toeplitz() if is_toeplitz else Dense()
 

@@ -81,6 +81,7 @@ def test_a_cosine_shares_a_spectrum_between_two_frequencies():
     expected = sum(3 / (1 + (omega + sign * 200 * np.pi) ** 2) for sign in (1, -1))
     assert_allclose(kernel.spectral_density(omega), expected, rtol=1e-12)
     assert properties.integral_range(kernel) == pytest.approx(expected[0] / 3)
+    assert properties.integral_range(K.Cosine()) == 0
 
 
 def test_features_of_cosines_take_both_signs():

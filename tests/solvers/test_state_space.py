@@ -123,6 +123,12 @@ def test_derivatives_match_the_dense_solver_under_vmap(platform):
         jax.tree.map(functools.partial(assert_allclose, rtol=1e-9), slopes(StateSpace()), expected)
 
 
+def test_a_process_of_constants_compiles():
+    gp = process(K.Constant(), np.arange(3.0), 1.0)
+    mean = jax.jit(lambda y: gp.condition(y).predict(5.0)[0])(np.array([1.0, 2.0, 5.0]))
+    assert_allclose(mean, 8 / 4)
+
+
 def test_second_derivatives_are_those_of_the_matrix():
     y = np.nan_to_num(VALUES[0])
 
@@ -232,11 +238,10 @@ def test_off_the_cpu_a_step_takes_a_block():
         return process(kernel, times).log_prob(times)
 
     times = jax.ShapeDtypeStruct((50_000,), float)
-    with targeting("cuda"):
-        exported = jax.export.export(jax.jit(log_prob), platforms=["cuda", "tpu"])
-        text = exported(K.Matern32(), times).mlir_module()
+    exported = jax.export.export(jax.jit(jax.grad(log_prob)), platforms=["cuda"])
+    text = exported(K.Matern32(), times).mlir_module()
     assert "tensor<99x512xf64>" in text
-    assert "tensor<50000x2x2xf64>" not in text
+    assert "xla_cpu_small_call" not in text
 
 
 @pytest.mark.parametrize(

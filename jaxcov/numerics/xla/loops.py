@@ -2,10 +2,11 @@
 
 XLA's runtime dispatches each operation in a loop's body separately, unless the body touches less
 than a kilobyte. A call that bears the mark which XLA gives such loops is compiled whole, whatever
-its size. Delete this file when `lax.scan` is as fast: the likelihood of `Matern52` with its
-gradient, at 100,000 points, takes 0.2 microseconds a point with the mark and 1.5 without.
+its size. Delete this file when `lax.scan` is as fast: a filter with 8 states takes 0.24
+microseconds a step with the mark, and 1.9 without.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,10 +14,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
 from jaxcov.numerics.linalg import matmul
+from jaxcov.numerics.xla.fusion import stored
 from jaxcov.numerics.xla.platform import on_cpu
 
 # A marked call cannot reach the library to which XLA hands any matrix product with a side of 8, and
@@ -27,9 +30,29 @@ _MOST_PRODUCTS = round(_MOST_ENTRIES**1.5)
 
 def small_matmul(left: Array, right: Array) -> Array:
     """The product of two matrices, in the form that a step of `small_scan` must use."""
-    if left.size * right.shape[1] > _MOST_PRODUCTS:
-        return matmul(left, right)
-    return jnp.sum(left[:, :, None] * right[None], axis=1)
+    if left.size * right.shape[1] <= _MOST_PRODUCTS:
+        return jnp.sum(left[:, :, None] * right[None], axis=1)
+    is_square = right.shape[1] >= len(right) // 2 and on_cpu()
+    return (_row_major_matmul if is_square else matmul)(left, right)
+
+
+@jax.custom_jvp
+def _row_major_matmul(left: Array, right: Array) -> Array:
+    """A product whose transpose, like itself, has a left factor that is stored by rows.
+
+    XLA gives other products to a routine that takes 21 microseconds in place of 7 at a side of 64.
+    """
+    return matmul(left, right)
+
+
+@functools.partial(_row_major_matmul.defjvp, symbolic_zeros=True)
+def _row_major_jvp(primals: tuple[Array, Array], changes: tuple[Any, Any]) -> tuple[Array, Array]:
+    (left, right), terms = primals, []
+    if not isinstance(changes[0], SymbolicZero):
+        terms.append(matmul(changes[0], right))
+    if not isinstance(changes[1], SymbolicZero):
+        terms.append(jnp.tensordot(stored(left.T), changes[1], (0, 0), precision="highest"))
+    return matmul(left, right), functools.reduce(jnp.add, terms)
 
 
 def small_scan(step: Callable, carry: PyTree, inputs: PyTree, reverse: bool = False) -> Any:
@@ -48,14 +71,7 @@ def small_scan(step: Callable, carry: PyTree, inputs: PyTree, reverse: bool = Fa
     if max(sizes) > _MOST_ENTRIES or not on_cpu() or jax.__version_info__[:2] != (0, 10):
         return plain(carry, inputs)
 
-    def unmarked(*arguments: PyTree) -> Any:
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            return plain(*arguments)
-
-    @jax.custom_batching.custom_vmap
-    def marked(carry: PyTree, inputs: PyTree) -> Any:
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return jax.jit(unmarked)(carry, inputs)
+    marked = jax.custom_batching.custom_vmap(lambda carry, inputs: _marked(plain, carry, inputs))
 
     @marked.def_vmap
     def one_by_one(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[Any, Any]:
@@ -68,3 +84,23 @@ def small_scan(step: Callable, carry: PyTree, inputs: PyTree, reverse: bool = Fa
     loop = jax.custom_jvp(lambda carry, inputs: marked(carry, inputs))
     loop.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
     return loop(carry, inputs)
+
+
+def _marked(function: Callable, *arguments: PyTree) -> Any:
+    """`function(*arguments)`, as a marked call.
+
+    XLA aborts if such a call ends up with a parameter that it does not read. So empty arrays stay
+    outside, a barrier keeps constants from being moved in, and one entry of each array comes back.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    shapes = [(x.shape, x.dtype) for x in leaves]
+
+    def unmarked(*arrays: Array) -> Any:
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+            given = iter(arrays)
+            every = [next(given) if math.prod(own[0]) else jnp.zeros(*own) for own in shapes]
+            return function(*tree.unflatten(every)), [x[(0,) * x.ndim] for x in arrays]
+
+    arrays = lax.optimization_barrier([x for x in leaves if x.size])
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(unmarked)(*arrays)[0]

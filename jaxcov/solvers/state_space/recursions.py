@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxcov.numerics import linalg
 from jaxcov.numerics.xla.blocked import recomputed
+from jaxcov.numerics.xla.fusion import stored
 from jaxcov.numerics.xla.loops import small_matmul as matmul
 from jaxcov.numerics.xla.loops import small_scan
 from jaxcov.numerics.xla.placement import varying_like
@@ -284,7 +285,7 @@ def _update(link: Link, covariance: Array) -> tuple[Step, Array]:
     gain = matmul(whitener, _plus(matmul(spread, _adjoint(link.transition)), link.cross))
     step = Step(whitener, link.loading, gain, link.transition)
     if link.disturbance is None:
-        return step, _sandwich(link.transition, covariance) - matmul(_adjoint(gain), gain)
+        return step, _sandwich(link.transition, covariance) - matmul(stored(_adjoint(gain)), gain)
     # Joseph's form adds positive terms only, so it keeps its digits when the noise is small.
     through_gain = _sandwich(matmul(_adjoint(gain), whitener), link.near)
     return step, _sandwich(step.closed_loop, covariance) + through_gain + link.disturbance

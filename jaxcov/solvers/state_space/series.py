@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,7 +19,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxcov.core.parameters import is_valid, with_dtype
 from jaxcov.kernels.base import Kernel, total
-from jaxcov.numerics.xla.fusion import unfused
+from jaxcov.numerics.xla.blocked import STEP_ENTRIES, map_blocks
+from jaxcov.numerics.xla.fusion import stored
 from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.numerics.xla.predicates import all_in_batch
 from jaxcov.solvers.state_space.exponentials import fitting_lags
@@ -37,6 +39,9 @@ _SLACK = 4
 # What is added to noise-free variances in a draw, as a multiple of `eps` times the variance for
 # single rows and for blocks, and as a multiple of the error of an approximation.
 _POINTWISE_FLOOR, _BLOCK_FLOOR, _ERROR_FLOOR = 16.0, 1024.0, 100.0
+# With fitted exponentials, the state's covariance grows as the rows over the noise. Its rounding
+# error must stay below the noise, which takes this multiple of `sqrt(rows * eps)`.
+_CANCELLING_FLOOR = 0.3
 
 
 class Layout(NamedTuple):
@@ -108,6 +113,8 @@ def series_of(
     size = sum(term.size(states) for term in terms)
     is_small = size <= _MOST_POINTWISE_STATES and count * size**2 <= _MOST_POINTWISE_ENTRIES
     is_pointwise = is_small and on_cpu() and is_markov(terms)
+    # XLA would fold all that follows from constant times, which takes seconds on a long series.
+    times, noise, observed = lax.optimization_barrier((times, noise, observed))
     order = time_order(times)
     times, edges = times[order], None
     if is_pointwise:
@@ -139,7 +146,8 @@ def series_of(
     parts = realised(terms, lags, states, seen.size * width // 2)
     variance = total(each.weights[:, 0].sum().real for part in parts for each in part.modes)
     error = total(part.error for part in parts) * (len(seen) > 1)
-    near = diagonal(_BLOCK_FLOOR * eps * variance + _ERROR_FLOOR * error)
+    share = _BLOCK_FLOOR * eps if is_markov(terms) else _CANCELLING_FLOOR * math.sqrt(count * eps)
+    near = diagonal(share * variance + _ERROR_FLOOR * error)
     blocks = _Block(times[places], times[jnp.minimum(edges[1:], count - 1)], seen, near)
     chain = _by_blocks(parts, blocks, chosen, kernel.complex_valued)
     return Series(chain, layout, seen, variance, None if is_markov(terms) else error)
@@ -207,21 +215,21 @@ def _by_blocks(
     modes, real = [each for part in parts for each in part.modes], blocks.times.dtype
     dtype = jnp.promote_types(real, jnp.complex64) if is_complex else real
 
-    def built(numbered: tuple[Array, _Block]) -> Link:
-        index, (times, next_time, seen, noise) = numbered
-        lags = jnp.concatenate([times - times[0], next_time - times])
-        # XLA vectorises the kernels only if their lags are stored, and lie along a single axis.
-        lags, within = unfused(index, (lags, _folded_lags(times).ravel()))
-        folded = unfused(index, [part.covariance(within) for part in parts])
-        values = [each.reshape(-1, len(times)) for each in folded]
+    def within(times: Array) -> tuple[Array, Array | None]:
+        lags = stored(jax.vmap(_folded_lags)(times))
+        values = [part.covariance(lags) for part in parts]
+        return total(values), None if chosen is None else total(itertools.compress(values, chosen))
+
+    def built(inputs: tuple[_Block, Any]) -> Link:
+        (times, next_time, seen, noise), (whole, wanted) = inputs
+        lags = stored(jnp.concatenate([times - times[0], next_time - times]))
         loadings, crosses, transitions = zip(*(_carried(each, lags) for each in modes), strict=True)
         loading, cross = (jnp.hstack(each).astype(dtype) for each in (loadings, crosses))
-        near = jnp.where(seen[:, None] & seen[None], _unfolded(total(values)), 0) + jnp.diag(noise)
+        near = jnp.where(seen[:, None] & seen[None], _unfolded(whole), 0) + jnp.diag(noise)
         probe = None
         if chosen is not None:
             sizes = [sum(each.weights.size for each in part.modes) for part in parts]
-            own = np.repeat(chosen, sizes)[None].astype(dtype)
-            field = _unfolded(total(itertools.compress(values, chosen)))
+            own, field = np.repeat(chosen, sizes)[None].astype(dtype), _unfolded(wanted)
             with_data = jnp.where(seen[:, None], field, 0)
             probe = Probe(loading * own, jnp.diagonal(field).real, with_data, cross * own)
         loading, cross = (jnp.where(seen[:, None], each, 0) for each in (loading, cross))
@@ -229,7 +237,9 @@ def _by_blocks(
         return Link(loading, transition, near.astype(dtype), cross, None, probe)
 
     size = sum(each.weights.size for each in modes)
-    return Chain(jnp.zeros((size, size), dtype), (jnp.arange(len(blocks.seen)), blocks), built)
+    # The kernels are evaluated for many blocks at a time, which is several times faster.
+    values = map_blocks(within, blocks.times, math.ceil(STEP_ENTRIES / blocks.seen.shape[1] ** 2))
+    return Chain(jnp.zeros((size, size), dtype), (blocks, values), built)
 
 
 def _folded_lags(times: Float[Array, " b"]) -> Float[Array, "half b"]:

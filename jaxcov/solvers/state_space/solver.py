@@ -1,6 +1,7 @@
 """The state-space solver."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Collection
 from typing import Any, ClassVar
@@ -15,6 +16,7 @@ from jaxcov.core.inputs import AnyArray, as_count, is_traced
 from jaxcov.core.memory import require_bytes
 from jaxcov.core.parameters import checked
 from jaxcov.kernels.structure import half_integer_orders, term_count, with_orders
+from jaxcov.numerics.xla.platform import by_platform, on_cpu, targeting
 from jaxcov.solvers.base import Solver
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.factorised import ExactPredictor, Factorisation
@@ -42,6 +44,9 @@ _MOST_STATES = 1024
 _ROWS_PER_MATRIX = 60
 # The error is rough in the parameters, so a search can be stopped by it at this share of its limit.
 _NEAR = 0.1
+# A likelihood that is traced on a CPU may be exported to another device. Above this size it also
+# holds the blocks that such a device needs, which take a third of a second to trace.
+_MOST_EXPORTED_STEPS = 4096
 
 
 class StateSpace(Solver):
@@ -101,7 +106,8 @@ class StateSpace(Solver):
         """The number of states with which it is exact for this covariance; None if it is not."""
         if StateSpace.obstacle(covariance) or not is_markov(terms := expanded(covariance.kernel)):
             return None
-        return sum(term.size(0) for term in terms)
+        size = sum(term.size(0) for term in terms)
+        return size if size <= _MOST_STATES else None
 
     def prepared(self, covariance: Covariance) -> Solver:
         return dataclasses.replace(self, _orders=())._for(covariance)
@@ -134,7 +140,18 @@ class StateSpace(Solver):
         return factorised(self._checked(covariance), observed, self.states, self.tolerance)
 
     def terms(self, covariance: Covariance, data: Data) -> Terms:
-        series = series_from(self._checked(covariance), data.observed, self.states)
+        covariance = self._checked(covariance)
+        if not (on_cpu() and covariance.size > _MOST_EXPORTED_STEPS and self.exact):
+            return self._terms(covariance, data)
+
+        def elsewhere(data: Data) -> Terms:
+            with targeting("cuda"):
+                return self._terms(covariance, data)
+
+        return by_platform(data, functools.partial(self._terms, covariance), elsewhere)
+
+    def _terms(self, covariance: Covariance, data: Data) -> Terms:
+        series = series_from(covariance, data.observed, self.states)
         chain, values, p = series.chain, series.layout.gather(data.columns), data.design.shape[1]
         if chain.built is None:
             terms = recursions.pointwise_terms(p, chain.start, chain.links, values)
