@@ -7,7 +7,7 @@ shown as plain text.
 from jaxcov.plot.draws import intervals, marginal
 from jaxcov.plot.errors import residuals
 from jaxcov.plot.lags import covariance, variogram
-from jaxcov.plot.maps import field, prediction, trajectories
+from jaxcov.plot.maps import field, prediction, terms, trajectories
 from jaxcov.plot.spectra import spectrum
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "prediction",
     "residuals",
     "spectrum",
+    "terms",
     "trajectories",
     "variogram",
 ]

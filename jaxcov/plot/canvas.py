@@ -34,6 +34,16 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def stacked_axes(count: int, in_rows: bool) -> np.ndarray:
+    """The panels of a new figure, which share their horizontal axis."""
+    first = axes(None)
+    figure: Any = first.figure
+    first.remove()
+    figure.set_size_inches((7, 1 + 1.5 * count) if in_rows else (4 * count, 4))
+    shape = (count, 1) if in_rows else (1, count)
+    return figure.subplots(*shape, sharex=True, squeeze=False).ravel()
+
+
 def plain(label: Any) -> str | None:
     """`label`, escaped so that matplotlib shows it as it is."""
     import matplotlib

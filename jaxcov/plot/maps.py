@@ -7,6 +7,7 @@ import numpy as np
 from jaxcov.core.inputs import as_count, as_observations, as_points
 from jaxcov.core.sites import layout
 from jaxcov.empirical.trajectories import dispersion, trajectory
+from jaxcov.kernels.structure import chosen_terms, term_count, walk
 from jaxcov.plot.canvas import (
     Axes,
     Style,
@@ -18,6 +19,7 @@ from jaxcov.plot.canvas import (
     finish,
     normal_band,
     plain,
+    stacked_axes,
     tails,
 )
 from jaxcov.plot.subject import observed, site_points, thinning
@@ -26,7 +28,18 @@ from jaxcov.plot.subject import observed, site_points, thinning
 _LEAST_COVER = 0.25
 # A map longer than this many times its width is stretched, as its axes seldom share a unit.
 _MOST_ELONGATION = 10
-_FOR_PREDICT = ("trend", "include_noise", "mean", "noise", "num_draws", "response", "trials")
+_FOR_PREDICT: tuple[str, ...] = (
+    "trend",
+    "include_noise",
+    "mean",
+    "noise",
+    "known_noise",
+    "term",
+    "num_draws",
+)
+_FOR_PREDICT += ("response", "trials")
+# Above so many data, markers shrink and fade in proportion, or they would merge into a solid band.
+_MOST_SOLID_MARKERS = 300
 
 
 def field(
@@ -85,11 +98,12 @@ def prediction(
         output: Which output of a vector kernel; by default the first.
         level: The probability of the interval, taken as normal. None draws none.
         label: The name of the line, or of the colour bar.
-        data: Whether to mark the observations, or on a map their sites.
+        data: Whether to mark the observations, or on a map their sites. Any `known_noise` gives
+            error bars of one standard deviation. The line of one `term` gets no marks.
         ax: The axes to draw on.
-        options: `trend`, `include_noise`, `mean`, `noise`, a latent process's `response` and
-            `trials`, and a posterior's `num_draws` (200 unless given) go to `source.predict`, and
-            the rest to `field`.
+        options: `trend`, `include_noise`, `mean`, `noise`, `known_noise`, `term`, a latent
+            process's `response` and `trials`, and a posterior's `num_draws` (200 unless given) go
+            to `source.predict`, and the rest to `field`.
     """
     check_choice("show", show, ("mean", "std"))
     tails(level)
@@ -120,12 +134,58 @@ def prediction(
     spread = std * (1 + 1j) / np.sqrt(2) if np.iscomplexobj(mean) else std
     band = normal_band(mean[order], spread[order], level)
     curve(ax, points[order, 0], mean[order], band, label, options)
-    if data and (spec.observes_field or arguments.get("response")):
+    is_observed = spec.observes_field or arguments.get("response")
+    if data and is_observed and arguments.get("term") is None:
         # Data far outside the span asked for, as before a forecast, must not squeeze it.
         low, high = points.min(), points.max()
         near = np.abs(sites[:, 0] - (low + high) / 2) <= 2.5 * (high - low)
-        dots(ax, sites[near, 0], y[near], None, {"markersize": 2.5})
+        known = spec.site_noise if spec.known_noise is None else spec.known_noise
+        if known is not None:
+            known = np.broadcast_to(known, (len(sites), spec.kernel.outputs or 1))[near, column]
+        _observations(ax, sites[near, 0], y[near], known)
     return finish(ax, None, None)
+
+
+def _observations(ax: Axes, x: np.ndarray, y: np.ndarray, variances: np.ndarray | None) -> None:
+    """Data and their error bars, behind any lines and bands."""
+    strength = min(_MOST_SOLID_MARKERS / max(len(x), 1), 1) ** 0.25
+    style: Style = {"alpha": strength, "zorder": 0.9}
+    dots(ax, x, y, None, style | {"markersize": 2.5 * strength, "markeredgewidth": strength / 2})
+    if variances is not None:
+        parts = [y.real, y.imag] if np.iscomplexobj(y) else [y]
+        reach = np.sqrt(variances / len(parts))
+        style |= {"color": "0.6", "linewidth": 0.8 * strength, "zorder": 0.8}
+        for part in parts:
+            ax.vlines(x, part - reach, part + reach, **style)
+
+
+def terms(source: Any, X_new: Any, *, labels: Any = None, ax: Any = None, **options: Any) -> Any:
+    """The prediction of each term of a sum of kernels, without the mean and the trend.
+
+    Args:
+        source: A fit, a posterior, or `gp.condition(y)`.
+        X_new: A `Grid` or sites.
+        labels: A name for each term; by default those of its kernels.
+        ax: Axes for each term, or one for all. By default each gets a panel of a new figure.
+        options: As for `prediction`.
+
+    Returns:
+        The axes of each term.
+    """
+    kernel, is_line = observed(source)[0].kernel, _drawable("X_new", X_new).shape[1] == 1
+    count = term_count(kernel)
+    if labels is None:
+        parts = (walk(chosen_terms(kernel, i)[0]) for i in range(count))
+        labels = [" * ".join(type(k).__name__ for _, k in part if not k.children) for part in parts]
+    if isinstance(labels, str) or len(labels) != count:
+        raise ValueError(f"labels must hold a name for each of {count} term(s), got {labels!r}.")
+    panels = stacked_axes(count, is_line) if ax is None else np.ravel(ax)
+    if len(panels) not in (1 if is_line else count, count):
+        raise ValueError(f"ax must hold axes for each of {count} term(s), got {len(panels)}.")
+    panels = np.broadcast_to(panels, count)
+    for index, (panel, label) in enumerate(zip(panels, labels, strict=True)):
+        prediction(source, X_new, term=index, label=label, ax=panel, **options)
+    return panels
 
 
 def _drawable(name: str, X: Any) -> np.ndarray:

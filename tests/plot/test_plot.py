@@ -174,6 +174,23 @@ def test_a_forecast_has_its_interval_in_order(fit, ax):
     np.testing.assert_allclose(band(ax), rho * SERIES[-1] + spread, rtol=1e-8)
 
 
+def test_error_bars_lie_behind_the_curve_and_terms_add_up_to_it(ax):
+    errors, kernel = 0.1 + TIMES / 100, kernels.Exponential() + 2 * kernels.Cosine(period=9.0)
+    given = jc.GaussianProcess(kernel, TIMES, 0.1, known_noise=errors**2).condition(SERIES)
+    whole, marks = plot.prediction(given, LAGS, ax=ax).lines
+    shown = len(marks.get_xdata())
+    bars = np.array(ax.collections[-1].get_segments())[..., 1]
+    np.testing.assert_allclose(bars.T, (SERIES + np.outer([-1, 1], errors))[:, :shown])
+    assert marks.zorder < ax.collections[0].zorder < whole.zorder
+    panels = plot.terms(given, LAGS)
+    plt.close(panels[0].figure)
+    (first,), (second,) = (panel.lines for panel in panels)
+    assert [first.get_label(), second.get_label()] == ["Exponential", "Cosine"]
+    np.testing.assert_allclose(first.get_ydata() + second.get_ydata(), whole.get_ydata())
+    with pytest.raises(ValueError, match="each of 2 term"):
+        plot.terms(given, LAGS, labels=["one"])
+
+
 def test_residuals_are_standardised_leave_one_out_errors(kriging):
     qq, fitted, sites = Figure().subplots(3)
     precision = np.linalg.inv(exponential(SITES, SITES) + 0.1 * np.eye(40))
