@@ -30,6 +30,8 @@ nav:
       - tutorial.md
       - geostatistics.md
       - time-series.md
+      - irregular-times.md
+      - celerite.md
 <<<<<<< HEAD
       - space-time.md
 =======

@@ -1,4 +1,4 @@
-"""Time series and grids: Whittle likelihoods and FFT simulation."""
+"""Time series and grids: Whittle and state-space likelihoods, and FFT simulation."""
 
 import subprocess
 import sys
@@ -14,13 +14,16 @@ from benchmarks.harness import (
     Row,
     Timing,
     check_agreement,
+    compile_jax,
+    in_turns,
+    peak_megabytes,
     time_call,
     time_jax,
     time_once,
     time_script,
 )
-from jaxcov.kernels import Matern
-from jaxcov.solvers import Whittle
+from jaxcov.kernels import Matern, Matern32
+from jaxcov.solvers import StateSpace, Whittle
 
 PLANE = jc.Grid((512, 512))
 
@@ -122,4 +125,64 @@ def plane_fit():
     yield Row(work, ours, "debiased-spatial-whittle", theirs, 3)
 
 
-CASES = [many_fits, long_series, field, plane_fit]
+def irregular_series(size):
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, size, size))
+    return t, np.sin(t / 5) + 0.3 * rng.normal(size=size)
+
+
+def irregular_gradient(kernel, t, y):
+    def log_likelihood(kernel, noise, t, y):
+        return jc.GaussianProcess(kernel, t, noise, solver=StateSpace()).log_prob(y)
+
+    return compile_jax(jax.value_and_grad(log_likelihood, (0, 1)), kernel, 0.1, t, y)
+
+
+def irregular():
+    import celerite2.jax
+    import tinygp
+
+    def by_tinygp(theta, t, y):
+        kernel = tinygp.kernels.quasisep.Matern32(theta[1], theta[0] ** 0.5)
+        return tinygp.GaussianProcess(kernel, t, diag=theta[2], assume_sorted=True).log_probability(
+            y
+        )
+
+    def by_celerite(theta, t, y):
+        term = celerite2.jax.terms.Matern32Term(sigma=theta[0] ** 0.5, rho=theta[1], eps=1e-5)
+        gp = celerite2.jax.GaussianProcess(term)
+        gp.compute(t, diag=theta[2] + 0 * t, check_sorted=False)
+        return gp.log_likelihood(y)
+
+    data, theta = irregular_series(100_000), np.array([1.0, 10.0, 0.1])
+    kernels = Matern32(lengthscale=10.0), Matern(lengthscale=10.0, nu=1.5)
+    works = [irregular_gradient(kernel, *data) for kernel in kernels]
+    works += [compile_jax(jax.value_and_grad(f), theta, *data) for f in (by_tinygp, by_celerite)]
+    markov, free, tiny, celerite = in_turns(*works, turns=2)
+    for ours in (markov, free):
+        value, (slopes, by_noise) = ours.result
+        for theirs in (tiny, celerite):
+            found = [value, slopes.variance, slopes.lengthscale, by_noise]
+            check_agreement(found, np.hstack(theirs.result), 1e-6)
+    work = "likelihood and gradients, 100,000 irregular times"
+    yield Row(f"`Matern32` {work}", markov, "tinygp quasiseparable", tiny, 2)
+    yield Row(f"`Matern32` {work}", markov, "celerite2", celerite, note="the peer is C++")
+    note = "the peer has `nu = 3/2` fixed"
+    yield Row(
+        f"`Matern` with `nu` free, {work}", free, "tinygp quasiseparable", tiny, 1 / 5, note=note
+    )
+
+
+def irregular_growth():
+    for kernel in (Matern32(lengthscale=10.0), Matern(lengthscale=10.0, nu=1.3)):
+        for size in (100_000, 1_000_000):
+            timing = irregular_gradient(kernel, *irregular_series(size)).timed(
+                seconds=0.5, repeats=1
+            )
+            assert np.isfinite(timing.result[0])
+            assert peak_megabytes() < 4000
+            work = f"`StateSpace` likelihood and gradients, `{type(kernel).__name__}`, N = {size:,}"
+            yield Row(work, timing, note=f"the process peaks at {peak_megabytes() / 1000:.1f} GB")
+
+
+CASES = [many_fits, long_series, field, plane_fit, irregular, irregular_growth]

@@ -72,6 +72,17 @@ PICTURES = {
             [0.3, 1.0, 2.0],
         ),
     ],
+    "markov": [
+        ("Matern32", k.Matern32, "lengthscale", [0.3, 1.0, 3.0]),
+        ("Matern52", k.Matern52, "lengthscale", [0.3, 1.0, 3.0]),
+        (
+            "DampedOscillator, period = 2",
+            partial(k.DampedOscillator, period=2.0),
+            "quality",
+            [0.2, 1.0, 10.0],
+        ),
+        ("Cosine", k.Cosine, "period", [4.0, 10.0]),
+    ],
     "series": [
         ("FractionalGaussianNoise", k.FractionalGaussianNoise, "hurst", [0.2, 0.5, 0.85]),
         ("OscillatoryMatern", k.OscillatoryMatern, "spin", [0.0, 2.0, 6.0]),
