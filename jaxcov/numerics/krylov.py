@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcov.numerics.xla.blocked import recomputed
+
 Operator = Callable[[Float[Array, "n k"]], Float[Array, "n k"]]
 
 # Enough for seven digits at a condition number of 500.
@@ -85,6 +87,8 @@ def log_determinant(operator: Operator, probes: Float[Array, "n k"], wanted: Arr
     def rest(state: _Lanczos) -> tuple[_Lanczos, tuple[Array, Array]]:
         return state, (jnp.ones_like(norms), jnp.zeros_like(norms))
 
+    # Otherwise a gradient stores the operator's intermediates for every step, even those not taken.
+    @recomputed
     def step(state: _Lanczos, _: None) -> tuple[_Lanczos, tuple[Array, Array]]:
         return lax.cond(state.error.mean() > _NEGLIGIBLE, advance, rest, state)
 

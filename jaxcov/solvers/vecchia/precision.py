@@ -35,6 +35,8 @@ Columns = Float[Array, "slots k"]
 # sum of squares was allowed. With this one, the condition number of `M` stayed below 10.
 _MOST_DROPPED = 0.02
 _FACTORS = "vecchia_factors"
+# Up to this many numbers (256 MB), the gradient keeps the sets' factors rather than recompute them.
+_MOST_NUMBERS_KEPT = 2**25
 
 
 class Precision(NamedTuple):
@@ -48,7 +50,7 @@ class Precision(NamedTuple):
     def of(cls, solver: Vecchia, schedule: Schedule, covariance: Covariance) -> "Precision":
         no_columns = jnp.zeros((covariance.size, 0), covariance.points.dtype)
         blocks, count = solver._layout.blocks, schedule.parents.shape[1]
-        fits = blocks.sets.size * blocks.sets.shape[2] <= likelihood._MOST_NUMBERS_KEPT
+        fits = blocks.sets.size * blocks.sets.shape[2] <= _MOST_NUMBERS_KEPT
         arguments = blocks, solver.mesh, covariance, None, no_columns
         rows = likelihood._map_sets(_last_rows, *arguments, [_FACTORS] if fits else [])
         rows = jnp.pad(rows.reshape(-1, rows.shape[2]), ((0, 0), (1, 0)))[:, -count - 1 :]
