@@ -9,6 +9,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Most of the tests' time goes on compilation, which these flags shorten fourfold by turning XLA's
 # optimiser off. XLA aborts on a flag that it does not know, hence the version. Set XLA_FLAGS, even
@@ -53,4 +55,11 @@ def pytest_runtest_teardown(item, nextitem):
 def float32():
     """Run a test in JAX's default precision."""
     with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def standard_promotion():
+    """Run a test under JAX's default promotion, which NumPyro and the other hosts rely on."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield

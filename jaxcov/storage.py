@@ -6,7 +6,6 @@ import math
 import os
 import secrets
 import shutil
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -15,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxcov.core.memory import require_bytes
+from jaxcov.core.messages import warn
 from jaxcov.core.state import Decoder, Encoder, Foreign, Stored, check_header, header
 from jaxcov.inference.mle.comparison import Comparison
 from jaxcov.inference.mle.fit import Fits
@@ -83,10 +83,9 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
             cause = f"it is cut short, damaged or not from jaxcov.save ({error!r:.100})"
             raise ValueError(f"Cannot load {os.fspath(path)}: {cause}.") from error
     if checks and not all(map(_agree, checks, _checks(obj))):
-        warnings.warn(
+        warn(
             f"The classes or functions in like= give other values than those with which "
             f"{os.fspath(path)} was saved, so results will differ; pass the original ones.",
-            stacklevel=2,
         )
     return obj
 

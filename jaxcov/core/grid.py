@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxcov.core.messages import brief
+
 
 class Arrangement:
     """Points on which data have a `shape` of their own, rather than a row each."""
@@ -39,12 +41,14 @@ class Grid(Arrangement):
     def __init__(self, shape: Any, spacing: Any = 1.0, origin: Any = 0.0) -> None:
         counts = np.atleast_1d(shape)
         if counts.ndim != 1 or counts.dtype.kind not in "iu" or (counts < 1).any():
-            raise ValueError(f"shape must be a positive integer, or one per axis; got {shape!r}.")
+            raise ValueError(
+                f"shape must be a positive integer, or one per axis; got {brief(shape)}."
+            )
         object.__setattr__(self, "shape", tuple(counts.tolist()))
         object.__setattr__(self, "spacing", _per_axis("spacing", spacing, len(counts)))
         object.__setattr__(self, "origin", _per_axis("origin", origin, len(counts)))
         if min(self.spacing) <= 0:
-            raise ValueError(f"spacing must be positive, got {spacing!r}.")
+            raise ValueError(f"spacing must be positive, got {brief(spacing)}.")
 
     @property
     def ndim(self) -> int:
@@ -82,7 +86,7 @@ def _per_axis(name: str, value: Any, ndim: int) -> tuple[float, ...]:
         raise TypeError(f"{name} must be concrete, got a traced value; build the Grid outside jit.")
     values = np.asarray(value)
     if values.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a number in your chosen unit, got {value!r}.")
+        raise TypeError(f"{name} must be a number in your chosen unit, got {brief(value)}.")
     if values.shape not in ((), (ndim,)) or not np.isfinite(values).all():
-        raise ValueError(f"{name} must be a finite number, or {ndim} of them; got {value!r}.")
+        raise ValueError(f"{name} must be a finite number, or {ndim} of them; got {brief(value)}.")
     return tuple(np.broadcast_to(values.astype(float), (ndim,)).tolist())

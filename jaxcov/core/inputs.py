@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcov.core.grid import Arrangement
+from jaxcov.core.messages import brief
 
 AnyArray = np.ndarray | Array
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -87,7 +88,7 @@ def fill_rows(name: str, value: Any, count: int | None = None) -> tuple[Any, Any
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
     """A Python integer of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+        raise TypeError(f"{name} must be an integer of at least {minimum}, got {brief(value)}.")
     if value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value}.")
     return int(value)
@@ -95,7 +96,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
 
 def as_sample_shape(value: Any) -> tuple[int, ...]:
     """The leading axes of random draws, from one whole number or a sequence of them."""
-    rule = f"sample_shape must be concrete whole numbers of at least 0, got {value!r}."
+    rule = f"sample_shape must be concrete whole numbers of at least 0, got {brief(value)}."
     sizes = np.atleast_1d(np.asarray(None if is_traced(value) else value))
     if sizes.ndim > 1 or sizes.dtype.kind not in "iuf":
         raise TypeError(rule)

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxcov.core.messages import brief
+
 _VARIABLE = "JAXCOV_MEMORY_LIMIT"
 # What JAX reserves of an accelerator's memory by default. A CPU gets the same share.
 _SHARE = 0.75
@@ -23,7 +25,9 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 def as_bytes(name: str, value: Any) -> float:
     """A positive number of bytes, which may be infinite."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
-        raise ValueError(f"{name} must be a positive number of bytes such as 8e9, got {value!r}.")
+        raise ValueError(
+            f"{name} must be a positive number of bytes such as 8e9, got {brief(value)}."
+        )
     return float(value)
 
 

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxcov.core.messages import brief
+
 Value = TypeVar("Value")
 
 # What scikit-learn, GPJax, tinygp and gstat call our parameters and kernels.
@@ -41,7 +43,7 @@ def suggestion(name: str, names: Collection[str]) -> str:
 def resolve(name: str, names: Collection[str], argument: str = "The name") -> str:
     """The full name that equals `name`, or else the only one that ends in it."""
     if not isinstance(name, str):
-        raise UnknownNameError(f"{argument} must be a string such as 'nu', got {name!r}.")
+        raise UnknownNameError(f"{argument} must be a string such as 'nu', got {brief(name)}.")
     dotted = re.sub(r"\[(\d+)\]", r".\1", name).lstrip(".")
     matches = [dotted] if dotted in names else [n for n in names if n.endswith(f".{dotted}")]
     if len(matches) == 1:
@@ -57,7 +59,7 @@ def resolve_keys(
 ) -> dict[str, Value]:
     """`mapping` with full names as its keys."""
     if not isinstance(mapping, Mapping):
-        raise TypeError(f"{argument} must be a dict keyed by parameter name, got {mapping!r}.")
+        raise TypeError(f"{argument} must be a dict keyed by parameter name, got {brief(mapping)}.")
     resolved: dict[str, Value] = {}
     for name, value in mapping.items():
         full = resolve(name, names, f"In {argument}, the name")
@@ -71,7 +73,7 @@ def held_names(fixed: Any, names: list[str]) -> set[str]:
     """The full names in `fixed`. The path of a part of the model stands for all within it."""
     if isinstance(fixed, Mapping) or not isinstance(fixed, Iterable | None):
         raise TypeError(
-            f"fixed must list parameter names, got {fixed!r}; give their values to the kernel."
+            f"fixed must list parameter names, got {brief(fixed)}; give their values to the kernel."
         )
     paths = dict.fromkeys(n.rsplit(".", k)[0] for n in names for k in range(n.count(".") + 1))
     find = functools.partial(resolve, argument="In fixed, the name")
@@ -97,7 +99,7 @@ def named_bounds(bounds: Any, names: Iterable[str], held: set[str]) -> dict[str,
         if not ordered:
             raise ValueError(
                 f"bounds[{name!r}] must be (lower, upper) with lower < upper, or None for an open "
-                f"side; got {pair!r}."
+                f"side; got {brief(pair)}."
             )
         if name in held:
             raise ValueError(f"{name} is both in fixed and in bounds; remove it from one.")

@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
 from jaxcov.core.inputs import as_count, as_numbers, is_traced, working_dtype
+from jaxcov.core.messages import brief
 from jaxcov.core.names import suggestion
 from jaxcov.core.state import Stored
 
@@ -34,7 +35,7 @@ class Interval:
 
     def __post_init__(self) -> None:
         if self.ends not in ("()", "(]", "[)", "[]"):
-            raise ValueError(f"ends must be '()', '(]', '[)' or '[]', got {self.ends!r}.")
+            raise ValueError(f"ends must be '()', '(]', '[)' or '[]', got {brief(self.ends)}.")
         if not self.lower < self.upper:
             raise ValueError(f"lower must be below upper, got {self.lower} and {self.upper}.")
 
@@ -262,7 +263,7 @@ def _check_traceable(owner: str, name: str, value: Any) -> None:
     for leaf in jax.tree.leaves(value):
         if not eqx.is_array_like(leaf):
             raise TypeError(
-                f"{owner}: {name} holds {leaf!r}, which JAX cannot trace; "
+                f"{owner}: {name} holds {brief(leaf)}, which JAX cannot trace; "
                 "declare the field with equinox.field(static=True)."
             )
 

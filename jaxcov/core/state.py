@@ -10,7 +10,6 @@ import inspect
 import json
 import math
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -22,6 +21,7 @@ from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.infer.hmc import HMCState
 from numpyro.infer.hmc_util import HMCAdaptState
 
+from jaxcov.core.messages import warn
 from jaxcov.core.moved import current_name
 from jaxcov.core.names import ByName
 
@@ -216,10 +216,9 @@ def check_header(found: Any, source: str) -> None:
             f"reads up to version {VERSION}; upgrade jaxcov"
         )
     if found["float64"] and not header()["float64"]:
-        warnings.warn(
+        warn(
             f"{source} was saved in float64, but JAX is in float32 mode, so results will differ. "
             'Call jax.config.update("jax_enable_x64", True) at start-up.',
-            stacklevel=4,
         )
 
 

@@ -6,6 +6,8 @@ from importlib import resources
 import numpy as np
 from jaxtyping import Float
 
+from jaxcov.core.messages import brief
+
 Table = dict[str, np.ndarray]
 
 _METRES_PER_SECOND_IN_A_KNOT = 1852 / 3600
@@ -38,7 +40,7 @@ def irish_wind_anomalies(station: str = "RPT") -> Float[np.ndarray, " 2190"]:
     table = irish_wind()
     dates = table.pop("date").astype(str)
     if not isinstance(station, str) or station not in table:
-        raise ValueError(f"station must be one of {', '.join(table)}; got {station!r}.")
+        raise ValueError(f"station must be one of {', '.join(table)}; got {brief(station)}.")
     kept = (dates >= "1973") & ~np.char.endswith(dates, "02-29")
     years = np.sqrt(table[station][kept] * _METRES_PER_SECOND_IN_A_KNOT).reshape(-1, 365)
     days = np.arange(365)

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov.core.inputs import as_count
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.empirical.records import anomalies, as_series
 from jaxcov.numerics.fourier import convolution_shape, fourier, inverse_fourier
 
@@ -23,6 +23,7 @@ class Autocovariance(NamedTuple):
     covariance: Inexact[Array, "... lags"]
 
 
+@standard_promotion
 def autocovariance(
     y: Any,
     spacing: Any = 1.0,
@@ -59,7 +60,7 @@ def autocovariance(
     return Autocovariance(lag, jnp.where(count > 0, mean, jnp.nan))
 
 
-@jax.jit
+@jit
 def _lagged_sums(values: Array) -> Array:
     period, half = convolution_shape(values.shape[-1:]), not jnp.iscomplexobj(values)
     waves = fourier(values, period, half)

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_finite, is_traced, working_dtype
 from jaxcov.core.parameters import NON_NEGATIVE, checked, with_dtype
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.empirical.spectra import Spectrum, as_spectrum
 from jaxcov.kernels.base import Kernel, check_kernel, require, total
 from jaxcov.kernels.on_grid import differenced_covariance, split_nugget
@@ -27,6 +27,7 @@ _TOLERANCE = 1e-3
 _FREQUENCIES_AT_ONCE = 64
 
 
+@standard_promotion
 def aliased_spectrum(
     kernel: Kernel, omega: Any, spacing: Any = 1.0, noise: Any = 0.0
 ) -> Float[Array, "..."]:
@@ -58,6 +59,7 @@ def aliased_spectrum(
     return density.reshape(frequencies.shape)
 
 
+@standard_promotion
 def expected_periodogram(
     kernel: Kernel, grid: Grid, taper: Any = None, noise: Any = 0.0, complex_valued: bool = False
 ) -> Spectrum:
@@ -86,7 +88,7 @@ def _check_scalar(kernel: Any, dim: int) -> None:
     kernel.check_points(np.zeros((1, dim)))
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _expected(kernel: Kernel, grid: Grid, name: Any, weights: Any, nugget: Array) -> Array:
     if weights is None:
         overlap = window_overlap(name, grid.shape, nugget.dtype)
@@ -96,7 +98,7 @@ def _expected(kernel: Kernel, grid: Grid, name: Any, weights: Any, nugget: Array
     return blurred_spectrum(lags, overlap, half=False)[0, 0] * math.prod(grid.spacing)
 
 
-@jax.jit
+@jit
 def _aliased(kernel: Kernel, omega: Array, step: Array, noise: Array) -> Array:
     terms, nugget = split_nugget(with_dtype(kernel, omega.dtype))
     period, shifts = 2 * math.pi / step, np.arange(-_STAGES[-1], _STAGES[-1] + 1)

@@ -1,6 +1,5 @@
 """Sums over pairs of sites by distance, a tile at a time."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 from scipy.spatial import KDTree
 
 from jaxcov.core.inputs import AnyArray
+from jaxcov.core.promotion import jit
 from jaxcov.numerics.design import namespace
 from jaxcov.numerics.elementary import safe_sqrt
 
@@ -88,7 +88,7 @@ def _near_tiles(tiles: np.ndarray, reach: float, max_pairs: float) -> np.ndarray
     return np.concatenate(found).astype(np.int32)
 
 
-@functools.partial(jax.jit, static_argnames="robust")
+@jit(static_argnames="robust")
 def _sums(
     points: Float[Array, "tiles size d"],
     values: Inexact[Array, "tiles size m"],

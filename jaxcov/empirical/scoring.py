@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf, ndtri
@@ -16,6 +15,7 @@ from jaxcov.core.inputs import (
     refuse_entries,
     working_dtype,
 )
+from jaxcov.core.promotion import jit, standard_promotion
 
 
 class Scores(NamedTuple):
@@ -38,6 +38,7 @@ class Scores(NamedTuple):
         return ", ".join(f"{label} {value}" for label, value in zip(labels, shown, strict=True))
 
 
+@standard_promotion
 def scores(y: Any, mean: Any, variance: Any, level: Any = 0.95) -> Scores:
     """Score Gaussian predictions of `y`, as defined by Gneiting & Raftery (2007).
 
@@ -78,7 +79,7 @@ def _prediction(name: str, given: Any, y: AnyArray, least: float) -> AnyArray:
     return array.astype(y.dtype) if isinstance(array, np.ndarray) and not array.ndim else array
 
 
-@jax.jit
+@jit
 def _scores(seen: Array, errors: Array, variance: Array, level: Array) -> Scores:
     miss, variance = jnp.abs(jnp.where(seen, errors, 0)), jnp.where(seen, variance, 1)
     certain = variance == 0

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcov.core.inputs import as_count, as_numbers, as_observations, as_points, is_traced
+from jaxcov.core.messages import brief
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.sites import Sites, layout
 from jaxcov.empirical.pairs import Sector
 from jaxcov.empirical.variograms import as_sector, bin_edges, less_trend, on_sphere
@@ -55,6 +57,7 @@ class SpaceTimeVariogram(eqx.Module):
         return "SpaceTimeVariogram(\n" + ",\n".join(rows) + ")"
 
 
+@standard_promotion
 def space_time_variogram(
     X: Any,
     y: Any,
@@ -105,7 +108,7 @@ def space_time_variogram(
     if sphere and direction is not None:
         raise ValueError("direction is not defined with sphere=True; project X to a plane first.")
     if not max_pairs > 0:
-        raise ValueError(f"max_pairs must be positive, got {max_pairs!r}.")
+        raise ValueError(f"max_pairs must be positive, got {brief(max_pairs)}.")
     sector = as_sector(direction, tolerance, None, points.shape[1] - 1)
     columns: Any = values.reshape(-1, len(points)).T.astype(np.promote_types(values.dtype, float))
     if trend is not None:
@@ -154,7 +157,7 @@ def _time_edges(time_bins: Any, times: np.ndarray, sites: int) -> np.ndarray:
     edges = np.asarray(as_numbers("time_bins", time_bins), float)
     if edges.ndim > 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
         raise ValueError(
-            f"time_bins must be a count, or two or more increasing edges; got {time_bins!r}."
+            f"time_bins must be a count, or two or more increasing edges; got {brief(time_bins)}."
         )
     return edges
 

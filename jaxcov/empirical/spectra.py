@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import Interval, checked
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.empirical.records import anomalies, as_record, as_series
 from jaxcov.numerics.fourier import fourier, frequency_axes
 from jaxcov.numerics.tapers import as_taper, check_taper, taper_weights
@@ -34,6 +35,7 @@ class Spectrum(NamedTuple):
     density: Float[Array, "..."]
 
 
+@standard_promotion
 def periodogram(y: Any, spacing: Any = 1.0, taper: Any = None, *, demean: bool = True) -> Spectrum:
     """`spacing * |DFT(w y)|^2`, for a taper `w` with unit sum of squares.
 
@@ -52,6 +54,7 @@ def periodogram(y: Any, spacing: Any = 1.0, taper: Any = None, *, demean: bool =
     return as_spectrum(power, grid, jnp.iscomplexobj(values))
 
 
+@standard_promotion
 def welch(
     y: Any,
     spacing: Any = 1.0,
@@ -83,6 +86,7 @@ def welch(
     return as_spectrum(mean, piece, jnp.iscomplexobj(values))
 
 
+@standard_promotion
 def multitaper(
     y: Any,
     spacing: Any = 1.0,
@@ -138,7 +142,7 @@ def _weights(taper: Any, shape: tuple[int, ...], like: Array) -> Array:
     return taper_weights(name, weights, shape, like.real.dtype)
 
 
-@jax.jit
+@jit
 def _power(values: Array, weights: Array, grid: Grid) -> tuple[Array, Array]:
     """The periodogram, NaN if nothing was observed, and the weights' sum of squares."""
     energy = jnp.sum(weights * weights, tuple(range(-grid.ndim, 0)), keepdims=True)
@@ -147,7 +151,7 @@ def _power(values: Array, weights: Array, grid: Grid) -> tuple[Array, Array]:
     return jnp.where(energy > 0, power, jnp.nan), energy
 
 
-@jax.jit
+@jit
 def _adaptive_mean(power: Array, level: Array, concentration: Array) -> Array:
     """The weights of Thomson (1982); `level` is white noise of the same variance."""
 

@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov.core.inputs import refuse_entries
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.empirical.records import as_series
 
 
+@standard_promotion
 def trajectory(z: Any, spacing: Any = 1.0) -> Inexact[Array, "... n"]:
     """The displacement `r` since the first sample (eq. 4), by the trapezoid rule.
 
@@ -23,6 +25,7 @@ def trajectory(z: Any, spacing: Any = 1.0) -> Inexact[Array, "... n"]:
     return _integrated(*_velocities(z, spacing))
 
 
+@standard_promotion
 def dispersion(z: Any, spacing: Any = 1.0) -> Float[Array, " n"]:
     """The mean of `|r|^2` over the particles at each time. Its root is the radius of eq. 11.
 
@@ -33,6 +36,7 @@ def dispersion(z: Any, spacing: Any = 1.0) -> Float[Array, " n"]:
     return _over_particles((r * r.conj()).real)
 
 
+@standard_promotion
 def diffusivity(z: Any, spacing: Any = 1.0) -> Float[Array, " n"]:
     """A quarter of the rate of change of `dispersion` (eq. 5): the mean of `Re(z conj(r)) / 2`.
 
@@ -43,6 +47,7 @@ def diffusivity(z: Any, spacing: Any = 1.0) -> Float[Array, " n"]:
     return _over_particles((velocity * _integrated(velocity, step).conj()).real) / 2
 
 
+@standard_promotion
 def spin(z: Any, spacing: Any = 1.0) -> Float[Array, "..."]:
     """Each particle's mean rate of turning, `mean Im(conj(z) dz/dt) / mean |z|^2` (eq. 91).
 

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,6 +10,7 @@ from jaxtyping import Array
 from jaxcov.core.inputs import as_count, as_finite, as_points, is_traced, refuse_entries
 from jaxcov.core.memory import require_bytes
 from jaxcov.core.parameters import checked
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.empirical.records import anomalies, as_series
 from jaxcov.empirical.spectra import Spectrum
 from jaxcov.numerics.nonuniform import fourier_sums
@@ -24,6 +24,7 @@ _MOST_PER_TIME, _MOST_FOURIER = 2, 2**18
 _BYTES = 160
 
 
+@standard_promotion
 def lomb_scargle(
     t: Any,
     y: Any,
@@ -79,7 +80,7 @@ def lomb_scargle(
     return Spectrum(jnp.asarray(omega, dtype), density.reshape(*shape, len(omega)))
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _weighted(values: Array, weights: Array, demean: bool) -> tuple[Array, Array, Array]:
     """The values times weights that add up to 1, those weights, and how many are not zero."""
     counts = jnp.sum(weights > 0, axis=1, keepdims=True, dtype=weights.dtype)
@@ -88,7 +89,7 @@ def _weighted(values: Array, weights: Array, demean: bool) -> tuple[Array, Array
     return weights * (values - mean), weights, counts
 
 
-@jax.jit
+@jit
 def _power(sums: Array, window: Array | None, duration: Array) -> Array:
     """The density, from the sums of the data, and of the weights at twice the frequency."""
     if window is None:

@@ -22,7 +22,9 @@ from jaxcov.core.inputs import (
     far_centre,
     is_traced,
 )
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import NON_NEGATIVE, POSITIVE, Declaration, Interval, check_value
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.sites import layout
 from jaxcov.empirical.pairs import Sector, Sums, binned_sums
 from jaxcov.kernels.families.elementary import Constant
@@ -87,6 +89,7 @@ class Variogram(eqx.Module):
         return f"Variogram(\nlag={self.lag},\ngamma={self.gamma},\ncount={self.count})"
 
 
+@standard_promotion
 def variogram(
     X: Any,
     y: Any,
@@ -169,7 +172,7 @@ def variogram(
 
 def _check_estimator(estimator: str, values: AnyArray) -> None:
     if estimator not in ("classical", "cressie"):
-        raise ValueError(f"estimator must be 'classical' or 'cressie', got {estimator!r}.")
+        raise ValueError(f"estimator must be 'classical' or 'cressie', got {brief(estimator)}.")
     if estimator == "cressie" and (values.shape[1] > 1 or values.dtype.kind == "c"):
         raise ValueError(
             f"estimator='cressie' is for one real output, got {values.shape[1]} of dtype "
@@ -233,7 +236,9 @@ def bin_edges(bins: Any, max_lag: Any, points: AnyArray) -> AnyArray:
         raise ValueError("bins holds the edges, so max_lag has no use; omit it, or give a count.")
     edges = _widened(as_numbers("bins", bins))
     if edges.ndim > 1 or len(edges) < 2 or not (is_traced(edges) or (np.diff(edges) > 0).all()):
-        raise ValueError(f"bins must be a count, or two or more increasing edges; got {bins!r}.")
+        raise ValueError(
+            f"bins must be a count, or two or more increasing edges; got {brief(bins)}."
+        )
     return edges
 
 
@@ -250,7 +255,7 @@ def as_sector(direction: Any, tolerance: Any, bandwidth: Any, dim: int) -> Secto
     if vector.shape != (dim,) or (xp is np and not vector.any()):
         raise ValueError(
             f"direction must be a non-zero vector of shape ({dim},), or in two dimensions an "
-            f"angle in radians; got {direction!r}."
+            f"angle in radians; got {brief(direction)}."
         )
     return Sector(vector / xp.linalg.norm(vector), tolerance, bandwidth)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxcov.core.names import ByName, held_names, resolve_keys
 from jaxcov.core.parameters import Parameter, named_parameters, with_parameters
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.transforms import free_floors, limits_of
 from jaxcov.processes.process import Process, spec_of, with_spec
 
@@ -20,6 +21,7 @@ Tree = TypeVar("Tree")
 _AT_LIMIT = 16.0
 
 
+@standard_promotion
 def unconstrain(model: PyTree, fixed: Iterable[str] | str = ()) -> dict[str, Array]:
     """The parameters of a kernel, a process or a pytree that holds them, on the whole real line.
 
@@ -55,6 +57,7 @@ def unconstrain(model: PyTree, fixed: Iterable[str] | str = ()) -> dict[str, Arr
     return raw if any("." in name for name in raw) else dict(raw)
 
 
+@standard_promotion
 def constrain(model: Tree, raw: Mapping[str, Any]) -> Tree:
     """`model` with the parameters in `raw` set: the inverse of `unconstrain`.
 

@@ -1,6 +1,5 @@
 """The adapter for GPJax."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +14,7 @@ from gpjax.kernels.computations import AbstractKernelComputation
 from jaxtyping import Array
 
 from jaxcov.core.inputs import is_traced
+from jaxcov.core.messages import warn
 from jaxcov.core.parameters import named_parameters, with_parameters
 from jaxcov.core.transforms import free_floors, limits_of
 from jaxcov.inference.unconstrained import constrain, unconstrain
@@ -51,10 +51,9 @@ class GPJaxKernel(AbstractKernel):
     def __init__(self, kernel: Kernel, fixed: Iterable[str] | str, active_dims: Any) -> None:
         raw = dict(unconstrain(kernel, fixed))
         if stuck := _on_limits(kernel, raw):
-            warnings.warn(
+            warn(
                 f"{', '.join(stuck)} starts on a limit of its range, so GPJax will leave it there; "
                 "start inside the range to train it, or name it in fixed.",
-                stacklevel=4,
             )
             raw = dict(unconstrain(kernel, set(named_parameters(kernel)) - set(raw) | set(stuck)))
 

@@ -1,6 +1,5 @@
 """The adapter for scikit-learn."""
 
-import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +12,7 @@ from sklearn.gaussian_process import kernels
 from jaxcov.core.inputs import as_numbers
 from jaxcov.core.names import held_names, named_bounds, resolve_keys
 from jaxcov.core.parameters import check_value, is_valid, named_parameters, with_parameters
+from jaxcov.core.promotion import jit
 from jaxcov.core.transforms import flatten, shift_by_floors, unflatten
 from jaxcov.inference.optimise.coordinates import Coordinates
 from jaxcov.interop.pairs import check_real_scalar
@@ -182,7 +182,7 @@ def _in_float64(name: str, X: Any) -> np.ndarray:
     return np.asarray(as_numbers(name, X), float)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(static_argnums=0)
 def _with_slopes(box: _Box, kernel: Kernel, entries: Array, points: Array) -> tuple[Array, Array]:
     """The Gram matrix's gradient in `theta`, and the matrix."""
     slopes, gram = jax.jacfwd(lambda x: (box.kernel_at(kernel, x)(points),) * 2, has_aux=True)(

@@ -26,6 +26,7 @@ from jaxcov.core.inputs import (
     working_dtype,
 )
 from jaxcov.core.memory import require_memory
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import (
     POSITIVE,
     Declaration,
@@ -37,6 +38,7 @@ from jaxcov.core.parameters import (
     named_parameters,
     with_dtype,
 )
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.markov import MarkovModel
 from jaxcov.kernels.overrides import (
     Replaceable,
@@ -77,9 +79,10 @@ def guarded(method: Method) -> Method:
 
     @functools.wraps(method)
     def wrapper(self: "Kernel", size: int, dtype: DTypeLike) -> PairFunction:
-        return _nan_if_invalid(self, method(with_dtype(self, dtype), size, dtype))
+        pairs = _nan_if_invalid(self, method(with_dtype(self, dtype), size, dtype))
+        return standard_promotion(pairs)
 
-    return wrapper  # type: ignore[return-value]
+    return standard_promotion(wrapper)  # type: ignore[return-value]
 
 
 class Kernel(Parametrised):
@@ -141,6 +144,7 @@ class Kernel(Parametrised):
     # What users call.
 
     @on_inputs_device
+    @standard_promotion
     def __call__(self, X1: Any, X2: Any = None) -> Inexact[Array, "rows columns"]:
         """The Gram matrix of `X1`, or its cross-covariance with `X2`, site by site."""
         sets = cast_points(self, X=X1) if X2 is None else cast_points(self, X1=X1, X2=X2)
@@ -158,6 +162,7 @@ class Kernel(Parametrised):
         return trimmed(_gram(self, *larger), (rows, columns))
 
     @on_inputs_device
+    @standard_promotion
     def diag(self, X: Any) -> Float[Array, " rows"]:
         """The diagonal of `self(X)`."""
         (points,) = cast_points(self, X=X)
@@ -193,7 +198,7 @@ class Kernel(Parametrised):
             return self
         if not isinstance(other, Kernel):
             raise TypeError(
-                f"Only a kernel can be added to a kernel, got {other!r}; "
+                f"Only a kernel can be added to a kernel, got {brief(other)}; "
                 "use Constant(variance=...) for an offset or White(variance=...) for a nugget."
             )
         return Sum(tuple(t for k in (self, other) for t in (k.terms if type(k) is Sum else [k])))
@@ -362,6 +367,7 @@ class Kernel(Parametrised):
             check_once(self, _check_stationary)
 
     @on_inputs_device
+    @standard_promotion
     def _at_lags(self, method: str, lag: Any) -> Array:
         vectors = as_points("lag", lag)
         self.check_points(vectors)
@@ -370,6 +376,7 @@ class Kernel(Parametrised):
         return trimmed(result, (len(vectors),), result.shape[1:] if rank(lag) == 0 else None)
 
     @on_inputs_device
+    @standard_promotion
     def _at_frequencies(self, method: str, omega: Any, dim: int | None) -> Array:
         require(self, self.intrinsic, "A spectrum", "stationary", "call it on points")
         vectors = as_points("omega", omega)
@@ -713,7 +720,7 @@ def _check_stationary(kernel: Kernel) -> None:
 
 def _check_kernels(name: str, kernels: tuple[Any, ...]) -> None:
     if not kernels or not all(isinstance(kernel, Kernel) for kernel in kernels):
-        raise TypeError(f"{name} must be one or more kernels, got {kernels!r}.")
+        raise TypeError(f"{name} must be one or more kernels, got {brief(kernels)}.")
 
 
 def _nan_if_invalid(kernel: Kernel, function: Callable[..., Array]) -> Callable[..., Array]:
@@ -748,19 +755,19 @@ def _of_lags(kernel: Kernel, method: str, lag: Array) -> Array:
     return _prepared(kernel, method, len(lag), lag)(lag, jnp.zeros_like(lag[:1]))
 
 
-@jax.jit(static_argnums=1)
+@jit(static_argnums=1)
 def _of_frequencies(kernel: Kernel, method: str, omega: Array) -> Array:
     return _nan_if_invalid(kernel, getattr(with_dtype(kernel, omega.dtype), method))(omega)
 
 
-@jax.jit
+@jit
 def _measured_smoothness(kernel: Kernel) -> Array:
     dtype = dtype_of(kernel)
     axes = typical_length(kernel) * np.eye(kernel.default_dim or 1, dtype=dtype)
     return jax.vmap(lambda axis: smoothness_of_covariance(along(kernel, axis), dtype))(axes).min()
 
 
-@jax.jit(static_argnums=1)
+@jit(static_argnums=1)
 def _measured_tail(kernel: Kernel, dim: int) -> Array:
     dtype = dtype_of(kernel)
     axes = typical_length(kernel) * np.eye(dim, dtype=dtype)

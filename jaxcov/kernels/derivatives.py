@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxcov.core.inputs import AnyArray, as_count
+from jaxcov.core.messages import brief
 from jaxcov.kernels.base import Combination, Kernel, check_kernel, guarded
 from jaxcov.kernels.distance import squared_distance
 from jaxcov.kernels.radial import Radial
@@ -37,10 +38,10 @@ def _as_orders(orders: Any) -> Orders:
     if len({len(row) for row in rows}) != 1 or not rows[0] or len(set(rows)) < len(rows):
         raise ValueError(
             "orders must list distinct outputs, each as a count of derivatives per axis, such as "
-            f"[0, 1] in one dimension or [(0, 0), (1, 0), (0, 1)] in two; got {orders!r}."
+            f"[0, 1] in one dimension or [(0, 0), (1, 0), (0, 1)] in two; got {brief(orders)}."
         )
     if max(map(sum, rows)) > _HIGHEST_ORDER:
-        raise ValueError(f"orders may total at most {_HIGHEST_ORDER} each, got {orders!r}.")
+        raise ValueError(f"orders may total at most {_HIGHEST_ORDER} each, got {brief(orders)}.")
     return rows
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxcov.core.messages import brief
 from jaxcov.numerics.xla.fusion import stored
 
 
@@ -51,7 +52,7 @@ def point_function(name: str) -> Any:
 
     def convert(function: Any) -> PointFunction:
         if not callable(function):
-            raise TypeError(f"{name} must be a function of one point, got {function!r}.")
+            raise TypeError(f"{name} must be a function of one point, got {brief(function)}.")
         return function if isinstance(function, PointFunction) else PointFunction(function)
 
     return eqx.field(converter=convert)

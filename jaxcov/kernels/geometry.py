@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray, as_count, as_numbers, is_traced, refuse_entries
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import POSITIVE, REAL, Declaration, check_value, known, parameter
 from jaxcov.kernels.base import (
     Combination,
@@ -126,7 +127,7 @@ def rotate(points: Float[Array, "*shape d"], angle: Array) -> Float[Array, "*sha
 def _as_axes(axes: Any) -> tuple[int, ...]:
     chosen = tuple(as_count("axes", axis, 0) for axis in (axes if np.ndim(axes) else [axes]))
     if not chosen or len(set(chosen)) < len(chosen):
-        raise ValueError(f"axes must be one or more distinct column numbers, got {axes!r}.")
+        raise ValueError(f"axes must be one or more distinct column numbers, got {brief(axes)}.")
     return chosen
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import dtype_of, parameter, with_dtype
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.base import Kernel, check_once, declared_dim, guarded, passed_checks
 from jaxcov.kernels.distance import norm, squared_distance
 from jaxcov.kernels.markov import MarkovModel
@@ -308,7 +309,7 @@ def _at_log_square(kernel: Radial, u: Float[Array, " n"]) -> Float[Array, " n"]:
     return kernel.correlation(jnp.exp(u / 2))
 
 
-@jax.jit
+@jit
 def _measured_smoothness(kernel: Radial) -> Array:
     dtype, dim = kernel.variance.dtype, kernel.default_dim or 1
     if not has_radial_formula(kernel, dim):
@@ -318,7 +319,7 @@ def _measured_smoothness(kernel: Radial) -> Array:
     return (slope - dim) / 2
 
 
-@jax.jit
+@jit
 def _measured_tail(kernel: Radial) -> Array:
     return decay_exponent(kernel.correlation, kernel.variance.dtype)
 
@@ -328,7 +329,7 @@ def _check_correlation(kernel: Radial) -> None:
     cls, dtype = type(kernel), kernel.variance.dtype
     tolerance = TABLE_TOLERANCE[jnp.finfo(dtype).bits]
     r = jnp.array([0, 0.3, 1.7], dtype)
-    values, complements = jax.jit(lambda k: (k.correlation(r), k.correlation_complement(r)))(kernel)
+    values, complements = jit(lambda k: (k.correlation(r), k.correlation_complement(r)))(kernel)
     at_zero = float(values[0])
     if abs(at_zero - 1) > tolerance:  # NaN passes: a formula may be 0 / 0 there.
         raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import dimension, dtype_of, with_dtype
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.base import check_once
 from jaxcov.kernels.overrides import reset_superseded
 from jaxcov.kernels.power_laws import transform_decay_exponent
@@ -135,7 +136,7 @@ def _at_log_square(kernel: Spectral, u: Array) -> Array:
     return kernel._transform(jnp.exp(u / 2))
 
 
-@jax.jit
+@jit
 def _measured_tail(kernel: Spectral) -> Array:
     edge, dtype = kernel.max_wavenumber, kernel.variance.dtype
     return transform_decay_exponent(kernel.spectrum, kernel.dim, dtype, edge, kernel.refinement)
@@ -163,7 +164,7 @@ def _check_spectrum(kernel: Spectral) -> None:
         )
 
 
-@jax.jit
+@jit
 def _diagnose(kernel: Spectral) -> tuple[Array, Array, Array, Array | bool]:
     dtype, edge = kernel.variance.dtype, kernel.max_wavenumber
     bits, w = jnp.finfo(dtype).bits, jnp.geomspace(1e-6, 1e6, 1000, dtype=dtype)

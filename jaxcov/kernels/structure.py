@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcov.core.inputs import as_count, is_traced
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import Declaration, dtype_of, named_parameters, with_parameters
 from jaxcov.kernels import base, radial
 from jaxcov.kernels.base import Combination, Kernel, Sum, named_children
@@ -141,7 +142,7 @@ def chosen_terms(kernel: Kernel, term: Any) -> tuple[Kernel, tuple[int, ...]]:
     if not positions or len(positions) < len(given):
         raise ValueError(
             f"term must be a position from 0 to {count - 1}, or a tuple of distinct ones, since "
-            f"the kernel is a sum of {count} term(s); got {term!r}."
+            f"the kernel is a sum of {count} term(s); got {brief(term)}."
         )
     if (outer := _outer_sum(kernel)) is None:
         return kernel, (0,)

@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import Parametrised
+from jaxcov.core.promotion import jit
 
 # The trapezoidal rule for a standard normal density. Its error for the logistic function of a
 # variable with standard deviation s is exp(-2 pi^2 / (s * spacing)), or 1e-7 at s = 10.
@@ -53,7 +54,7 @@ class Likelihood(Parametrised):
         """What `allows` asks, in words that follow "y must"."""
         return f"lie in the support of {type(self.distribution(jnp.zeros(()))).__name__}"
 
-    @jax.jit  # NumPyro would warn of a concrete NaN, which here is a gap.
+    @jit  # NumPyro would warn of a concrete NaN, which here is a gap.
     def link(self, y: AnyArray) -> AnyArray:
         """A rough, finite value of `eta` for each observation alone, from which searches start."""
         slope, curvature = derivatives(self, y, jnp.zeros_like(y))

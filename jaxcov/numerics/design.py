@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov.core.inputs import AnyArray, as_finite
+from jaxcov.core.messages import brief
 
 # Gaps in longitude that differ by fewer degrees than this are equal: float32 resolves 3e-5.
 _EQUAL_GAPS = 1e-3
@@ -19,7 +20,7 @@ def design_matrix(trend: Any, points: AnyArray, shape: tuple[int, ...]) -> AnyAr
     count = len(points)
     if isinstance(trend, str):
         if trend not in ("constant", "linear"):
-            raise ValueError(f"trend must be 'constant', 'linear' or a matrix, got {trend!r}.")
+            raise ValueError(f"trend must be 'constant', 'linear' or a matrix, got {brief(trend)}.")
         ones = np.ones((count, 1))
         return ones if trend == "constant" else namespace(points).concatenate([ones, points], 1)
     design = as_finite("trend", trend)

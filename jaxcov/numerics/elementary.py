@@ -4,18 +4,18 @@ import functools
 import math
 from fractions import Fraction
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
+from jaxcov.core.promotion import custom_jvp, jit
 from jaxcov.numerics.xla.fusion import division_stored
 from jaxcov.numerics.xla.platform import by_platform
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def power_series(coefficients: tuple[float, ...], x: Array) -> Array:
     """The sum of `coefficients[k] * x**k`.
 
@@ -85,7 +85,7 @@ _NUMERATOR_OVER_F = [
 ]
 
 
-@jax.custom_jvp
+@custom_jvp
 def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`log(x)` to a few units in the last place, for positive, normal, finite `x` only.
 
@@ -97,7 +97,7 @@ def fast_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return division_stored(_float64_log(x))
 
 
-@jax.jit
+@jit
 def _float64_log(x: Array) -> Array:
     # An accelerator's own logarithm is fast, and a TPU's compiler refuses float64 bit casts.
     return by_platform(x, cpu=_log_from_bits, default=lax.log)
@@ -132,7 +132,7 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
 
 
-@jax.custom_jvp
+@custom_jvp
 def cos_sin(x: Array) -> tuple[Array, Array]:
     """`cos(x)` and `sin(x)`, with an absolute error like that of rounding `x` itself.
 

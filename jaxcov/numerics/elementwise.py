@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jaxcov.core.promotion import custom_jvp
+
 
 def as_floats(**named: Any) -> tuple[Array, ...]:
     """Convert real arguments to one floating dtype, and check that they broadcast.
@@ -40,7 +42,7 @@ def pointwise_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
     a quadrature, and loops of unknown length become differentiable. The rule is itself
     differentiable. `function` takes broadcastable arrays and returns an array or a tuple of them.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = custom_jvp(function)
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         value, total = None, None

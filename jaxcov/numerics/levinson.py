@@ -4,13 +4,13 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.core.promotion import custom_jvp, jit
 from jaxcov.numerics.xla.placement import varying_like
 
 # A scan needs arrays of fixed length, but step k uses only k entries. So the recursion runs as
@@ -53,7 +53,7 @@ class ToeplitzMatrix(eqx.Module):
         column, first = self.column.astype(dtype), self._inverse_column.astype(dtype)
         size = lax.stop_gradient(self.size)
 
-        @jax.jit
+        @jit
         def refined(rows: Array) -> Array:
             # The formula suffers from cancellation, which one step of iterative refinement repairs.
             guess = _apply_inverse(first, size, rows)
@@ -183,7 +183,7 @@ def _trace_with_inverse(first: Array, size: Array | None, column: Array) -> Arra
     return jnp.sum(sums.conj().at[1:].multiply(2) * column).real
 
 
-@jax.custom_jvp
+@custom_jvp
 def _log_determinant(matrix: ToeplitzMatrix) -> Array:
     # The second term is zero. It gives the derivative where JAX drops the custom JVP, in a scan.
     step = matrix.column - lax.stop_gradient(matrix.column)

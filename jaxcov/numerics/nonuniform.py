@@ -14,6 +14,7 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxcov.core.promotion import jit
 from jaxcov.numerics.linalg import matmul
 
 # A window over so many cells, on a grid twice as fine as the frequencies need, errs by 1e-11.
@@ -46,7 +47,7 @@ def fourier_sums(
     return transform[:, modes % size] / window.astype(dtype)[None]
 
 
-@jax.jit(static_argnums=3)
+@jit(static_argnums=3)
 def _spread_transform(values: Array, cells: Array, offsets: Array, size: int) -> Array:
     """The FFT of the values, spread by the window `exp(-b) sinh(b s) / s`, `s = sqrt(1 - x^2)`."""
 

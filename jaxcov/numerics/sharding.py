@@ -10,6 +10,8 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxcov.core.messages import brief
+
 
 def as_mesh(mesh: Any) -> Mesh | None:
     """`mesh` with automatic axes, so that the code round it needs no sharding annotations."""
@@ -18,7 +20,7 @@ def as_mesh(mesh: Any) -> Mesh | None:
     if not isinstance(mesh, Mesh) or mesh.empty:
         raise TypeError(
             "mesh must be None or a jax.sharding.Mesh, such as "
-            f'jax.make_mesh((jax.device_count(),), ("devices",)); got {mesh!r}.'
+            f'jax.make_mesh((jax.device_count(),), ("devices",)); got {brief(mesh)}.'
         )
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 

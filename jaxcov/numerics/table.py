@@ -25,6 +25,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
+from jaxcov.core.promotion import custom_jvp, jit
 from jaxcov.numerics.xla.compilation import shared
 from jaxcov.numerics.xla.fusion import stored
 from jaxcov.numerics.xla.platform import by_platform
@@ -233,7 +234,7 @@ def _table_and_slopes(
     return table, [stored(slope) for slope in slopes]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _build(recipe: _Recipe, *parameters: Array) -> tuple[Any, ...]:
     # Only the JVP rule of `_look_up` reads the tangent tables, and if it gets a non-zero tangent
     # then `_build_jvp` has run in place of this function. So here they are only placeholders.
@@ -270,7 +271,7 @@ def _locate(layout: _Layout, u: Array) -> tuple[Int[Array, "..."], Array]:
     return index, (v - centre) * inverse_width
 
 
-@jax.jit
+@jit
 def _panel(v: Array) -> tuple[Array, Array, Array]:
     """The index, the centre and the inverse width of the narrow panel at `v = |u| + 4`."""
     # A TPU's compiler refuses float64 bit casts.
@@ -310,7 +311,7 @@ def horner(coefficients: Float[Array, "terms panels"], index: Array, position: A
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _look_up(
     layout: _Layout,
     coefficients: Array,

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxcov.core.promotion import custom_jvp, jit
 from jaxcov.numerics.xla.blocked import STEP_ENTRIES, even_block, recomputed
 from jaxcov.numerics.xla.fusion import unfused, unshared_zeros
 from jaxcov.numerics.xla.platform import on_cpu
@@ -85,7 +86,7 @@ def _assemble(
     corners: np.ndarray,
     mirror: bool,
 ) -> Array:
-    @jax.jit
+    @jit
     def tiles_of(rows: Array, columns: Array) -> Array:
         sets = (
             jnp.moveaxis(flat.reshape(left.shape[1], -1, count), 0, -1)
@@ -128,7 +129,7 @@ def _grouped(
     return _Place(jnp.asarray(start, jnp.int32), jnp.asarray(corners - start, jnp.int32))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _write(mirror: bool, matrix: Array, tile: Array, place: _Place) -> Array:
     """Write a tile, and perhaps its mirror image, where the matrix is blank or already has it."""
     for window, start in _windows(mirror, tile, place.start):

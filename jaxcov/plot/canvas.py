@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
+from jaxcov.core.messages import brief
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 else:
@@ -100,7 +102,7 @@ def tails(level: float | None) -> np.ndarray | None:
     if level is None:
         return None
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise ValueError(f"level must lie in (0, 1), or be None for no band; got {level!r}.")
+        raise ValueError(f"level must lie in (0, 1), or be None for no band; got {brief(level)}.")
     return np.array([1 - level, 1 + level]) / 2
 
 
@@ -113,7 +115,7 @@ def normal_band(centre: np.ndarray, spread: np.ndarray, level: float | None) -> 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     """Refuse a value that is not among `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {choices}, got {value!r}.")
+        raise ValueError(f"{name} must be one of {choices}, got {brief(value)}.")
 
 
 def check_output(name: str, output: Any, outputs: int | None) -> int:
@@ -122,6 +124,6 @@ def check_output(name: str, output: Any, outputs: int | None) -> int:
         return 0
     if not isinstance(output, int | np.integer) or not 0 <= output < (outputs or 1):
         raise ValueError(
-            f"{name} must be an integer from 0 to {(outputs or 1) - 1}, got {output!r}."
+            f"{name} must be an integer from 0 to {(outputs or 1) - 1}, got {brief(output)}."
         )
     return int(output)

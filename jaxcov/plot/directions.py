@@ -6,11 +6,11 @@ says how far that is so, and the data's values play no part in choosing the pair
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcov.core.messages import warn
 from jaxcov.empirical.pairs import Sector
 from jaxcov.empirical.variograms import Variogram, bin_edges
 from jaxcov.kernels.base import Kernel
@@ -100,10 +100,9 @@ def along(
         terms = None, distance[alike][seen], halves[seen]
         sums += [np.bincount(bins[seen], x, _BINS + 1) for x in terms]
     if not sums[0].any():
-        warnings.warn(
+        warn(
             f"No pair of sites lies along {unit.round(3).tolist()} as the model measures it, so no "
             "data are drawn; choose another direction, or pass an estimate from jaxcov.empirical.",
-            stacklevel=4,
         )
     count, *totals = sums[:, sums[0] > 0]
     return Binned(*(total / count for total in totals))
@@ -115,10 +114,9 @@ def over_bins(
     """The lags of a user's variogram and the model's means over its pairs, if a curve misleads."""
     if points is None or found.radius is not None:
         if found.direction is None:
-            warnings.warn(
+            warn(
                 f"The variogram pools all directions, but the model is drawn along "
                 f"{unit.round(3).tolist()}; compute it with direction=, or plot a process.",
-                stacklevel=4,
             )
         return None
     first, second = _candidates(points, lined_up=False)

@@ -7,10 +7,13 @@ from typing import Any, cast
 import numpy as np
 
 from jaxcov.core.inputs import as_finite
+from jaxcov.core.messages import brief
 from jaxcov.core.names import resolve
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.plot.canvas import Axes, Style, axes, dots, finish, plain, tails
 
 
+@standard_promotion
 def marginal(
     source: Any,
     name: str,
@@ -51,6 +54,7 @@ def marginal(
     return finish(ax, plain(name), "density")
 
 
+@standard_promotion
 def intervals(
     source: Any,
     name: str,
@@ -81,7 +85,7 @@ def intervals(
     rows = np.arange(draws.shape[1])
     entries = rows if entries is None else entries
     if np.shape(entries) != rows.shape:
-        raise ValueError(f"entries must be {len(rows)} names, one per entry; got {entries!r}.")
+        raise ValueError(f"entries must be {len(rows)} names, one per entry; got {brief(entries)}.")
     ax = axes(ax)
     dots(ax, np.median(draws, axis=0), rows, label, style)
     if ends is not None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy  # It loads scipy.stats, half a second's work, on first use.
 
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.plot.canvas import (
     GUIDE_STYLE,
     Axes,
@@ -22,6 +23,7 @@ from jaxcov.plot.subject import observed, site_points, thinning
 _ERROR = "standardised error"
 
 
+@standard_promotion
 def residuals(
     source: Any,
     *,

@@ -7,6 +7,8 @@ import numpy as np
 from jaxcov import empirical
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_finite
+from jaxcov.core.messages import brief
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.empirical.autocovariances import Autocovariance, autocovariance
 from jaxcov.inference.mle.variogram import VariogramFit
 from jaxcov.kernels.base import Kernel
@@ -31,6 +33,7 @@ class _Estimate(NamedTuple):
     direction: np.ndarray | None = None
 
 
+@standard_promotion
 def covariance(
     source: Any,
     data: Any = None,
@@ -51,6 +54,7 @@ def covariance(
     return _draw("covariance", source, data, lags, direction, outputs, level, label, ax, style)
 
 
+@standard_promotion
 def variogram(
     source: Any,
     data: Any = None,
@@ -179,13 +183,15 @@ def _checked_lags(lags: Any) -> np.ndarray | None:
         return None
     array = np.asarray(as_finite("lags", lags), float)
     if array.ndim > 1 or not array.any() or (array.ndim == 0 and array < 0):
-        raise ValueError(f"lags must be the largest lag, or a 1-D array of lags; got {lags!r}.")
+        raise ValueError(
+            f"lags must be the largest lag, or a 1-D array of lags; got {brief(lags)}."
+        )
     return array
 
 
 def _pair(outputs: Any, count: int | None) -> tuple[int, int]:
     if outputs is not None and np.shape(outputs) != (2,):
-        raise ValueError(f"outputs must be a pair such as (0, 1), got {outputs!r}.")
+        raise ValueError(f"outputs must be a pair such as (0, 1), got {brief(outputs)}.")
     first, second = (0, 0) if outputs is None else outputs
     return check_output("outputs", first, count), check_output("outputs", second, count)
 
@@ -213,7 +219,7 @@ def _unit(direction: Any, kernel: Kernel, points: np.ndarray | None) -> np.ndarr
     ):
         raise ValueError(
             "direction must be a non-zero vector with an entry per axis, or in two dimensions an "
-            f"angle in radians; got {direction!r}."
+            f"angle in radians; got {brief(direction)}."
         )
     return vector / np.linalg.norm(vector)
 

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxcov.core.inputs import as_count, as_observations, as_points
+from jaxcov.core.messages import brief
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.sites import layout
 from jaxcov.empirical.trajectories import dispersion, trajectory
 from jaxcov.kernels.structure import chosen_terms, term_count, walk
@@ -42,6 +44,7 @@ _FOR_PREDICT += ("response", "trials")
 _MOST_SOLID_MARKERS = 300
 
 
+@standard_promotion
 def field(
     X: Any,
     values: Any,
@@ -77,6 +80,7 @@ def field(
     return finish(ax, None, None)
 
 
+@standard_promotion
 def prediction(
     source: Any,
     X_new: Any,
@@ -159,6 +163,7 @@ def _observations(ax: Axes, x: np.ndarray, y: np.ndarray, variances: np.ndarray 
             ax.vlines(x, part - reach, part + reach, **style)
 
 
+@standard_promotion
 def terms(source: Any, X_new: Any, *, labels: Any = None, ax: Any = None, **options: Any) -> Any:
     """The prediction of each term of a sum of kernels, without the mean and the trend.
 
@@ -178,7 +183,9 @@ def terms(source: Any, X_new: Any, *, labels: Any = None, ax: Any = None, **opti
         parts = (walk(chosen_terms(kernel, i)[0]) for i in range(count))
         labels = [" * ".join(type(k).__name__ for _, k in part if not k.children) for part in parts]
     if isinstance(labels, str) or len(labels) != count:
-        raise ValueError(f"labels must hold a name for each of {count} term(s), got {labels!r}.")
+        raise ValueError(
+            f"labels must hold a name for each of {count} term(s), got {brief(labels)}."
+        )
     panels = stacked_axes(count, is_line) if ax is None else np.ravel(ax)
     if len(panels) not in (1 if is_line else count, count):
         raise ValueError(f"ax must hold axes for each of {count} term(s), got {len(panels)}.")
@@ -241,6 +248,7 @@ def _lattice(points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return (cells, spans / counts) if regular else None
 
 
+@standard_promotion
 def trajectories(
     z: Any, spacing: Any = 1.0, *, circles: int = 6, ax: Axes | None = None, **style: Any
 ) -> Axes:

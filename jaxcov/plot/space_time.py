@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxcov.core.promotion import jit
 from jaxcov.empirical.space_time import SpaceTimeVariogram, space_time_variogram
 from jaxcov.kernels.base import Kernel, cast_points
 from jaxcov.kernels.structure import sphere_radius, walk
@@ -70,6 +70,6 @@ def draw(
     return finish(ax, "distance", "semivariance")
 
 
-@jax.jit
+@jit
 def _semivariances(kernel: Kernel, first: Array, second: Array) -> Array:
     return kernel.pairwise_variogram(len(first), first.dtype)(first, second)

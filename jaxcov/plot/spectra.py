@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, as_finite
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.empirical.model_spectra import aliased_spectrum, expected_periodogram
 from jaxcov.empirical.spectra import Spectrum, multitaper, periodogram
 from jaxcov.kernels.base import Kernel
@@ -25,6 +26,7 @@ _TAPER = "hann"
 _DEPTH = 1e-10
 
 
+@standard_promotion
 def spectrum(
     source: Any,
     data: Any = None,

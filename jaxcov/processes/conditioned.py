@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +14,10 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.core.inputs import as_sample_shape, device_of, is_traced
 from jaxcov.core.memory import require_bytes, require_memory
+from jaxcov.core.messages import warn
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import HashableModule, named_parameters
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.structure import chosen_terms
 from jaxcov.numerics.linalg import matmul, whiten
 from jaxcov.numerics.sharding import as_mesh
@@ -269,6 +270,7 @@ class Conditioned(HashableModule):
         if not is_traced(norms) and not np.isfinite(norms).all():
             raise ValueError(self._failure())
 
+    @standard_promotion
     def predict(
         self,
         X_new: Any,
@@ -348,6 +350,7 @@ class Conditioned(HashableModule):
             trimmed(variances, sizes[: variances.ndim], self._batch_shape + spread_shape),
         )
 
+    @standard_promotion
     def sample(
         self,
         key: PRNGKeyArray,
@@ -381,6 +384,7 @@ class Conditioned(HashableModule):
             )
         return values.reshape(leading + self._batch_shape + shape)
 
+    @standard_promotion
     def leave_one_out(self) -> tuple[Inexact[Array, "..."], Float[Array, "..."]]:
         """The mean and variance, noise included, of each observation given all the others.
 
@@ -391,6 +395,7 @@ class Conditioned(HashableModule):
         return self._like_data(means), self._like_data(variances)
 
     @property
+    @standard_promotion
     def coefficients(self) -> Inexact[Array, "..."]:
         """The trend's coefficients, `(p,)` or `(p, outputs)`; an intercept comes first."""
         weights = self._joined(lambda state: state.trend_weights, axis=1)
@@ -402,6 +407,7 @@ class Conditioned(HashableModule):
         return self._spec.trend.names
 
     @property
+    @standard_promotion
     def coefficient_stderr(self) -> Float[Array, "..."]:
         """The standard errors of `coefficients`, taking the covariance as known."""
 
@@ -426,7 +432,7 @@ class Conditioned(HashableModule):
         if resolution < np.finfo(resolution.dtype).eps ** 0.8:
             risk = "Predictions may be off by many times their standard deviation."
             message = f"{self._diagnosis('nearly singular')} {risk}"
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            warn(message, RuntimeWarning)
 
     def _failure(self, new_points: Any = None) -> str:
         values = np.concatenate([state.values for state in self._states])

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import warnings
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -22,7 +21,9 @@ from jaxcov.core.inputs import (
     refuse_entries,
     working_dtype,
 )
+from jaxcov.core.messages import brief, warn
 from jaxcov.core.order import lexical_order
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.sites import Sites, as_regular_grid
 from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.kernels.structure import frequency_shift, is_constant, walk
@@ -46,6 +47,7 @@ class Observations(NamedTuple):
     gaps: str
 
 
+@standard_promotion
 def build_spec(
     spec_class: type[Specification],
     kernel: Kernel,
@@ -61,7 +63,7 @@ def build_spec(
     """The specification of a process, from the arguments of its constructor."""
     check_kernel(kernel)
     if not (solver is None or isinstance(solver, Solver)):
-        raise TypeError(f"solver must be None or an instance of a Solver, got {solver!r}.")
+        raise TypeError(f"solver must be None or an instance of a Solver, got {brief(solver)}.")
     device = device_of(X, noise, known_noise, mean, trend)
     if solver is not None and solver.needs_grid:
         X = as_regular_grid(X, f"The {type(solver).__name__} solver")
@@ -216,11 +218,10 @@ def observe(
 def _warn_of_real_data(name: str, kernel: Kernel) -> None:
     envelopes = (shift[0] for _, part in walk(kernel) if (shift := frequency_shift(part)))
     real = next((type(k).__name__ for k in envelopes if not k.complex_valued), "Matern")
-    warnings.warn(
+    warn(
         f"{name} is real, but {type(kernel).__name__} is a complex kernel, so {name} is taken as "
         f"complex with imaginary parts of exactly zero. For real data use a real kernel: {real}, "
         f"or {real} * Cosine for an oscillation. If {name} is complex, pass {name} + 0j.",
-        stacklevel=4,
     )
 
 
@@ -317,9 +318,8 @@ def warn_of_offset(spec: Specification, values: np.ndarray) -> None:
         without, with_constant = (np.linalg.norm(y - F @ np.linalg.lstsq(F, y)[0]) for F in designs)
         if without**2 > 2 * with_constant**2:
             fix = "add a column of ones to trend" if basis.size else "pass trend='constant'"
-            warnings.warn(
+            warn(
                 f"y lies round {y.mean():.4g}, far from 0, but the model has no constant, so the "
                 f"kernel has to explain that offset, with too large a variance and range; {fix}.",
-                stacklevel=4,
             )
             return

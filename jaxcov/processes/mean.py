@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxcov.core.inputs import AnyArray, as_finite
 from jaxcov.core.parameters import shown_as
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.function import PointFunction
 from jaxcov.numerics.xla.buckets import padded_points, trimmed
 from jaxcov.numerics.xla.compilation import is_under_trace
@@ -61,4 +62,4 @@ def _as_parameter(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, float) else leaf
 
 
-_compiled = jax.jit(MeanFunction.__call__)
+_compiled = jit(MeanFunction.__call__)

@@ -18,6 +18,7 @@ from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import AnyArray, as_sample_shape, is_traced, working_dtype
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import check_value, named_parameters
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.core.sites import ProductGrid
 from jaxcov.core.state import Stored
 from jaxcov.kernels.base import Kernel
@@ -108,6 +109,7 @@ class Process(Distribution, Stored):
             return SiteShapedMask(self, jnp.asarray(mask))
         return super().mask(mask)
 
+    @standard_promotion
     def _each(self, function: Any) -> Array:
         """A function of the specification, with one value a row, in the shape of the data."""
         values = map_stack(function, self._spec)
@@ -186,6 +188,7 @@ class Process(Distribution, Stored):
         """The variance of each observation, noise included."""
         return self._each(_variances)
 
+    @standard_promotion
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
         """The log-density of data, or of each replicate on leading axes.
 
@@ -203,6 +206,7 @@ class Process(Distribution, Stored):
             raise ValueError(reason)
         return trimmed(result, (), data.batch_shape)
 
+    @standard_promotion
     def sample(self, key: Any, sample_shape: Any = ()) -> Inexact[Array, "..."]:
         """Realisations with noise, round the known mean. A trend's coefficients count as zero."""
         return self._draws(key, as_sample_shape(sample_shape), None)
@@ -215,6 +219,7 @@ class Process(Distribution, Stored):
         values = self._padded(values.reshape(shape + self.batch_shape + self.event_shape))
         return values if trend is None else values + jnp.broadcast_to(trend, values.shape)
 
+    @standard_promotion
     def condition(self, y: Any) -> Conditioned:
         """The process given data `y`. It factorises once, for any number of predictions."""
         return Conditioned(*observe(_single(self._spec, "condition it"), y))
@@ -344,7 +349,7 @@ def stack_log_prob(spec: Specification, y: Any) -> Float[Array, "*batch"]:
     return _log_prob(spec, jnp.broadcast_to(values, batch + values.shape[-1:]), data.gaps)
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _log_prob(spec: Specification, values: Array, gaps: str) -> Array:
     # Along axes where the process stays the same, the data are replicates of one factorisation.
     batch = values.shape[:-1]
@@ -416,7 +421,7 @@ def _by_solver(key: PRNGKeyArray, spec: Specification, draws: int) -> Inexact[Ar
     return spec.solver.sample(key, spec.covariance, draws)
 
 
-@jax.jit
+@jit
 def _scaled_and_shifted(key: PRNGKeyArray, spec: Specification, field: Array) -> Array:
     spec = spec.cast(spec.sites.points.dtype)
     values = spec.flat_mean() + jnp.sqrt(spec.draw_factor(key, field.shape[1:])) * field

@@ -16,6 +16,8 @@ from numpyro.distributions import (
 )
 from numpyro.distributions.batch_util import promote_batch_shape
 
+from jaxcov.core.promotion import standard_promotion
+
 
 class FiniteOrMissing(constraints.Constraint):
     """Real or complex numbers, or NaN for a value that was not observed."""
@@ -53,6 +55,7 @@ biject_to.register(FiniteOrMissing, lambda constraint: biject_to(constraint.numb
 class SiteShapedMask(MaskedDistribution):
     """A mask with an entry for each site, which is valid only if it also fits the replicates."""
 
+    @standard_promotion
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
         shape, lead = np.shape(value), np.ndim(value) - self.event_dim
         if shape[:lead][-len(self.batch_shape) :] != self.batch_shape:

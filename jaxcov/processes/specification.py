@@ -22,6 +22,7 @@ from jaxcov.core.parameters import (
     shown_as,
     with_dtype,
 )
+from jaxcov.core.promotion import custom_jvp
 from jaxcov.core.sites import Sites
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics import linalg
@@ -59,7 +60,7 @@ class Regression(NamedTuple):
         return cls(factor, weights, terms.quadratic - explained)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _residual(terms: Terms) -> Float[Array, " r"]:
     """`Regression.residual`, with a derivative that is quicker to compile than the solver's."""
     return Regression.of(terms).residual

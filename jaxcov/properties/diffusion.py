@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_finite, is_traced, refuse_entries
 from jaxcov.core.parameters import dtype_of
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.structure import checked_dim
 from jaxcov.numerics.quadrature import integrate
@@ -17,6 +18,7 @@ from jaxcov.properties.common import finished, prepared
 from jaxcov.properties.ranges import UNRESOLVED, covariance_integral
 
 
+@standard_promotion
 def diffusivity(kernel: Kernel, t: Any = None) -> Float[Array, "*shape"]:
     """A quarter of the rate at which the mean squared displacement grows.
 
@@ -47,6 +49,7 @@ def diffusivity(kernel: Kernel, t: Any = None) -> Float[Array, "*shape"]:
     return finished(kernel, _at_times(kernel, jnp.asarray(t, dtype_of(kernel))), UNRESOLVED)
 
 
+@standard_promotion
 def diffusive_class(kernel: Kernel) -> Literal["subdiffusive", "diffusive", "superdiffusive"]:
     """Whether the diffusivity is zero, finite or infinite. Parameters must be concrete.
 
@@ -64,7 +67,7 @@ def diffusive_class(kernel: Kernel) -> Literal["subdiffusive", "diffusive", "sup
     return "subdiffusive" if value == 0 else "superdiffusive" if value == np.inf else "diffusive"
 
 
-@jax.jit
+@jit
 def _at_times(kernel: Kernel, times: Array) -> Array:
     covariance, dtype = kernel.pairwise(MANY, times.dtype), times.dtype
     # Panels shrink towards both ends, where cusps lie and where a short memory is concentrated.

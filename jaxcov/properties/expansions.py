@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -11,6 +10,7 @@ from jax.scipy.special import digamma
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count, as_points
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.distance import safe_sqrt, squared_distance
 from jaxcov.kernels.structure import WhittleMaternShape, whittle_matern_shape
@@ -21,6 +21,7 @@ from jaxcov.special.gamma import log_gamma, log_gamma_ratio
 _MAX_TERMS = 100
 
 
+@standard_promotion
 def large_lag_expansion(kernel: Kernel, lag: Any, terms: int = 1) -> Float[Array, "*m"]:
     """The first `terms` terms of the covariance's asymptotic series at large lags.
 
@@ -41,6 +42,7 @@ def large_lag_expansion(kernel: Kernel, lag: Any, terms: int = 1) -> Float[Array
     return finished(kernel, value, "The series has no finite value at so small a lag")
 
 
+@standard_promotion
 def small_lag_expansion(kernel: Kernel, lag: Any) -> Float[Array, "*m"]:
     """The leading behaviour of the semivariogram at small lags, which is half Lim & Teo's.
 
@@ -75,7 +77,7 @@ def _log_variance(nu: Array, alpha: Array, dim: int) -> Array:
     return log_gamma(half) - log_gamma_ratio(nu / alpha, half) - jnp.log(alpha) - constant
 
 
-@jax.jit(static_argnums=(2, 4))
+@jit(static_argnums=(2, 4))
 def _large_lag(nu: Array, alpha: Array, dim: int, x: Array, terms: int) -> Array:
     j, log_x = jnp.arange(1, terms + 1, dtype=x.dtype), jnp.log(x)[..., None]
     size = (
@@ -97,7 +99,7 @@ def _large_lag(nu: Array, alpha: Array, dim: int, x: Array, terms: int) -> Array
     return jnp.where(alpha == 1, exponential, algebraic)
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _small_lag(nu: Array, alpha: Array, dim: int, x: Array) -> Array:
     # A smoothness computed as alpha * gamma - dim / 2 is 1 only up to rounding.
     borderline = jnp.abs(nu - 1) < 8 * dim * jnp.finfo(x.dtype).eps

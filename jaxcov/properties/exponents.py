@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcov.core.parameters import dtype_of
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.base import (
     Kernel,
     tail_exponent,
@@ -19,6 +20,7 @@ _UNCLEAR = (
 )
 
 
+@standard_promotion
 def smoothness_index(kernel: Kernel) -> Float[Array, ""]:
     """The `nu` of the Matérn kernel that is equally smooth: 0 for a nugget, inf if analytic.
 
@@ -33,11 +35,13 @@ def smoothness_index(kernel: Kernel) -> Float[Array, ""]:
     return finished(kernel, jnp.asarray(kernel.smoothness_index, dtype_of(kernel)), _UNCLEAR)
 
 
+@standard_promotion
 def holder_exponent(kernel: Kernel) -> Float[Array, ""]:
     """`min(nu, 1)`: Gaussian sample paths are Hölder continuous of every order below it."""
     return jnp.minimum(smoothness_index(kernel), 1)
 
 
+@standard_promotion
 def differentiability(kernel: Kernel) -> Float[Array, ""]:
     """The number of mean-square derivatives: the largest whole number below `nu`, or inf.
 
@@ -50,6 +54,7 @@ def differentiability(kernel: Kernel) -> Float[Array, ""]:
     return jnp.ceil(smoothness_index(kernel)) - 1
 
 
+@standard_promotion
 def fractal_dimension(kernel: Kernel, dim: int | None = None) -> Float[Array, ""]:
     """The Hausdorff dimension of the graph of a Gaussian field, `dim + 1 - min(nu, 1)`.
 
@@ -75,6 +80,7 @@ class Memory(NamedTuple):
     exponent: Float[Array, ""]
 
 
+@standard_promotion
 def memory(kernel: Kernel, dim: int | None = None) -> Memory:
     """Whether memory is long, which means `mu <= dim`, and the exponent `mu` of the tail.
 

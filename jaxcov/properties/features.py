@@ -6,7 +6,6 @@ ratio of the spectrum to that density. The ratio is bounded, because these tails
 any power-law spectrum's, and every step is smooth in the kernel's parameters.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jaxcov.core.inputs import as_count, as_points, is_traced, working_dtype
 from jaxcov.core.parameters import dtype_of, is_valid, with_dtype
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel, declared_dim, length_scales
 from jaxcov.kernels.structure import (
     as_radial,
@@ -52,6 +52,7 @@ class _Waves(NamedTuple):
     amplitudes: Float[Array, " waves"]
 
 
+@standard_promotion
 def fourier_features(
     key: PRNGKeyArray, kernel: Kernel, X: Any, num_features: int
 ) -> Inexact[Array, "n num_features"]:
@@ -90,7 +91,7 @@ def fourier_features(
     return features
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jit(static_argnums=3)
 def _features(key: PRNGKeyArray, kernel: Kernel, points: Array, count: int) -> Array:
     phases, amplitudes = _waves(key, with_dtype(kernel, points.dtype), points, count)
     amplitudes = amplitudes * jnp.where(is_valid(kernel), 1.0, math.nan)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
@@ -11,6 +10,7 @@ from jaxcov.core.grid import Grid, zero_index
 from jaxcov.core.inputs import is_traced, refuse_entries, working_dtype
 from jaxcov.core.memory import require_bytes
 from jaxcov.core.parameters import with_dtype
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.empirical.records import as_series
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.families.response import Filter
@@ -20,6 +20,7 @@ from jaxcov.numerics.fourier import convolution_shape, cropped, fourier, inverse
 _PER_TIME, _PER_VALUE = 96, 16
 
 
+@standard_promotion
 def forced_response(
     kernel: Kernel, forcing: Any, spacing: Any = 1.0, normalised: bool = False
 ) -> Inexact[Array, "... n"]:
@@ -67,7 +68,7 @@ def forced_response(
     return response
 
 
-@jax.jit(static_argnums=(2, 3, 4))
+@jit(static_argnums=(2, 3, 4))
 def _respond(
     kernel: Kernel, forcing: Array, grid: Grid, pin: int | None, normalised: bool
 ) -> tuple[Array, Array]:

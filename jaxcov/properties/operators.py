@@ -3,7 +3,6 @@
 import math
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
@@ -11,7 +10,9 @@ from jaxtyping import Array, Float, Inexact
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import AnyArray, as_finite, working_dtype
 from jaxcov.core.memory import require_bytes
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import with_dtype
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels import on_grid
 from jaxcov.kernels.base import Kernel, check_kernel, require
 from jaxcov.kernels.families.spartan.lattice import Lattice
@@ -21,6 +22,7 @@ Boundary = Literal["reflecting", "periodic"]
 _TRANSFORMS = 3
 
 
+@standard_promotion
 def covariance_product(kernel: Kernel, grid: Grid, field: Any) -> Inexact[Array, "..."]:
     """`kernel(grid) @ field` by FFT, in O(N log N), for any stationary kernel.
 
@@ -40,6 +42,7 @@ def covariance_product(kernel: Kernel, grid: Grid, field: Any) -> Inexact[Array,
     return _covariance_product(with_dtype(kernel, working_dtype(values)), values, grid)
 
 
+@standard_promotion
 def precision_product(
     kernel: Kernel, grid: Grid, field: Any, boundary: Boundary = "reflecting"
 ) -> Float[Array, "..."]:
@@ -65,6 +68,7 @@ def precision_product(
     return _precision_product(*_on_lattice(kernel, grid, field, boundary))
 
 
+@standard_promotion
 def energy(
     kernel: Kernel, grid: Grid, field: Any, boundary: Boundary = "reflecting"
 ) -> Float[Array, "*batch"]:
@@ -82,6 +86,7 @@ def energy(
     return _energy(*_on_lattice(kernel, grid, field, boundary))
 
 
+@standard_promotion
 def gibbs_log_density(
     kernel: Kernel, grid: Grid, field: Any, boundary: Boundary = "reflecting"
 ) -> Float[Array, "*batch"]:
@@ -111,22 +116,22 @@ def _as_field(kernel: Any, grid: Any, field: Any, allow_complex: bool) -> AnyArr
 def _on_lattice(kernel: Any, grid: Any, field: Any, boundary: Any) -> tuple[Lattice, AnyArray]:
     values = _as_field(kernel, grid, field, allow_complex=False)
     if boundary not in ("reflecting", "periodic"):
-        raise ValueError(f"boundary must be 'reflecting' or 'periodic', got {boundary!r}.")
+        raise ValueError(f"boundary must be 'reflecting' or 'periodic', got {brief(boundary)}.")
     lattice = Lattice.of(kernel, grid, boundary == "periodic")
     return with_dtype(lattice, working_dtype(values)), values
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _covariance_product(kernel: Kernel, field: Array, grid: Grid) -> Array:
     columns = field.reshape(-1, grid.size * (kernel.outputs or 1)).T
     return on_grid.covariance_product(kernel, grid, columns).T.reshape(field.shape)
 
 
-_precision_product = jax.jit(Lattice.precision_product)
-_energy = jax.jit(Lattice.energy)
+_precision_product = jit(Lattice.precision_product)
+_energy = jit(Lattice.energy)
 
 
-@jax.jit
+@jit
 def _log_density(lattice: Lattice, field: Array) -> Array:
     constant = lattice.log_determinant() - lattice.grid.size * math.log(2 * math.pi)
     value = constant / 2 - lattice.energy(field)

@@ -11,7 +11,9 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_finite, is_traced
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import Declaration, Interval, check_value, dtype_of
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import (
     Kernel,
     along,
@@ -56,6 +58,7 @@ _DIRECTIONS = {2: (256, 384), 3: (32, 48)}
 _WINDOWS = (-1.0, -1.0, 200.0, 300.0)
 
 
+@standard_promotion
 def integral_range(kernel: Kernel, dim: int | None = None) -> Float[Array, ""]:
     """The `dim`-th root of the integral of the correlation, `(S(0) / C(0))^(1 / dim)`.
 
@@ -73,6 +76,7 @@ def integral_range(kernel: Kernel, dim: int | None = None) -> Float[Array, ""]:
     return finished(kernel, volume ** (1 / dim), UNRESOLVED)
 
 
+@standard_promotion
 def practical_range(kernel: Kernel, level: Any = 0.05, direction: Any = None) -> Float[Array, "*d"]:
     """The distance at which the correlation first falls to `level`; inf if it never does.
 
@@ -96,14 +100,14 @@ def practical_range(kernel: Kernel, level: Any = 0.05, direction: Any = None) ->
     else:
         direction = as_finite("direction", direction)
         if direction.ndim != 1 or not (is_traced(direction) or direction.any()):
-            raise ValueError(f"direction must be one non-zero vector, got {direction!r}.")
+            raise ValueError(f"direction must be one non-zero vector, got {brief(direction)}.")
         checked_dim(kernel, len(direction))
         directions = direction / jnp.linalg.norm(direction)
     value = _crossings(kernel, jnp.asarray(level, dtype_of(kernel)), jnp.atleast_2d(directions))
     return finished(kernel, value.reshape(directions.shape[:-1]), "The covariance is not finite")
 
 
-@jax.jit(static_argnums=1)
+@jit(static_argnums=1)
 def covariance_integral(kernel: Kernel, dim: int) -> Array:
     """The spectrum at zero, also for kernels that have no spectral density."""
     return total(
@@ -219,7 +223,7 @@ def _radial_integral(
     return jnp.where(cancels, 0, integral)
 
 
-@jax.jit
+@jit
 def _crossings(kernel: Kernel, level: Array, directions: Array) -> Array:
     return jax.vmap(lambda direction: _crossing(kernel, level, direction))(directions)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcov.core.inputs import as_finite
 from jaxcov.core.parameters import POSITIVE, Declaration, check_value, dtype_of
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel, total, typical_length
 from jaxcov.kernels.structure import as_brownian, checked_dim, is_constant, variance_of
 from jaxcov.numerics.quadrature import integrate
@@ -33,6 +34,7 @@ class Rihaczek(NamedTuple):
     atom: Float[Array, "*times"]
 
 
+@standard_promotion
 def rihaczek_distribution(kernel: Kernel, t: Any, omega: Any, window: Any = None) -> Rihaczek:
     """The integral of `k(t + tau, t) exp(-i omega tau)` over `tau`: eq. 21 of Lilly et al. (2017).
 
@@ -73,7 +75,7 @@ def rihaczek_distribution(kernel: Kernel, t: Any, omega: Any, window: Any = None
     return Rihaczek(*(finished(kernel, x, failure) for x in _of_sum(kernel, t, omega, window)))
 
 
-@jax.jit
+@jit
 def _of_sum(kernel: Kernel, t: Array, omega: Array, window: Array | None) -> Rihaczek:
     terms = [(weight, _of_term(term, t, omega, window)) for weight, term in kernel.additive_terms()]
     # The parts are weighted separately, since a complex product would turn a pole into NaN.

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import Interval, checked, dtype_of
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel, along, is_white_noise, total, typical_length
 from jaxcov.kernels.radial import known_spectral_moment, known_spectral_peaks
 from jaxcov.kernels.structure import (
@@ -32,6 +33,7 @@ from jaxcov.special.radial_wave import log_sphere_area
 _ALPHA_RANGE = Interval(0.0, 1.0, "[]")
 
 
+@standard_promotion
 def correlation_spectrum(kernel: Kernel, alpha: Any, dim: int | None = None) -> Float[Array, "*m"]:
     """The length `(sup |w|^(2 alpha) S(w) / integral of |w|^(2 alpha) S(w))^(1 / dim)`.
 
@@ -52,12 +54,13 @@ def correlation_spectrum(kernel: Kernel, alpha: Any, dim: int | None = None) -> 
     return finished(kernel, _scales(kernel, alpha, nu, dim), failure)
 
 
+@standard_promotion
 def smoothness_microscale(kernel: Kernel, dim: int | None = None) -> Float[Array, ""]:
     """The length below which the field looks smooth: `correlation_spectrum` at `alpha = 1`."""
     return correlation_spectrum(kernel, 1.0, dim)
 
 
-@jax.jit(static_argnums=3)
+@jit(static_argnums=3)
 def _scales(kernel: Any, alphas: Array, nu: Array, dim: int) -> Array:
     # Neither a factor nor a rotation changes the ratio.
     if len(terms := kernel.additive_terms()) == 1:

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcov.core.grid import Grid, zero_index
 from jaxcov.core.inputs import is_traced
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.families.fractional import FractionalBrownian
 from jaxcov.kernels.on_grid import increments
 from jaxcov.numerics.fourier import cropped, fourier, inverse_fourier
@@ -47,7 +48,7 @@ def lattice_obstacle(grid: Grid) -> str | None:
     )
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _motion(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> Array:
     """The running sum of fractional Gaussian noise, whose smallest embedding is always positive."""
     kernel, grid, dtype = request.cast(kernel), request.grid, request.dtype
@@ -101,7 +102,7 @@ def _variogram_difference(kernel: FractionalBrownian, t: Array, step: float) -> 
     return jnp.where(far, here * growth, kernel.variogram(t + step) - here)
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _field(key: PRNGKeyArray, kernel: FractionalBrownian, request: Request) -> Array:
     """Intrinsic embedding: a stationary field plus a random plane.
 

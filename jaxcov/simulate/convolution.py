@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 from jaxcov.core.grid import Grid, zero_index
 from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import Declaration, Interval, check_value, is_valid
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.families.response import Filter
 from jaxcov.numerics.elementary import safe_sqrt
@@ -64,6 +65,7 @@ class _Options(NamedTuple):
     count: int
 
 
+@standard_promotion
 def greens_function(
     key: PRNGKeyArray,
     kernel: Kernel,
@@ -102,6 +104,7 @@ def greens_function(
     return _draw(key, kernel, options, _lengths(kernel, options))
 
 
+@standard_promotion
 def greens_function_error(
     kernel: Kernel, grid: Grid, *, oversampling: int | None = None, cutoff: float = 0.01
 ) -> Inexact[Array, " n"]:
@@ -175,7 +178,7 @@ def _lengths(kernel: Kernel, options: _Options) -> tuple[int, ...]:
     )
 
 
-@jax.jit(static_argnums=1)
+@jit(static_argnums=1)
 def _plan(kernel: Kernel, options: _Options, length: int) -> tuple[Array, Array]:
     """The oversampling, and whether a filter of this length meets the cutoff (eq. 84)."""
     kernel, grid = jax.lax.stop_gradient(options.request.cast(kernel)), options.request.grid
@@ -255,7 +258,7 @@ def _remote_past(own: Filter, t: Float[Array, " n"], depth: Array) -> Inexact[Ar
     return jnp.sqrt(own.variance * lags * weights) * values * own.turn(t[:, None])
 
 
-@jax.jit(static_argnums=(2, 3))
+@jit(static_argnums=(2, 3))
 def _draw(key: PRNGKeyArray, kernel: Kernel, options: _Options, lengths: tuple[int, ...]) -> Array:
     request, own = options.request, Filter.of(kernel)
 
@@ -278,7 +281,7 @@ def _draw(key: PRNGKeyArray, kernel: Kernel, options: _Options, lengths: tuple[i
     return draws[..., options.first : options.first + options.count] - draws[..., zero, None]
 
 
-@jax.jit(static_argnums=(1, 2))
+@jit(static_argnums=(1, 2))
 def _error(kernel: Kernel, options: _Options, lengths: tuple[int, ...]) -> Array:
     lags = options.request.grid.spacing[0] * jnp.arange(options.count, dtype=options.request.dtype)
 

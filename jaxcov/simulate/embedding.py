@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_numbers, is_traced, working_dtype
 from jaxcov.core.parameters import is_valid
+from jaxcov.core.promotion import custom_jvp, jit, standard_promotion
 from jaxcov.kernels.base import Kernel, require
 from jaxcov.kernels.on_grid import lag_table
 from jaxcov.numerics.fourier import (
@@ -46,6 +47,7 @@ class NotPositiveError(ValueError):
     """No embedding that was tried is positive."""
 
 
+@standard_promotion
 def embedding_shape(kernel: Kernel, grid: Grid, complex_valued: bool = False) -> Shape:
     """The shape of white noise that `colour` needs for this kernel, whose parameters are concrete.
 
@@ -60,6 +62,7 @@ def embedding_shape(kernel: Kernel, grid: Grid, complex_valued: bool = False) ->
     return positive_embedding(kernel, grid, request.dtype).shape[2:]
 
 
+@standard_promotion
 def colour(kernel: Kernel, grid: Grid, white: Any) -> Inexact[Array, "..."]:
     """The field that standard white noise gives by circulant embedding: linear, and exact.
 
@@ -150,7 +153,7 @@ def positive_embedding(
     )
 
 
-@jax.jit(static_argnums=(1, 2, 3))
+@jit(static_argnums=(1, 2, 3))
 def _embedded(
     kernel: Kernel, grid: Grid, shape: Shape, dtype: DTypeLike, nugget: Any
 ) -> tuple[Array, Array]:
@@ -248,7 +251,7 @@ def positive_root(values: Array) -> Array:
     return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _matrix_root(blocks: Array) -> Array:
     values, vectors = jnp.linalg.eigh(blocks)
     return matmul(vectors * positive_root(values)[..., None, :], vectors.conj().mT)

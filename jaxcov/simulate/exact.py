@@ -10,6 +10,7 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import is_valid
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.structure import as_brownian
 from jaxcov.simulate.brownian import fractional_brownian, lattice_obstacle
@@ -26,6 +27,7 @@ from jaxcov.simulate.embedding import (
 from jaxcov.simulate.request import TRACED_SIZES, Request, check_size, first_success
 
 
+@standard_promotion
 def circulant(
     key: PRNGKeyArray,
     kernel: Kernel,
@@ -105,14 +107,14 @@ def _stationary(
     return _draw(key, roots, request)
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _draw(key: PRNGKeyArray, roots: Array, request: Request) -> Array:
     return request.draw(
         key, roots.shape[1:], lambda white: synthesise(roots, white, request.grid.shape)
     )
 
 
-@jax.jit(static_argnums=(3, 4))
+@jit(static_argnums=(3, 4))
 def _search_and_draw(
     key: PRNGKeyArray, kernel: Kernel, nugget: Any, request: Request, shapes: tuple[Shape, ...]
 ) -> Array:

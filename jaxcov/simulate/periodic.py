@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.parameters import is_valid
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.on_grid import unaliased_spectrum
 from jaxcov.numerics.fourier import frequency_axes
@@ -17,6 +17,7 @@ from jaxcov.simulate.embedding import block_roots, synthesise
 from jaxcov.simulate.request import Request
 
 
+@standard_promotion
 def spectral(
     key: PRNGKeyArray,
     kernel: Kernel,
@@ -45,7 +46,7 @@ def spectral(
     return draws
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _draw(key: PRNGKeyArray, kernel: Kernel, request: Request) -> tuple[Array, Array]:
     grid, dtype = request.grid, request.dtype
     axes = frequency_axes(grid.shape, grid.spacing)

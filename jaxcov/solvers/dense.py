@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from jaxcov.core.memory import as_bytes, require_memory
+from jaxcov.core.promotion import custom_jvp, standard_promotion
 from jaxcov.kernels.base import gram_of
 from jaxcov.numerics import linalg
 from jaxcov.numerics.linalg import matmul
@@ -59,6 +60,7 @@ class Dense(Solver):
                 return self.prepared(covariance)
         return None
 
+    @standard_promotion
     def factorise(
         self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
     ) -> Factorisation:
@@ -110,7 +112,7 @@ class _Cholesky(Factorisation):
         return Singularity(pivots.min(), _PROBES / norms.max())
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _terms(p: int, gram: Array, noise: Array, observed: Array | None, columns: Array) -> Terms:
     """The terms, with an analytic derivative. The caller fills in their `count`."""
     return _terms_from_factor(p, linalg.cholesky(with_noise(gram, noise, observed)), columns)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxcov.core.inputs import AnyArray
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.numerics.levinson import ToeplitzMatrix
 from jaxcov.solvers.base import Covariance, Solver
 from jaxcov.solvers.factorised import Factorisation, as_columns
@@ -45,6 +46,7 @@ class Toeplitz(Solver):
             raise ValueError(f"The Toeplitz solver needs {obstacle}; use solver=Dense().")
         return self
 
+    @standard_promotion
     def factorise(
         self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
     ) -> Factorisation:
@@ -72,6 +74,7 @@ class PaddedToeplitz(Solver):
 
     spacing: Float[AnyArray, ""]
 
+    @standard_promotion
     def factorise(
         self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
     ) -> Factorisation:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import AnyArray
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.sites import Axes
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.linalg import matmul
@@ -45,13 +46,14 @@ class Covariance(eqx.Module):
     def dtype(self) -> DTypeLike:
         """The type of the process's values."""
         real = self.points.dtype
-        return jnp.promote_types(real, jnp.complex64) if self.complex_valued else real
+        return np.promote_types(real, np.complex64) if self.complex_valued else real
 
     @property
     def noise_by_row(self) -> Float[Array, " n"]:
         """The noise variance of each row."""
         return jnp.broadcast_to(self.noise, (len(self.points), self.kernel.outputs or 1)).ravel()
 
+    @standard_promotion
     def matrix(self, observed: Bool[Array, " n"] | None = None) -> Inexact[Array, "n n"]:
         """`K`, with the rows and columns of the identity where nothing was `observed`.
 

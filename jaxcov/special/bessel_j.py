@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
 from jaxcov.special.gamma import log_gamma
 
@@ -19,6 +20,7 @@ _HANKEL_TERMS = 20
 _MAX_ORDER = {32: 200.0, 64: 1000.0}
 
 
+@standard_promotion
 def jv(nu: Any, x: Any) -> Array:
     """The Bessel function of the first kind, `J_nu(x)`, differentiable in both arguments.
 
@@ -52,7 +54,7 @@ def _max_order(nu: Array) -> float:
     return _MAX_ORDER[jnp.finfo(nu.dtype).bits]
 
 
-@jax.jit
+@jit
 def _jv(nu: Array, x: Array) -> Array:
     reflected = (nu <= -1) & (nu == jnp.round(nu))
     value = _jv_right_half(jnp.where(reflected, -nu, nu), jnp.where(x < 0, -x, x))

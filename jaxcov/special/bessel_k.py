@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.numerics.elementary import fast_log, fast_log1p
 from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
 from jaxcov.numerics.table import tabulate
@@ -27,6 +28,7 @@ _TABLE_FROM = 4096
 _BULK_FROM = 2**15
 
 
+@standard_promotion
 def kv(nu: Any, x: Any) -> Array:
     """The modified Bessel function of the second kind, `K_nu(x)`.
 
@@ -40,6 +42,7 @@ def kv(nu: Any, x: Any) -> Array:
     return _bessel_k(*as_floats(nu=nu, x=x), scaled=False, log=False)
 
 
+@standard_promotion
 def kve(nu: Any, x: Any) -> Array:
     """`exp(x) * kv(nu, x)`, which does not underflow at large `x`.
 
@@ -49,6 +52,7 @@ def kve(nu: Any, x: Any) -> Array:
     return _bessel_k(*as_floats(nu=nu, x=x), scaled=True, log=False)
 
 
+@standard_promotion
 def log_kv(nu: Any, x: Any) -> Array:
     """The logarithm of `kv(nu, x)`, finite where that overflows or underflows.
 
@@ -60,7 +64,7 @@ def log_kv(nu: Any, x: Any) -> Array:
     return _bessel_k(*as_floats(nu=nu, x=x), scaled=False, log=True)
 
 
-@functools.partial(jax.jit, static_argnames=("scaled", "log"))
+@jit(static_argnames=("scaled", "log"))
 def _bessel_k(nu: Array, x: Array, *, scaled: bool, log: bool) -> Array:
     shape = jnp.broadcast_shapes(nu.shape, x.shape)
     size = math.prod(shape)

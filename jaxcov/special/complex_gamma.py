@@ -6,12 +6,12 @@ a time, and cost several times as much as these.
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jaxcov.core.promotion import custom_jvp
 from jaxcov.numerics.elementary import cos_sin, fast_log, power_series
 from jaxcov.special.gamma import PAIR_OFFSETS, SHIFT, STIRLING_SERIES, outer_pair
 
@@ -21,7 +21,7 @@ _LOG_SERIES = tuple((-1) ** k / (k + 1) for k in range(8))
 _DIGAMMA_SERIES = tuple((2 * k + 1) * c for k, c in enumerate(STIRLING_SERIES))
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_gamma_step(base: Array, step: Array) -> Array:
     """A logarithm of `Gamma(base + step) / Gamma(base)`, with an error that vanishes with `step`.
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.numerics import elementary
 
 # `exp(-x)` is zero from here on, and a small power of this number does not overflow in float32.
@@ -30,6 +31,7 @@ def fast_power(base: Any, exponent: Any) -> Array:
     return jnp.where(positive, away, jnp.where(base < 0, jnp.nan, slope * base))
 
 
+@standard_promotion
 def fast_log1p(x: Any) -> Array:
     """`log(1 + x)` for finite `x > -1`, to a few roundings. It vectorises on a CPU.
 

@@ -18,6 +18,7 @@ import scipy.special
 from jaxtyping import Array
 
 from jaxcov.core.inputs import as_count
+from jaxcov.core.promotion import custom_jvp, standard_promotion
 from jaxcov.numerics.elementwise import as_floats
 from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.radial_wave import host_radial_wave, radial_wave, sphere_area
@@ -46,6 +47,7 @@ class _Range(NamedTuple):
 _RANGES = {32: _Range(1e-14, 1e-8, 2), 64: _Range(1e-30, 1e-17, 8)}
 
 
+@standard_promotion
 def radial_fourier_transform(
     function: RadialFunction,
     wavenumber: Any,
@@ -200,7 +202,7 @@ def _windowed_rule(smallest: float, refinement: int) -> tuple[np.ndarray, np.nda
     return z, _LINEAR_STEP * scipy.special.expit(v) / z * window
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1, 2))
 def _wave_weights(dim: int, refinement: int, order: int, stretch: Array) -> Array:
     """A derivative in `stretch`, at 1, of the weights times `wave_dim(z sqrt(stretch))`."""
     z, weights = _windowed_rule(_RANGES[jnp.finfo(stretch.dtype).bits].smallest_node, refinement)

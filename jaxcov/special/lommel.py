@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
 
 # By 100 terms the coefficients, which grow like 4^l l!^2, have overflowed float64.
@@ -15,6 +16,7 @@ _MAX_TERMS = 100
 _ROUNDINGS = 8
 
 
+@standard_promotion
 def lommel_s(mu: Any, nu: Any, x: Any) -> Array:
     """Lommel's function `S_{mu,nu}(x)`, when `mu - nu` or `mu + nu` is a positive odd integer.
 
@@ -50,7 +52,7 @@ def _length(mu: Array, nu: Array) -> Array:
     return jnp.where(ends, nearest, _MAX_TERMS).min(axis=0).astype(int)
 
 
-@jax.jit
+@jit
 @pointwise_derivatives
 def _lommel_s(mu: Array, nu: Array, x: Array) -> Array:
     length = _length(mu, nu)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcov.core.inputs import is_traced, refuse_entries
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.numerics.elementary import exprel, fast_log
 from jaxcov.numerics.elementwise import as_floats, pointwise_derivatives
 from jaxcov.numerics.table import evaluator
@@ -29,6 +30,7 @@ _SMALL = math.expm1(2.0)
 _BLOCK = 2**14
 
 
+@standard_promotion
 def mittag_leffler(alpha: Any, beta: Any, x: Any) -> Array:
     """The Mittag-Leffler function, the sum of `x^k / Gamma(alpha k + beta)`, for `x <= 0`.
 
@@ -64,7 +66,7 @@ def _check_range(alpha: Any, beta: Any, x: Any) -> None:
         refuse_entries("x", x, x > 0, "be at most 0", "the positive axis is not implemented")
 
 
-@jax.jit
+@jit
 def _mittag_leffler(alpha: Array, beta: Array, x: Array) -> Array:
     shape = jnp.broadcast_shapes(alpha.shape, beta.shape, x.shape)
     if alpha.size == beta.size == 1:

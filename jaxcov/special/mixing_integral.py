@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcov.core.promotion import custom_jvp, jit
 from jaxcov.numerics.mellin import trapezoid_rule
 from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.complex_gamma import complex_exp, complex_expm1, log_gamma_step
@@ -38,7 +39,7 @@ _NEARLY_GAUSSIAN = 0.02
 _BLOCK = 32
 
 
-@jax.jit
+@jit
 def log_mixing_integral(
     alpha: Float[Array, ""], beta: Float[Array, ""], k: Array, log_y: Array
 ) -> Array:
@@ -47,7 +48,7 @@ def log_mixing_integral(
     return _in_blocks(alpha, beta, k.reshape(-1, 1), log_y.reshape(-1, 1)).reshape(k.shape)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _in_blocks(alpha: Array, beta: Array, k: Array, log_y: Array) -> Array:
     return map_blocks(lambda rows: _log_integral(alpha, beta, *rows), (k, log_y), _BLOCK)
 

@@ -11,20 +11,20 @@ import functools
 import itertools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.special
 from jaxtyping import Array
 
+from jaxcov.core.promotion import custom_jvp
 from jaxcov.numerics.elementary import cos_sin, power_series
 
 # While z^2 < 2 dim, the power series has converged after this many terms, without cancelling.
 _SERIES_TERMS = 20
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def radial_wave(dim: int, z: Array) -> Array:
     """`wave_dim(z)` for `z >= 0`, to an absolute error of a few machine epsilons."""
     bits = jnp.finfo(z.dtype).bits

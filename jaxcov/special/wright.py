@@ -7,11 +7,11 @@ integral does not, on a hyperbola through its saddle point.
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcov.core.promotion import jit
 from jaxcov.numerics.mellin import trapezoid_rule
 from jaxcov.numerics.xla.blocked import map_blocks
 from jaxcov.special.gamma import log_gamma
@@ -28,7 +28,7 @@ _BISECTIONS = 64
 _BLOCK = 256
 
 
-@jax.jit
+@jit
 def log_wright(alpha: Array, b: Array, x: Array) -> Array:
     """`log W(x)` for `0 < alpha <= 1`, `b >= 0` and `x >= 0`, but not `alpha = 1` with `b = 0`."""
     arrays = jnp.broadcast_arrays(alpha, b, x)

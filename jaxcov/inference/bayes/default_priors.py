@@ -10,8 +10,10 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from jaxcov.core.inputs import as_count
+from jaxcov.core.messages import brief
 from jaxcov.core.names import ByName, held_names
 from jaxcov.core.parameters import Interval, Parameter, checked, named_parameters
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.inference.mle.fit import check_concrete
 from jaxcov.inference.mle.starts import Starts
 from jaxcov.kernels.structure import matern_paths, scaling
@@ -28,6 +30,7 @@ _MEAN_WIDTH = 3.0
 _DEGREES_OF_FREEDOM = Interval(2.0)
 
 
+@standard_promotion
 def pc_prior(
     lengthscale: tuple[float, float], sigma: tuple[float, float], dim: int
 ) -> dict[str, Distribution]:
@@ -54,6 +57,7 @@ def pc_prior(
     }
 
 
+@standard_promotion
 def default_priors(gp: Process, y: Any, fixed: Iterable[str] | str = ()) -> ByName:
     """The priors of `priors="default"`, by full name. They follow the units of `X` and `y`.
 
@@ -138,5 +142,5 @@ def _pc_lengthscale(value: Any, probability: float, dim: int) -> Distribution:
 
 def _tail(name: str, pair: Any) -> tuple[Any, float]:
     if np.shape(pair) != (2,):
-        raise ValueError(f"{name} must be a pair (value, probability), got {pair!r}.")
+        raise ValueError(f"{name} must be a pair (value, probability), got {brief(pair)}.")
     return checked(f"{name}[0]", pair[0]), float(checked(f"{name}[1]", pair[1], Interval(0.0, 1.0)))

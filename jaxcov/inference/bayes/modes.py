@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 from jaxcov.core.parameters import named_parameters
+from jaxcov.core.promotion import jit
 from jaxcov.core.transforms import unflatten
 from jaxcov.inference.bayes.importance import MOST_COORDINATES
 from jaxcov.inference.bayes.mixture import Mixture
@@ -222,7 +223,7 @@ def _position(target: Target, values: Mapping[str, Any]) -> np.ndarray:
         return np.asarray(_compiled_position(target.chart, values), float)
 
 
-_compiled_position = jax.jit(Chart.position)
+_compiled_position = jit(Chart.position)
 
 
 def _mean(prior: Distribution) -> np.ndarray:

@@ -14,6 +14,7 @@ from numpyro.infer import MCMC
 
 from jaxcov.core.inputs import as_count, as_sample_shape, is_traced
 from jaxcov.core.names import ByName
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.state import Stored
 from jaxcov.inference.bayes.diagnostics import chain_problems, mixing
 from jaxcov.inference.bayes.sampler import Sampler
@@ -145,6 +146,7 @@ class Posterior(Stored):
                 yield self._model_at(index)
                 bar.update()
 
+    @standard_promotion
     def predict(
         self, X_new: Any, *args: Any, num_draws: int | None = None, **options: Any
     ) -> tuple[Array, Array]:
@@ -173,6 +175,7 @@ class Posterior(Stored):
         mixture, _ = jax.lax.scan(step, component(self._model_at(0)), rest)
         return mixture.mean, mixture.variance
 
+    @standard_promotion
     def sample(
         self, key: PRNGKeyArray, X_new: Any, sample_shape: Any = (), *args: Any, **options: Any
     ) -> np.ndarray:
@@ -193,6 +196,7 @@ class Posterior(Stored):
             )
         return np.reshape(fields, shape + fields[0].shape)
 
+    @standard_promotion
     def leave_one_out(self, num_draws: int | None = None) -> tuple[Array, Array]:
         """The mean and variance of each observation given all the others; NaN where there is none.
 
@@ -204,6 +208,7 @@ class Posterior(Stored):
             for c in conditioned
         )
 
+    @standard_promotion
     def to_arviz(self, log_likelihood: bool = True) -> Any:
         """The draws for ArviZ, which can save them to netCDF. It needs `jaxcov[arviz]`.
 

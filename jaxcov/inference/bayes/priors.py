@@ -21,6 +21,7 @@ from numpyro.distributions.transforms import Transform
 from jaxcov.core.inputs import as_numbers, is_traced
 from jaxcov.core.names import resolve_keys
 from jaxcov.core.parameters import Parameter, check_value
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.transforms import Limits, free_floors, limits_of
 from jaxcov.inference.bayes.restricted import (
     Restricted,
@@ -58,6 +59,7 @@ def is_builtin(prior: Any) -> bool:
 Tree = TypeVar("Tree")
 
 
+@standard_promotion
 def sample_parameters(model: Tree, priors: Mapping[str, Any]) -> Tree:
     """Inside a NumPyro model: a kernel or process with its parameters drawn from named priors.
 

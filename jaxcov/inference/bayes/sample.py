@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,8 +12,10 @@ from jaxtyping import PRNGKeyArray
 from numpyro.distributions import Distribution
 
 from jaxcov.core.inputs import as_count
+from jaxcov.core.messages import brief, warn
 from jaxcov.core.names import ByName, resolve_keys
 from jaxcov.core.parameters import Interval, checked
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.transforms import are_jointly_constrained, unflatten
 from jaxcov.inference.bayes.adjustment import adjusted, needs_adjustment
 from jaxcov.inference.bayes.basins import NOTABLE, Basins
@@ -51,6 +52,7 @@ _MANY_MODES = (
 )
 
 
+@standard_promotion
 def sample_posterior(
     key: PRNGKeyArray,
     gp: Process,
@@ -136,7 +138,7 @@ def sample_posterior(
     with blas_threads_for(spec.field_size):
         posterior = sampler(rng, _Problem(gp, y, named, target, modes, notes), schedule, progress)
     for message in posterior.warnings:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return posterior
 
 
@@ -234,14 +236,14 @@ def _wrapped(key: Any) -> PRNGKeyArray:
     try:
         return jax.random.wrap_key_data(key)
     except (TypeError, ValueError):
-        raise TypeError(f"key must be a key such as jax.random.key(0), got {key!r}.") from None
+        raise TypeError(f"key must be a key such as jax.random.key(0), got {brief(key)}.") from None
 
 
 def _named_priors(gp: Process, y: np.ndarray, priors: Any) -> ByName:
     """A distribution for each free parameter, by full name and in the model's order."""
     if isinstance(priors, str):
         if priors != "default":
-            raise ValueError(f"priors must be 'default' or a dict of priors, got {priors!r}.")
+            raise ValueError(f"priors must be 'default' or a dict of priors, got {brief(priors)}.")
         priors = default_priors(gp, y)
     parameters = parameters_of(gp)
     named = resolve_keys(priors, list(parameters), "priors")

@@ -9,6 +9,7 @@ import numpyro
 from numpyro.infer import MCMC, NUTS, init_to_value
 from numpyro.infer.hmc import HMCState
 
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.inference.bayes.priors import Priors
 from jaxcov.inference.bayes.target import Target
 from jaxcov.inference.unconstrained import parameters_of, with_values
@@ -72,11 +73,13 @@ class Sampler(NamedTuple):
         return mcmc
 
 
+@standard_promotion
 def joint_model(gp: Process, y: np.ndarray, priors: Priors) -> None:
     """The NumPyro model of a process and its priors."""
     numpyro.sample("y", with_values(gp, priors.realise(numpyro.sample)), obs=y)
 
 
+@standard_promotion
 def adjusted_model(target: Target) -> None:
     """The NumPyro model of an adjusted composite likelihood."""
     position = target.chart.position(target.chart.priors.realise(numpyro.sample))

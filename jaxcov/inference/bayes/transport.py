@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtr
 
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.inference.bayes.importance import WeightedSample
 
 # Coordinates are logarithms, so ridges bend only along the widest few, which come first.
@@ -73,6 +74,7 @@ class Transport(NamedTuple):
             z[:, k] = (level - skew * np.sqrt(level**2 + 1 - skew**2)) / (1 - skew**2)
         return transport
 
+    @standard_promotion
     def __call__(self, z: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """The position, and the logarithm of the Jacobian's determinant. `z` may be a batch."""
         trends, steps = _features(z, xp)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxcov.core.inputs import as_count, is_traced
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.inference.bayes.importance import LARGEST_PARETO_K, WeightedSample, pareto_smoothed
 from jaxcov.inference.bayes.posterior import Posterior
 from jaxcov.inference.mle.result import Fit
@@ -48,6 +49,7 @@ class LaplaceCheck(NamedTuple):
         )
 
 
+@standard_promotion
 def check_laplace(key: PRNGKeyArray, source: Any, num_draws: int = 2000) -> LaplaceCheck:
     """Weigh draws of the field from Laplace's approximation against its true posterior.
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Inexact
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_count, as_finite, as_points, is_traced, working_dtype
 from jaxcov.core.memory import require_memory
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.core.repeats import repeats_of
 from jaxcov.core.sites import Sites, layout
 from jaxcov.inference.latent.hilbert import HilbertBasis
@@ -44,9 +45,10 @@ _OWNERS = {"padding": "fft", "basis": "hilbert", "boundary": "hilbert", "neighbo
 # NUTS needs thousands of gradients, each of which costs the cube of this number for every site.
 _NEIGHBORS = 15
 
-_colour = jax.jit(colour, static_argnums=1)
+_colour = jit(colour, static_argnums=1)
 
 
+@standard_promotion
 def latent(
     name: str,
     kernel: Kernel,
@@ -277,7 +279,7 @@ def _by_fft(kernel: Kernel, grid: Any, padding: Any, noise: Callable[..., Array]
     return _colour(kernel, grid, noise(shape + kernel.output_shape))
 
 
-@jax.jit
+@jit
 def _conditional_field(
     factor: Array, cross: Array, prior: Array, field: Array, fresh: Array
 ) -> Array:

@@ -5,11 +5,9 @@ its frequency. The field is zero on the boundary, and lacks the frequencies beyo
 """
 
 import math
-import warnings
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
@@ -17,7 +15,9 @@ from numpyro.contrib.hsgp.laplacian import eigenfunctions, sqrt_eigenvalues
 
 from jaxcov.core.inputs import AnyArray, as_count, as_finite, is_traced, working_dtype
 from jaxcov.core.memory import require_memory
+from jaxcov.core.messages import warn
 from jaxcov.core.parameters import with_dtype
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.base import Kernel, require
 from jaxcov.kernels.geometry import Rotated, rotate
 from jaxcov.kernels.structure import principal_angle
@@ -83,17 +83,16 @@ class HilbertBasis(eqx.Module):
                 "raise boundary, when fitting too."
             )
         if not is_traced(error) and error > _TOLERANCE:
-            warnings.warn(
+            warn(
                 f"The Hilbert-space basis is too small for {self.kernel!r}: the variance is off by "
                 f"up to {error:.0%}. Raise basis (now {self.counts}) for a short lengthscale or a "
                 "rough field, and boundary with it for a long lengthscale. No basis can hold a "
                 "rotated term of a sum.",
-                stacklevel=3,
             )
         return fields, error
 
 
-@jax.jit
+@jit
 def _fields(basis: HilbertBasis, white: Array, sets: list[Array]) -> tuple[list[Array], Array]:
     dtype, counts = sets[0].dtype, list(basis.counts)
     kernel, half_widths = with_dtype(basis.kernel, dtype), basis.half_widths.astype(dtype)[:, None]

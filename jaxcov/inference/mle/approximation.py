@@ -1,10 +1,10 @@
 """Asking an approximate solver how far a better approximation would move the estimates."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxcov.core.messages import warn
 from jaxcov.core.names import ByName
 from jaxcov.core.transforms import unflatten
 from jaxcov.inference.mle.problem import Objective
@@ -67,9 +67,8 @@ def warn_of_approximation(errors: Sequence[ByName | None]) -> None:
     large = [each for each in errors if (largest(each) or (0,))[0] > 1]
     if large:
         count = f" in {len(large)} of {len(errors)} fits" if len(errors) > 1 else ""
-        warnings.warn(
+        warn(
             f"The approximation is too coarse for these data{count}. "
             f"{described(max(large, key=lambda each: largest(each) or ()))[0]} Raise neighbors, "
             'give selection="covariance" if the kernel has a metric, or use an exact solver.',
-            stacklevel=3,
         )

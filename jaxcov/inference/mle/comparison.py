@@ -1,13 +1,13 @@
 """Comparing fits to the same data: Akaike's criterion and the likelihood-ratio test."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxcov.core.messages import warn
 from jaxcov.inference.mle.result import Fit
 from jaxcov.inference.report import format_table
 from jaxcov.processes.process import spec_of
@@ -117,7 +117,7 @@ def likelihood_ratio(null: Fit, alternative: Fit, *, boundary: bool = False) -> 
         )
     for name, fit in fits.items():
         if not fit.converged:
-            warnings.warn(f"The p-value may be wrong. {name}: {fit.message}", stacklevel=2)
+            warn(f"The p-value may be wrong. {name}: {fit.message}")
     statistic = 2 * max(gain, 0.0)
     p_value = chdtrc(df, statistic)
     if boundary:
@@ -139,9 +139,7 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
         if obstacle := _obstacle(first, fit):
             raise ValueError(f"Cannot compare {first_name!r} with {name!r}: {obstacle}.")
         if doubt := _doubt(first, fit):
-            warnings.warn(
-                f"{first_name!r} and {name!r} are not quite alike: {doubt}.", stacklevel=3
-            )
+            warn(f"{first_name!r} and {name!r} are not quite alike: {doubt}.")
 
 
 def _doubt(one: Fit, other: Fit) -> str | None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
@@ -11,8 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxcov.core.inputs import as_count, as_numbers, is_traced
+from jaxcov.core.messages import brief, warn
 from jaxcov.core.names import ByName
 from jaxcov.core.parameters import named_parameters
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.inference.mle.approximation import warn_of_approximation
 from jaxcov.inference.mle.batches import (
     Task,
@@ -34,6 +35,7 @@ from jaxcov.processes.process import Process, spec_of
 from jaxcov.processes.specification import Specification
 
 
+@standard_promotion
 def fit(
     gp: Process,
     y: Any,
@@ -91,7 +93,9 @@ def fit(
 def check_concrete(caller: str, gp: Process, y: Any) -> None:
     """Refuse what is not a process, and calls from inside a JAX transformation."""
     if not isinstance(gp, Process):
-        raise TypeError(f"gp must be a process such as GaussianProcess(kernel, X), got {gp!r}.")
+        raise TypeError(
+            f"gp must be a process such as GaussianProcess(kernel, X), got {brief(gp)}."
+        )
     if is_traced((gp, y)):
         raise TypeError(
             f"{caller} steers its search from Python, so it cannot run under jit, vmap or grad; "
@@ -119,11 +123,10 @@ def in_best_precision(values: Any) -> np.ndarray:
 
 @functools.cache
 def _warn_of_float32() -> None:
-    warnings.warn(
+    warn(
         "Fitting in float32, where estimates have few digits and smooth kernels turn singular. "
         'For float64, call jax.config.update("jax_enable_x64", True) at start-up. A TPU '
         "has float32 only.",
-        stacklevel=4,
     )
 
 
@@ -186,6 +189,7 @@ class Fits(Sequence[Fit]):
         return f"{title}\n{format_table([('parameter', '25%', 'median', '75%'), *rows])}"
 
 
+@standard_promotion
 def fit_many(
     gp: Process | Sequence[Process],
     ys: Any,

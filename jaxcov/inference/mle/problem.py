@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov.core.inputs import as_count
+from jaxcov.core.messages import brief
 from jaxcov.core.names import held_names, named_bounds
 from jaxcov.core.parameters import named_parameters, with_parameters
 from jaxcov.core.transforms import flatten, unflatten
@@ -82,7 +83,7 @@ class Problem:
     ) -> None:
         if isinstance(starts, str) and starts not in ("auto", "given"):
             raise ValueError(
-                f"starts must be 'auto', 'given' or a number of searches, got {starts!r}."
+                f"starts must be 'auto', 'given' or a number of searches, got {brief(starts)}."
             )
         self.searches = (
             {"auto": None, "given": 1}[starts]

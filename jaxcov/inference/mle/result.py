@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from jaxcov.core.inputs import as_sample_shape, is_traced
 from jaxcov.core.names import ByName
 from jaxcov.core.parameters import Interval, checked, named_parameters
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.state import Stored
 from jaxcov.core.transforms import Limits, unflatten
 from jaxcov.inference.mle.approximation import approximation_error, described
@@ -198,6 +199,7 @@ class Fit(Stored):
         """The mean and variance at new sites; see `Conditioned.predict`."""
         return self.conditioned.predict(X_new, *args, **options)
 
+    @standard_promotion
     def sample(self, key: Any, sample_shape: Any = ()) -> Array:
         """New data from the fitted model, of shape `(*sample_shape, *y.shape)`, without gaps.
 

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcov.core.inputs import AnyArray, as_finite, is_traced, refuse_entries
+from jaxcov.core.messages import brief
 from jaxcov.core.names import ByName
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.state import Stored
 from jaxcov.empirical.variograms import Variogram
 from jaxcov.inference.mle.fit import in_best_precision
@@ -45,7 +47,9 @@ class Bins(NamedTuple):
     def of(cls, kernel: Kernel, variograms: Sequence[Variogram], weights: Any) -> "Bins":
         """The bins, with lags as `kernel` takes them."""
         if isinstance(weights, str) and weights not in _WEIGHTS:
-            raise ValueError(f"weights must be one of {_WEIGHTS} or an array, got {weights!r}.")
+            raise ValueError(
+                f"weights must be one of {_WEIGHTS} or an array, got {brief(weights)}."
+            )
         each = [weights] * len(variograms)
         if not isinstance(weights, str) and len(variograms) > 1:
             each = list(as_finite("weights", weights).reshape(len(variograms), -1))
@@ -164,6 +168,7 @@ class VariogramFit(Stored):
         return f"{format_table(rows)}\nweighted sum of squares {self.residual:.6g}\n{self.message}"
 
 
+@standard_promotion
 def fit_variogram(
     kernel: Kernel,
     variogram: Variogram | Iterable[Variogram],

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxcov.core.inputs import as_finite, working_dtype
 from jaxcov.core.parameters import is_valid, with_dtype
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.families.diffusive import (
     OscillatorySubdiffusiveMatern,
@@ -35,6 +36,7 @@ _MOST_PANELS = 32
 _SHRINKAGE = 1.12
 
 
+@standard_promotion
 def greens_function(kernel: Kernel, t: Any, normalised: bool = False) -> Inexact[Array, "..."]:
     """The impulse response: the causal `g` whose Fourier transform is `transfer_function`.
 
@@ -51,6 +53,7 @@ def greens_function(kernel: Kernel, t: Any, normalised: bool = False) -> Inexact
     return _impulse_response(*_checked(kernel, "t", t), bool(normalised))
 
 
+@standard_promotion
 def transfer_function(
     kernel: Kernel, omega: Any, normalised: bool = False
 ) -> Complex[Array, "..."]:
@@ -235,7 +238,7 @@ def _checked(kernel: Kernel, name: str, value: Any) -> tuple[Kernel, Array]:
     return with_dtype(kernel, dtype), jnp.asarray(array, dtype)
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _impulse_response(kernel: Kernel, t: Array, normalised: bool) -> Array:
     own, after = Filter.with_gain(kernel, normalised), jnp.where(t > 0, t, 1)
     onset = jnp.where(own.order == 1, jnp.exp(own.log_gain), jnp.where(own.order < 1, jnp.inf, 0))
@@ -243,7 +246,7 @@ def _impulse_response(kernel: Kernel, t: Array, normalised: bool) -> Array:
     return jnp.where(t > 0, own.envelope(after) * own.turn(after), before)
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _frequency_response(kernel: Kernel, omega: Array, normalised: bool) -> Array:
     own = Filter.with_gain(kernel, normalised)
     u = omega if own.spin is None else omega - own.spin

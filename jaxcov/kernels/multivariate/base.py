@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxcov.core.inputs import as_numbers, is_traced
 from jaxcov.core.parameters import REAL, Declaration, Interval, check_value, parameter, with_dtype
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.base import Combination, Kernel, check_kernel, guarded
 from jaxcov.kernels.distance import norm, squared_distance
 from jaxcov.kernels.families.fractional import FractionalBrownian, pinned_at_origin
@@ -110,7 +111,7 @@ class Entrywise(VectorKernel):
         return lambda x1, x2: sills * symmetric(profiles(separation(x1, x2))[part], self.outputs)
 
 
-@jax.jit
+@jit
 def _published_scales(kernel: Entrywise) -> Array:
     return jnp.exp(jnp.diagonal(with_dtype(kernel, jnp.result_type(float))._log_weights()) / 2)
 

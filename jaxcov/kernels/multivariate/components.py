@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import is_valid, known
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.base import Combination, Kernel, Scaled, Sum, check_kernel, total
 from jaxcov.kernels.families.matern import Matern
 from jaxcov.kernels.families.mittag_leffler import MittagLeffler
@@ -29,6 +30,7 @@ from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special import fast_power
 
 
+@standard_promotion
 def component(kernel: Kernel, index: int) -> Kernel:
     """The direct covariance of output `index` of a vector kernel, as a scalar kernel.
 

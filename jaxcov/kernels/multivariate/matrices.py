@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray, as_finite, is_traced
+from jaxcov.core.messages import brief
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import (
     NON_NEGATIVE,
@@ -21,6 +22,7 @@ from jaxcov.core.parameters import (
     known,
     parameter,
 )
+from jaxcov.core.promotion import standard_promotion
 
 # Forming a matrix and then its eigenvalues each leave a few roundings per row.
 _ROUNDINGS_PER_ROW = 64
@@ -182,6 +184,7 @@ _EXAMPLES: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
+@standard_promotion
 def conditionally_negative_matrix(kind: str, values: Any, offset: Any = 0.0) -> AnyArray:
     """One of Ma's conditionally negative definite matrices, from a number `t` for each output.
 
@@ -193,13 +196,14 @@ def conditionally_negative_matrix(kind: str, values: Any, offset: Any = 0.0) -> 
     [[1.5, 3.5], [3.5, 1.5]]
     """
     if not isinstance(kind, str) or kind not in _EXAMPLES:
-        raise ValueError(f"kind must be one of {list(_EXAMPLES)}, got {kind!r}.")
+        raise ValueError(f"kind must be one of {list(_EXAMPLES)}, got {brief(kind)}.")
     check_value("values", values, Declaration(ndim=(1,)))
     check_value("offset", offset, Declaration(ndim=(0,)))
     t = as_finite("values", values)
     return _EXAMPLES[kind](t[:, None], t) + offset
 
 
+@standard_promotion
 def conditionally_negative_from_factor(diagonal: Any, factor: Any) -> AnyArray:
     """`(diagonal_i + diagonal_j) / 2 + |p_i - p_j|^2`, for any real arguments.
 
@@ -220,6 +224,7 @@ def conditionally_negative_from_factor(diagonal: Any, factor: Any) -> AnyArray:
     return _assemble(diagonal, or_none(factor))
 
 
+@standard_promotion
 def is_conditionally_negative_definite(matrix: Any) -> Any:
     """Whether `matrix` is symmetric, with `a' matrix a <= 0` whenever `a` sums to zero.
 

@@ -21,6 +21,7 @@ import jax
 from jax.extend import core
 
 from jaxcov.core.inputs import is_traced
+from jaxcov.core.promotion import jit
 from jaxcov.numerics.xla.platform import on_cpu, targeting
 
 _SHARED = "shared_"
@@ -39,7 +40,7 @@ _MOST_PROGRAMS = 256
 def shared(function: Callable[..., Any], static_argnums: Any = ()) -> Callable[..., Any]:
     """`jax.jit`, for a part that `quick_jit` compiles once for all the programs that call it."""
     name = _SHARED + function.__name__.lstrip("_")
-    return jax.jit(_named(name, function), static_argnums=static_argnums)
+    return jit(_named(name, function), static_argnums=static_argnums)
 
 
 class quick_jit:
@@ -52,7 +53,7 @@ class quick_jit:
         self, function: Callable[..., Any], static_argnums: Any = (), calls: int = _MANY_CALLS
     ) -> None:
         self._static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-        self._plain, self._calls = jax.jit(function, static_argnums=static_argnums), calls
+        self._plain, self._calls = jit(function, static_argnums=static_argnums), calls
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -85,7 +86,7 @@ class quick_jit:
 
 def unoptimised_jit(function: Callable[..., Any]) -> Any:
     """`jax.jit` for a function of a few concrete numbers, whose time is all overhead."""
-    return jax.jit(function, compiler_options=_options(0))
+    return jit(function, compiler_options=_options(0))
 
 
 def is_under_trace(arguments: Any) -> bool:
@@ -118,9 +119,7 @@ class _Program:
 
         self._parts = [_part_of(_ByFunction(equation), calls) for equation in equations]
         self._inputs = unoptimised_jit(_named(f"{name}_inputs", inputs))
-        self._rest = jax.jit(
-            _named(name, rest), compiler_options=_options_for(jaxpr, calls, equations)
-        )
+        self._rest = jit(_named(name, rest), compiler_options=_options_for(jaxpr, calls, equations))
         self._equations, self._is_compiled = equations, not equations
 
     def __call__(self, *leaves: Any) -> Sequence[Any]:
@@ -161,7 +160,7 @@ class _ByFunction:
 @functools.lru_cache(_MOST_PROGRAMS)
 def _part_of(call: _ByFunction, calls: int) -> Any:
     function = _named(call.equation.params["name"], lambda *values: _bind(call.equation, values))
-    return jax.jit(function, compiler_options=_options_for(call.jaxpr, calls))
+    return jit(function, compiler_options=_options_for(call.jaxpr, calls))
 
 
 def _is_shared(equation: Any) -> bool:

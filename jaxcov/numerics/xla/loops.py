@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
+from jaxcov.core.promotion import custom_jvp, jit
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.xla.fusion import stored
 from jaxcov.numerics.xla.platform import on_cpu
@@ -36,7 +37,7 @@ def small_matmul(left: Array, right: Array) -> Array:
     return (_row_major_matmul if is_square else matmul)(left, right)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _row_major_matmul(left: Array, right: Array) -> Array:
     """A product whose transpose, like itself, has a left factor that is stored by rows.
 
@@ -81,7 +82,7 @@ def small_scan(step: Callable, carry: PyTree, inputs: PyTree, reverse: bool = Fa
         results = lax.map(lambda own: marked(*own), jax.tree.map(spread, arguments, (*batched,)))
         return results, jax.tree.map(lambda _: True, results)
 
-    loop = jax.custom_jvp(lambda carry, inputs: marked(carry, inputs))
+    loop = custom_jvp(lambda carry, inputs: marked(carry, inputs))
     loop.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
     return loop(carry, inputs)
 
@@ -103,4 +104,4 @@ def _marked(function: Callable, *arguments: PyTree) -> Any:
 
     arrays = lax.optimization_barrier([x for x in leaves if x.size])
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(unmarked)(*arrays)[0]
+        return jit(unmarked)(*arrays)[0]

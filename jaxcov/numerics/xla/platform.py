@@ -12,6 +12,8 @@ from typing import Any
 
 import jax
 
+from jaxcov.core.messages import brief
+
 _VARIABLE, _PLATFORMS = "JAXCOV_PLATFORM", ("cpu", "cuda", "rocm", "tpu")
 # An accelerator's loop should take at most this many steps. A gradient has two such loops.
 _MOST_STEPS = 64
@@ -31,7 +33,9 @@ def on_cpu() -> bool:
     """Whether to trace for a CPU: by `targeting`, `JAXCOV_PLATFORM` or JAX's default device."""
     named = _target.value or os.environ.get(_VARIABLE)
     if named and named not in _PLATFORMS:
-        raise ValueError(f"{_VARIABLE} must be one of {_PLATFORMS}, got {named!r}; or unset it.")
+        raise ValueError(
+            f"{_VARIABLE} must be one of {_PLATFORMS}, got {brief(named)}; or unset it."
+        )
     device = named or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return getattr(device, "platform", device) == "cpu"
 

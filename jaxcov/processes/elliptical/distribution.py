@@ -10,6 +10,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxcov.core.inputs import as_numbers, as_sample_shape, is_traced
 from jaxcov.core.parameters import POSITIVE, Interval, checked
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.numerics.elementwise import as_floats
 from jaxcov.processes.elliptical.mixing_draws import draw_log_mixing
 from jaxcov.special.gamma import log_gamma, log_gamma_ratio
@@ -45,12 +46,14 @@ class MittagLefflerDistribution(Distribution):
         shape = np.broadcast_shapes(alpha.shape, beta.shape)
         super().__init__(batch_shape=shape, validate_args=validate_args)
 
+    @standard_promotion
     def sample(self, key: Any, sample_shape: Any = ()) -> Float[Array, "..."]:
         """Exact draws, or NaN if a traced parameter is out of range."""
         return _draws(
             key, *as_floats(alpha=self.alpha, beta=self.beta), as_sample_shape(sample_shape)
         )
 
+    @standard_promotion
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "..."]:
         """The log-density: `-inf` outside the support, or if a traced parameter is out of range."""
         return _log_density(*self._arguments(value))
@@ -77,7 +80,7 @@ def _in_range(alpha: Array, beta: Array) -> Array:
     return ALPHA_RANGE.contains(alpha) & POSITIVE.contains(beta) & (beta >= alpha)
 
 
-@jax.jit(static_argnums=3)
+@jit(static_argnums=3)
 def _draws(key: Any, alpha: Array, beta: Array, shape: tuple[int, ...]) -> Array:
     alpha, beta = jnp.broadcast_arrays(alpha, beta)
     logs = jax.vmap(lambda *arguments: draw_log_mixing(*arguments, shape), out_axes=-1)(
@@ -86,7 +89,7 @@ def _draws(key: Any, alpha: Array, beta: Array, shape: tuple[int, ...]) -> Array
     return jnp.where(_in_range(alpha, beta), jnp.exp(logs).reshape(shape + alpha.shape), jnp.nan)
 
 
-@jax.jit
+@jit
 def _log_density(alpha: Array, beta: Array, x: Array) -> Array:
     is_constant = (alpha == 1) & (beta == 1)
     regular = _in_range(alpha, beta) & ~is_constant & (x >= 0)
@@ -95,7 +98,7 @@ def _log_density(alpha: Array, beta: Array, x: Array) -> Array:
     return jnp.where(jnp.isnan(x), x, jnp.where(is_constant & (x == 1), jnp.inf, value))
 
 
-@jax.jit
+@jit
 def _cdf(alpha: Array, beta: Array, x: Array) -> Array:
     # Integrating the density's series raises its second parameter by alpha.
     log_survival = log_gamma(beta) + log_wright(alpha, beta, jnp.where(x < 0, 0, x))
@@ -103,7 +106,7 @@ def _cdf(alpha: Array, beta: Array, x: Array) -> Array:
     return jnp.where(_in_range(alpha, beta) & ~jnp.isnan(x), value, jnp.nan)
 
 
-@jax.jit
+@jit
 def _moments(alpha: Array, beta: Array) -> tuple[Array, Array]:
     first, second = (jnp.exp(-log_gamma_ratio(beta, power * alpha)) for power in (1, 2))
     unit = jnp.where(_in_range(alpha, beta), 1, jnp.nan)

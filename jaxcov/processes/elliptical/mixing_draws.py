@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcov.core.promotion import custom_jvp
 from jaxcov.special.gamma import log_gamma_ratio
 from jaxcov.special.mixing_integral import log_mixing_integral
 
@@ -104,7 +105,7 @@ def _draw_angle(key: PRNGKeyArray, alpha: Array, shape: tuple[int, ...]) -> Arra
     return lax.while_loop(lambda state: state[2].any(), attempt, start)[1]
 
 
-@jax.custom_jvp
+@custom_jvp
 def _reparameterised(alpha: Array, angle: Array) -> Array:
     """`angle`, with the implicit reparameterisation gradient, which holds its quantile fixed."""
     return angle

@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, biject_to
 
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.parameters import Parametrised, known, with_dtype
+from jaxcov.core.promotion import jit
 from jaxcov.numerics.xla.blocked import map_blocks
 
 # Each zoom keeps the stretch of its grid where the integrand matters. Three resolve the peak that
@@ -178,7 +179,7 @@ def _tabulate(law: Distribution, power: Array, y: Array, x: Float[Array, "r 1"])
     return _Table(nodes, values + jnp.log(step), failure)
 
 
-@jax.jit
+@jit
 def _diagnose(mixing: MixingLaw) -> tuple[Array, Array, Array]:
     """Whether the variable is positive, its mean, and the error of integrating its density."""
     law, dtype = mixing.distribution(), jnp.result_type(float)

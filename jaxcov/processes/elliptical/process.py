@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, InverseGamma
 
 from jaxcov.core.inputs import as_finite
 from jaxcov.core.parameters import Interval, parameter
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics.linalg import matmul
 from jaxcov.processes.elliptical.mixing_law import (
@@ -129,6 +130,7 @@ class EllipticalProcess(Process):
         """The law of `U` at the current parameters."""
         return self._spec.mixing.distribution()  # type: ignore[attr-defined]
 
+    @standard_promotion
     def characteristic_function(self, omega: Any) -> Complex[Array, "*batch"]:
         """The mean of `exp(i sum(omega * Z))`, with `Z` the observations, noise included.
 
@@ -140,7 +142,7 @@ class EllipticalProcess(Process):
         return _characteristic_function(self._spec, data.values).reshape(data.batch_shape)
 
 
-@jax.jit
+@jit
 def _characteristic_function(spec: Any, omega: Inexact[Array, "r n"]) -> Complex[Array, " r"]:
     spec = spec.cast(omega.dtype)
     covariance = spec.covariance

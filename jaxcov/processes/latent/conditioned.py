@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxcov.core.inputs import as_finite, as_points, is_traced
 from jaxcov.core.memory import require_bytes, require_memory
 from jaxcov.core.parameters import with_dtype
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.sites import layout
 from jaxcov.kernels.structure import chosen_terms
 from jaxcov.likelihoods.base import Likelihood, known_fields, normal_quadrature
@@ -59,6 +60,7 @@ class LatentConditioned(Conditioned):
             reason = model.degeneracy(np.asarray(data.values)) if model.trend.basis.size else None
             raise ValueError(f"Cannot condition: {reason}." if reason else self._diagnosis(""))
 
+    @standard_promotion
     def predict(  # type: ignore[override]
         self,
         X_new: Any,
@@ -99,6 +101,7 @@ class LatentConditioned(Conditioned):
         moments = super().predict(X_new, trend, mean=mean, mesh=mesh, full_cov=full_cov, **options)
         return moments if likelihood is None else _moments(likelihood, self._rows(X_new), *moments)
 
+    @standard_promotion
     def sample(  # type: ignore[override]
         self,
         key: PRNGKeyArray,
@@ -125,6 +128,7 @@ class LatentConditioned(Conditioned):
             eta if likelihood is None else _draws(likelihood, self._rows(X_new), response_key, eta)
         )
 
+    @standard_promotion
     def exceedance(self, X_new: Any, threshold: Any, trend: Any = None, **options: Any) -> Array:
         """The probability that the linear predictor exceeds `threshold` at each new site.
 
@@ -145,6 +149,7 @@ class LatentConditioned(Conditioned):
         excess = mean - jnp.broadcast_to(jnp.asarray(threshold, mean.dtype), mean.shape)
         return ndtr(excess / jnp.sqrt(variance))
 
+    @standard_promotion
     def leave_one_out(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """The mean and variance of each observation given all the others, approximately.
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcov.core.messages import brief
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.likelihoods.base import Likelihood, known_fields, with_fields
 from jaxcov.numerics.xla.compilation import quick_jit
@@ -62,7 +64,7 @@ class LatentProcess(Process):
         if not isinstance(likelihood, Likelihood):
             raise TypeError(
                 "likelihood must be an instance of a Likelihood, such as "
-                f"jaxcov.likelihoods.Poisson(), got {likelihood!r}."
+                f"jaxcov.likelihoods.Poisson(), got {brief(likelihood)}."
             )
         # The solver is chosen afterwards, for the distinct sites.
         arguments = kernel, X, None, mean, trend, Solver(), False
@@ -102,6 +104,7 @@ class LatentProcess(Process):
         """The variance of each observation, likewise."""
         return self._each(lambda spec: _prior_moments(spec)[1])
 
+    @standard_promotion
     def condition(self, y: Any) -> LatentConditioned:
         """The process given data `y`. It finds the mode once, for any number of predictions."""
         return LatentConditioned(*observe(_single(self._spec, "condition it"), y))  # type: ignore[arg-type]

@@ -5,12 +5,12 @@ The trend has no estimate if it can move all of those their way, and no other (A
 1984; Konis 2007).
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
+from jaxcov.core.promotion import jit
 from jaxcov.likelihoods.base import Likelihood, slopes
 
 # A density that rises for ever has lost all but this share of its slope so far from its `link`.
@@ -21,7 +21,7 @@ _FIRST_ROWS = 500
 _TOLERANCE = 1e-6
 
 
-@jax.jit
+@jit
 def preferences(likelihood: Likelihood, y: Array) -> Array:
     """1 where a value's density rises for ever with `eta`, -1 where it falls, else 0."""
     eta = jnp.asarray(likelihood.link(y), y.dtype)

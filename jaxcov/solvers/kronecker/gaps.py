@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
+from jaxcov.core.promotion import jit
 from jaxcov.numerics import linalg
 from jaxcov.numerics.kronecker import KroneckerMatrix, Rows, squared
 from jaxcov.numerics.xla.blocked import even_block, map_blocks, recomputed
@@ -195,6 +196,6 @@ def _overflow(observed: Bool[Array, " n"], capacities: Capacities) -> Float[Arra
 
 def _unless(is_padding: Bool[Array, ""], function: Callable[[Array], Array], part: Array) -> Array:
     """`function(part)`, or zeros at no cost."""
-    function = jax.jit(function)  # It is then traced once for both uses.
+    function = jit(function)  # It is then traced once for both uses.
     result = jax.eval_shape(function, part)
     return lax.cond(all_in_batch(is_padding), lambda _: jnp.zeros_like(result), function, part)

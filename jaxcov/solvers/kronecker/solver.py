@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.memory import require_memory
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.core.sites import Axes, axis_lines
 from jaxcov.kernels.separable import Separable, separated
 from jaxcov.numerics.kronecker import KroneckerMatrix, Rows
@@ -93,6 +94,7 @@ class Kronecker(Solver):
         object.__setattr__(solver, "capacity", capacity)
         return solver
 
+    @standard_promotion
     def factorise(
         self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
     ) -> gaps.KroneckerFactorisation:
@@ -137,7 +139,7 @@ def _lines(covariance: Covariance, separable: Separable) -> list[Array]:
     return axis_lines(covariance.points, tuple(count for count, _ in separable.axes))
 
 
-@jax.jit
+@jit
 def _matrix(covariance: Covariance) -> KroneckerMatrix:
     separable = _separable(covariance)
     noise = jnp.broadcast_to(covariance.noise[0], covariance.kernel.outputs or 1)

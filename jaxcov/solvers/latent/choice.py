@@ -1,5 +1,6 @@
 """How each solver serves a latent field, if it can."""
 
+from jaxcov.core.messages import brief
 from jaxcov.solvers.base import Covariance, Solver
 from jaxcov.solvers.default import default_solver
 from jaxcov.solvers.dense import Dense
@@ -20,7 +21,7 @@ def latent_solver(solver: Solver | None, covariance: Covariance) -> LatentSolver
         is_series = isinstance(default_solver(dense.distinct(covariance)), StateSpace)
         solver = StateSpace() if is_series else Dense()
     if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be None or an instance of a Solver, got {solver!r}.")
+        raise TypeError(f"solver must be None or an instance of a Solver, got {brief(solver)}.")
     if solver.needs_grid:
         raise ValueError(
             f"A latent field needs a solver that takes a noise for each site, which "

@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Collection
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcov.core.memory import require_memory
+from jaxcov.core.promotion import custom_jvp
 from jaxcov.numerics import linalg
 from jaxcov.numerics.xla.batches import one_after
 from jaxcov.numerics.xla.buckets import padded_rows
@@ -162,7 +162,7 @@ def _factor(gram: Array, roots: Array) -> Array:
     )
 
 
-@jax.custom_jvp
+@custom_jvp
 def _log_determinant(gram: Array, roots: Array) -> Array:
     return linalg.log_determinant(_factor(gram, roots))
 

@@ -1,14 +1,13 @@
 """The Cholesky factor of a series' covariance matrix, kept as the steps of its filter."""
 
-import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.base import Kernel
 from jaxcov.solvers.factorised import Factorisation, as_columns
 from jaxcov.solvers.state_space import recursions
@@ -49,7 +48,7 @@ class FilterSteps(Factorisation):
         return Singularity(*(1 / jnp.maximum(x, 1) for x in worst))
 
 
-@jax.jit(static_argnums=(2, 3))
+@jit(static_argnums=(2, 3))
 def factorised(
     covariance: Covariance, observed: Bool[Array, " n"] | None, states: int, tolerance: float
 ) -> FilterSteps:
@@ -95,11 +94,11 @@ def draws_of(
     return values if first is None else values[first]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(static_argnums=0)
 def _by_row(function: Any, own: FilterSteps, columns: Array) -> Array:
     return own.layout.scatter(function(own.steps, own.layout.gather(columns)), len(columns))
 
 
-@jax.jit
+@jit
 def _inverse_diagonal(own: FilterSteps) -> Float[Array, " n"]:
     return own.layout.scatter(recursions.inverse_diagonal(own.steps), len(own.variances))

@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, PyTree
 
+from jaxcov.core.promotion import custom_jvp
 from jaxcov.numerics import linalg
 from jaxcov.numerics.xla.blocked import recomputed
 from jaxcov.numerics.xla.fusion import stored
@@ -233,7 +234,7 @@ def terms_of(pivots: Array, whitened: Inexact[Array, "k b c"], p: int) -> Terms:
     return Terms.of(jnp.zeros_like(determinant), determinant, rows, rows, p)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def pointwise_terms(p: int, start: Array, links: Link, values: Inexact[Array, "k 1 c"]) -> Terms:
     """`terms_of` a chain of single rows with constant loadings, with an analytic derivative."""
     found = forward(Chain(start, links), values, lambda own: (own.step.whitener, own.whitened))
@@ -291,7 +292,7 @@ def _update(link: Link, covariance: Array) -> tuple[Step, Array]:
     return step, _sandwich(step.closed_loop, covariance) + through_gain + link.disturbance
 
 
-@jax.custom_jvp
+@custom_jvp
 def _inverse_factor(matrix: Inexact[Array, "b b"]) -> Inexact[Array, "b b"]:
     return linalg.whiten(linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
 

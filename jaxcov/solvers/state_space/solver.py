@@ -7,14 +7,15 @@ from collections.abc import Collection
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray, as_count, is_traced
 from jaxcov.core.memory import require_bytes
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import checked
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.structure import half_integer_orders, term_count, with_orders
 from jaxcov.numerics.xla.platform import by_platform, on_cpu, targeting
 from jaxcov.solvers.base import Solver
@@ -83,7 +84,7 @@ class StateSpace(Solver):
     def __check_init__(self) -> None:
         as_count("states", self.states, _FEWEST_STATES)
         if is_traced(self.tolerance) or np.ndim(self.tolerance):
-            raise TypeError(f"tolerance must be one concrete number, got {self.tolerance!r}.")
+            raise TypeError(f"tolerance must be one concrete number, got {brief(self.tolerance)}.")
         if self.tolerance != math.inf:
             checked("tolerance", self.tolerance)
 
@@ -134,6 +135,7 @@ class StateSpace(Solver):
     def padded(self, covariance: Covariance) -> Solver:
         return self
 
+    @standard_promotion
     def factorise(
         self, covariance: Covariance, observed: Bool[Array, " n"] | None = None
     ) -> Factorisation:
@@ -234,7 +236,7 @@ class StateSpace(Solver):
         return dataclasses.replace(self, _approximates=not is_exact)
 
 
-@jax.jit(static_argnums=2)
+@jit(static_argnums=2)
 def _errors(covariance: Covariance, observed: Array | None, states: int) -> tuple[Array, Array]:
     """The bound on the log-likelihood's error, and the covariance's error over the variance."""
     series = series_from(covariance, observed, states)

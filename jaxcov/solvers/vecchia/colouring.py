@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import with_dtype
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.base import Kernel
 from jaxcov.solvers.base import Covariance, Data
 from jaxcov.solvers.vecchia.latent import with_nugget
@@ -50,7 +51,7 @@ class VecchiaField(eqx.Module):
         return _extended(self, sets, field, points.astype(field.dtype), white)
 
 
-@jax.jit
+@jit
 def _coloured(own: VecchiaField, schedule: Any, white: Array) -> Array:
     precision, columns = Precision.of(own.solver, schedule, own.covariance), _columns(white)
     by_slot = jnp.zeros((precision.precisions.size, columns.shape[1]), white.dtype)
@@ -58,7 +59,7 @@ def _coloured(own: VecchiaField, schedule: Any, white: Array) -> Array:
     return values[schedule.slots].T.reshape(white.shape)
 
 
-@jax.jit
+@jit
 def _extended(
     own: VecchiaField, sets: PredictionSets, field: Array, points: Array, white: Array
 ) -> Array:

@@ -15,6 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.core.promotion import custom_jvp
 from jaxcov.numerics.linalg import cholesky, matmul, solve_adjoint, whiten
 from jaxcov.solvers.vecchia.matrices import Matrices, take
 
@@ -22,7 +23,7 @@ SOLUTIONS = "vecchia_solutions"
 """The name, for `jax.checkpoint`, of all that the gradient needs from a factorisation."""
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def innovations(
     outputs: int, matrices: Matrices, columns: Inexact[Array, "b ko c"]
 ) -> tuple[Inexact[Array, "b o c"], Float[Array, " b"]]:

@@ -10,6 +10,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray, PyTree
 
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.structure import unwrapped
 from jaxcov.numerics.linalg import matmul
@@ -150,7 +151,7 @@ def _map_on_device(
     _, (sets, _), (points, *_) = rows
     pairwise = kernel.pairwise(sets.size * sets.shape[2], points.dtype)
 
-    @jax.jit
+    @jit
     def of_block(sets: Array, transposed: Array, pairs: Array | None, local: tuple) -> PyTree:
         points, present, columns, site_noise = local
         sites = Members(points, noise if site_noise is None else site_noise, present)

@@ -11,13 +11,13 @@ jitted so that each is traced once, though a likelihood's gradient calls them a 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
+from jaxcov.core.promotion import jit
 from jaxcov.numerics import linalg
 from jaxcov.numerics.xla.blocked import recomputed
 from jaxcov.numerics.xla.fusion import unfused
@@ -63,7 +63,7 @@ class Precision(NamedTuple):
         predicted = jnp.sum(self.weights[..., None] * take(values, self.schedule.parents), axis=1)
         return values - predicted.reshape(values.shape)
 
-    @jax.jit
+    @jit
     def times(self, values: Columns) -> Columns:
         """`Q @ values`."""
         errors = self.precisions.reshape(-1, 1) * self.errors(values)
@@ -88,7 +88,7 @@ class Precision(NamedTuple):
         positive = squares / total * self.weights.sum(axis=1, keepdims=True)
         return self.weights + lost / (lost + _MOST_DROPPED) * (positive - self.weights)
 
-    @jax.jit
+    @jit
     def factor(self, tempered: Array, added: Float[Array, " slots"]) -> "Factor":
         """The incomplete factor of `Q + diag(added)`.
 
@@ -132,7 +132,7 @@ class Factor(NamedTuple):
         """`log det(C' C) - log det Q`."""
         return -jnp.sum(jnp.log(self.scales**2 * self.prior.precisions))
 
-    @jax.jit
+    @jit
     def colour(self, white: Columns) -> tuple[Columns, Float[Array, "steps c k"]]:
         """`u = inv(C) @ white`, and `B @ u`, which needs the same neighbours."""
 
@@ -146,7 +146,7 @@ class Factor(NamedTuple):
         sources = self.scales[..., None] * _by_step(self.prior, white)
         return lax.scan(substitute, jnp.zeros_like(white), (*self._steps(), sources))
 
-    @jax.jit
+    @jit
     def whiten(self, columns: Columns, errors: Array | None = None) -> Columns:
         """`inv(C') @ (columns + B' errors)`."""
 
@@ -161,7 +161,7 @@ class Factor(NamedTuple):
         solved = lax.scan(substitute, columns, (*self._steps(), errors), reverse=True)[1]
         return (self.scales[..., None] * solved).reshape(columns.shape)
 
-    @jax.jit
+    @jit
     def preconditioned(self, columns: Columns) -> Columns:
         """`M @ columns`."""
         values, errors = self.colour(columns)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray, as_count, as_points, far_centre, fill_rows, is_traced
+from jaxcov.core.messages import brief
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.metrics import has_metric
 from jaxcov.numerics.sharding import as_mesh
@@ -101,10 +102,10 @@ class Vecchia(Solver):
                 "the solver outside jit, vmap or grad and pass it in."
             )
         if not (isinstance(ordering, str) and ordering in _ORDERINGS):
-            raise ValueError(f"ordering must be 'maxmin' or 'random', got {ordering!r}.")
+            raise ValueError(f"ordering must be 'maxmin' or 'random', got {brief(ordering)}.")
         if not (isinstance(selection, str) and selection in _SELECTIONS):
             raise ValueError(
-                f"selection must be 'auto', 'distance' or 'covariance', got {selection!r}."
+                f"selection must be 'auto', 'distance' or 'covariance', got {brief(selection)}."
             )
         self.neighbors, self.seed = as_count("neighbors", neighbors), as_count("seed", seed, 0)
         used = min(self.neighbors, len(points) - 1)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count, as_numbers
+from jaxcov.core.messages import brief
 from jaxcov.numerics.tapers import WindowName, as_taper, check_taper
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.default import default_solver
@@ -160,7 +161,7 @@ def _as_band(band: Any) -> tuple[float, float] | None:
     except (TypeError, ValueError):
         low = high = math.nan
     if not low < high:
-        raise ValueError(f"band must be concrete (low, high) with low < high, got {band!r}.")
+        raise ValueError(f"band must be concrete (low, high) with low < high, got {brief(band)}.")
     return low, high
 
 

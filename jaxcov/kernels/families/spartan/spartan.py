@@ -5,12 +5,12 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import Interval, checked, dimension, parameter
+from jaxcov.core.promotion import jit
 from jaxcov.kernels.distance import safe_sqrt
 from jaxcov.kernels.families.spartan import closed_forms, with_cutoff
 from jaxcov.kernels.families.spartan.band_limited import band_limited_profile
@@ -174,7 +174,7 @@ def _check_dim(dim: int, cutoff: Any) -> int:
     return dim
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit(static_argnums=2)
 def _unit_variance(rigidity: Any, cutoff: Any, dim: int) -> Array:
     """The variance at `eta0 = 1`."""
     if cutoff is None:
