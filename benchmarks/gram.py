@@ -28,14 +28,14 @@ def matern():
         compile_jax(gram, kernels.Matern(nu=1.3), POINTS), lambda: Matern(nu=1.3)(POINTS)
     )
     check_agreement(ours.result, theirs.result, 1e-10)
-    yield Row("Matérn Gram, N = 2000", ours, "scikit-learn", theirs, 25)
+    yield Row("Matérn Gram, N = 2000", ours, "scikit-learn", theirs)
 
     ours, theirs = in_turns(
         compile_jax(gram, kernels.Matern(nu=1.5), POINTS),
         compile_jax(closed_form, 1.0, POINTS),
     )
     check_agreement(ours.result, theirs.result, 1e-10)
-    yield Row("Matérn Gram, N = 2000", ours, "closed-form Matérn-3/2 in JAX", theirs, 1 / 2)
+    yield Row("Matérn Gram, N = 2000", ours, "closed-form Matérn-3/2 in JAX", theirs)
 
 
 def gradients():
@@ -53,15 +53,11 @@ def gradients():
     )
     # scikit-learn takes forward differences with a step of 1e-10, which leave about five digits.
     check_agreement(ours.result[1].lengthscale, np.sum(weights * theirs.result[1][..., 0]), 1e-4)
-    yield Row("Gram and all gradients", ours, "scikit-learn, without `nu`", theirs, 30)
+    yield Row("Matérn Gram and all gradients, N = 2000", ours, "scikit-learn, without `nu`", theirs)
 
 
 def families():
-    monotone = [
-        kernels.Shkarofsky(nu=1.3, core=0.5),
-        kernels.MittagLeffler(alpha=0.6, beta=1.4, power=1.5),
-        kernels.Spartan(rigidity=5.0, dim=2),
-        kernels.Spartan(rigidity=5.0, dim=3),
+    in_the_plane = [
         kernels.Exponential(),
         kernels.SquaredExponential(),
         kernels.PoweredExponential(power=1.5),
@@ -69,34 +65,31 @@ def families():
         kernels.GeneralizedCauchy(),
         kernels.Spherical(),
         kernels.Wendland(),
-    ]
-    oscillating = [
+        kernels.Periodic(),
+        kernels.GeneralizedWhittleMatern(nu=1.3, alpha=0.7, dim=2),
+        kernels.Shkarofsky(nu=1.3, core=0.5),
+        kernels.MittagLeffler(alpha=0.6, beta=1.4, power=1.5),
+        kernels.Spartan(rigidity=5.0, dim=2),
+        kernels.Spartan(rigidity=5.0, dim=3),
         kernels.Spartan(rigidity=-1.0, dim=2),
         kernels.Spartan(rigidity=-1.0, dim=3),
         kernels.Spartan(rigidity=1.0, dim=2, cutoff=3.0),
         kernels.BesselLommel(rigidity=1.0, cutoff=3.0, dim=2),
-        kernels.Periodic(),
     ]
-    whittle_matern = kernels.GeneralizedWhittleMatern(nu=1.3, alpha=0.7, dim=2)
-    line = POINTS[:, :1]
-    cases = [(whittle_matern, 1.5, POINTS)]
-    cases += [(kernel, 2, POINTS) for kernel in monotone]
-    cases += [
-        (kernels.Spartan(rigidity=5.0, dim=1), 2, line),
-        (kernels.FractionalGaussianNoise(hurst=0.75), 2, line),
-        (kernels.SuperdiffusiveMatern(nu=1.3, beta=0.2), 2, line),
+    on_a_line = [
+        kernels.Spartan(rigidity=5.0, dim=1),
+        kernels.FractionalGaussianNoise(hurst=0.75),
+        kernels.SuperdiffusiveMatern(nu=1.3, beta=0.2),
+        kernels.SubdiffusiveMatern(nu=1.3),
+        kernels.OscillatoryMatern(nu=1.3, spin=2.0),
     ]
-    cases += [(kernel, 4, POINTS) for kernel in oscillating]
-    cases += [
-        (kernels.SubdiffusiveMatern(nu=1.3), 4, line),
-        (kernels.OscillatoryMatern(nu=1.3, spin=2.0), 4, line),
-    ]
-    references = {x.shape: compile_jax(gram, kernels.Matern(nu=1.3), x) for x in (POINTS, line)}
-    for kernel, slower, points in cases:
-        name = repr(kernel).replace("variance=1, ", "").replace("lengthscale=1, ", "")
-        name = name.replace("lengthscale=1", "")
-        ours, reference = in_turns(compile_jax(gram, kernel, points), references[points.shape])
-        yield Row(f"`{name}` Gram, N = 2000", ours, "our Matérn", reference, 1 / slower)
+    for points, group in ((POINTS, in_the_plane), (POINTS[:, :1], on_a_line)):
+        reference = compile_jax(gram, kernels.Matern(nu=1.3), points)
+        for kernel in group:
+            name = repr(kernel).replace("variance=1, ", "").replace("lengthscale=1, ", "")
+            name = name.replace("lengthscale=1", "")
+            ours, theirs = in_turns(compile_jax(gram, kernel, points), reference)
+            yield Row(f"`{name}`", ours, "our `Matern`", theirs)
 
 
 CASES = [matern, gradients, families]

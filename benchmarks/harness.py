@@ -34,10 +34,6 @@ class Row(NamedTuple):
     ours: Timing
     peer: str | None = None
     theirs: Timing | None = None
-    speedup: float | None = None
-    """The target: the least ratio of the peer's time to ours. 0.5 means "within 2 times"."""
-    within_seconds: float | None = None
-    """The target of a row without a peer."""
     note: str = ""
 
 

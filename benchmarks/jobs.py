@@ -111,7 +111,7 @@ def large(size=2000):
     theirs = time_call(lambda: lapack.dpotri(lapack.dpotrf(matrix, 1)[0], 1, overwrite_c=True))
     each = ours._replace(seconds=ours.seconds / ours.result.evaluations)
     work = f"Dense fit, N = {size}, `nu` free, for each of {ours.result.evaluations} evaluations"
-    yield Row(work, each, "LAPACK `potrf` + `potri` alone", theirs, 1 / 1.6)
+    yield Row(work, each, "LAPACK `potrf` + `potri` alone", theirs)
 
 
 def light_curve(rng):
@@ -141,7 +141,7 @@ def light_curves(count=200):
     ours = time_once(job)
     check_agreement(np.median(ours.result.params["period"] / periods), 1, 0.03)
     work = f"{count} light curves of 900 to 1100 points, an oscillator each, compilation included"
-    yield Row(work, ours, within_seconds=60, note=f"{ours.result.converged.sum()} converged")
+    yield Row(work, ours, note=f"{ours.result.converged.sum()} converged")
 
 
 CASES = [small, medium, many_sizes, large, light_curves]

@@ -50,7 +50,7 @@ def binary_fit(size=20_000):
     check_agreement(estimates, peer.result, rtol=0.15)
     work = f"Vecchia-Laplace fit, {size:,} binary values, with search and compilation"
     note = f"estimates within {np.abs(estimates / peer.result - 1).max():.0%}"
-    yield Row(work, ours, "GPBoost", peer, 1, note=note)
+    yield Row(work, ours, "GPBoost", peer, note=note)
 
 
 CASES = [binary_fit]

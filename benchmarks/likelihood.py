@@ -30,7 +30,7 @@ def tinygp_dense(parameters, X, y):
     return tinygp.GaussianProcess(kernel, X, diag=noise).log_probability(y)
 
 
-def beside_tinygp(size, target, *others):
+def beside_tinygp(size, *others):
     """The row, and the timing of each of the `others`."""
     X, y = scattered(size)
     parameters = np.array([1.0, 1.0, 0.1, 1.5])
@@ -42,7 +42,7 @@ def beside_tinygp(size, target, *others):
     check_agreement(ours.result[0], theirs.result[0], 1e-10)
     check_agreement(ours.result[1][:3], theirs.result[1], 1e-8)
     work = f"Dense likelihood and gradients, N = {size}, `nu` free"
-    return Row(work, ours, "tinygp, `nu` fixed", theirs, target), *others
+    return Row(work, ours, "tinygp, `nu` fixed", theirs), *others
 
 
 def dense():
@@ -53,17 +53,17 @@ def dense():
         factor, _ = lapack.dpotrf(matrix, lower=True)
         return np.log(np.diag(factor)).sum(), lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
 
-    row, theirs = beside_tinygp(2000, 4, invert)
-    yield row._replace(note=f"{row.ours.megabytes / (8 * 2000**2 / 1e6):.1f} N x N matrices")
+    row, theirs = beside_tinygp(2000, invert)
+    yield row
     half_log_determinant, lower = theirs.result
     quadratic = 2 * y @ lower @ y - y**2 @ np.diag(lower)
     value = -quadratic / 2 - half_log_determinant - 1000 * np.log(2 * np.pi)
     check_agreement(row.ours.result[0], value, 1e-10)
-    yield Row(row.work, row.ours, "LAPACK `potrf` + `potri` alone", theirs, 1 / 2.5)
+    yield Row(row.work, row.ours, "LAPACK `potrf` + `potri` alone", theirs)
 
 
 def small():
-    yield from beside_tinygp(100, 1 / 1.5)
+    yield from beside_tinygp(100)
 
 
 def toeplitz():
@@ -77,7 +77,7 @@ def toeplitz():
 
     ours, theirs = in_turns(with_solver(jc.solvers.Toeplitz()), with_solver(jc.solvers.Dense()))
     check_agreement(jax.tree.leaves(ours.result), jax.tree.leaves(theirs.result), 1e-9)
-    yield Row("Toeplitz likelihood and gradients, N = 2190", ours, "our `Dense`", theirs, 25)
+    yield Row("Toeplitz likelihood and gradients, N = 2190", ours, "our `Dense`", theirs)
 
 
 MEUSE = """
@@ -105,7 +105,7 @@ def first_fit():
     whole = time_script(MEUSE)
     again, compilations = whole.result
     work = "Meuse, Matérn with `nu` free: start Python, import, fit, predict"
-    yield Row(work, whole._replace(seconds=whole.seconds - again), within_seconds=10)
+    yield Row(work, whole._replace(seconds=whole.seconds - again))
     yield Row("The same for a second metal", Timing(again), note=f"{compilations} compilations")
 
 

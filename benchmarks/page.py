@@ -3,8 +3,10 @@
 import datetime
 import os
 import platform
+import textwrap
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
@@ -14,19 +16,51 @@ INTRODUCTION = """\
 `make bench` writes this page. It was measured on {date} on {cores} cores of {processor},
 with Python {python} and JAX {jax}. {device}
 
-Each row and its peer run on the same input, in float64, with every parameter
-traced. Where they compute the same thing, the benchmark fails unless their results agree.
+Each row and its peer run on the same input, in float64. Where they compute the same thing, the
+benchmark fails unless their results agree. A [chart](#every-comparison) ends the page.
 
-- **Time** is the shortest of repeated calls; kernels, functions and likelihoods take turns with
-  their peers. Where **Compile** is empty, it is that of a single first call, compilation included.
-- **Memory** is what XLA reserves for results and scratch, or for single calls the peak of the whole
-  process.
-- **Speed-up** is the peer's time over ours, so 0.5 means twice as slow. It varies from run to run,
+- **Time** is the shortest of repeated calls where **Compile** is given; kernels, functions and
+  likelihoods take turns with their peers, and have every parameter traced. Elsewhere it is that of
+  a single run, which includes compilation unless the work was done before.
+- **Memory** is what XLA reserves for the results and scratch of a kernel, function or likelihood,
+  and otherwise the peak of the whole process.
+- **Speed-up** is the peer's time over ours, so below 1 the peer wins. It varies from run to run,
   by a fifth on an idle machine, and by a factor of two on one whose cores are shared.
-
-![Speed-up over each peer](figures/performance.png)
 """
-HEADINGS = ("Work", "Time", "Compile", "Memory", "Peer", "Peer's time", "Speed-up", "Target")
+CHART = """
+## Every comparison
+
+![The speed-up of every row that has a peer](figures/performance.png)
+"""
+HEADINGS = ("Work", "Time", "Compile", "Memory", "Peer", "Peer's time", "Speed-up")
+
+
+class Section(NamedTuple):
+    title: str
+    sources: tuple[str, ...]
+    """Modules and single cases. A case that is named goes there, and not with its module."""
+    remark: str = ""
+
+
+SECTIONS = (
+    Section(
+        "Small and medium fits",
+        ("jobs", "likelihood.first_fit"),
+        "A first fit waits for [compilation](compilation.md). Every fit of ours is a\n"
+        "[global search](fitting.md#the-global-search) and gives standard errors.",
+    ),
+    Section("Dense likelihoods", ("likelihood", "jobs.large")),
+    Section("Large maps and station networks", ("vecchia", "laplace", "space_time")),
+    Section("Series and grids", ("series", "likelihood.toeplitz", "jobs.light_curves")),
+    Section("Posteriors", ("sampling",)),
+    Section("Matérn and the special functions", ("gram", "functions")),
+    Section(
+        "Other kernels beside Matérn",
+        ("gram.families", "space_time.gneiting"),
+        "Each row is a Gram matrix of 2000 points.",
+    ),
+    Section("Growth with size", ("scaling", "vecchia.growth", "series.irregular_growth")),
+)
 
 
 def duration(seconds):
@@ -40,14 +74,7 @@ def speedup(row):
     return row.theirs.seconds / row.ours.seconds
 
 
-def met(row):
-    if row.speedup:
-        return speedup(row) >= row.speedup
-    return not row.within_seconds or row.ours.seconds < row.within_seconds
-
-
 def cells(row):
-    target = f"{row.speedup:.2g}" if row.speedup else duration(row.within_seconds)
     return [
         f"{row.work} ({row.note})" if row.note else row.work,
         duration(row.ours.seconds),
@@ -56,7 +83,6 @@ def cells(row):
         row.peer or "",
         duration(row.theirs.seconds) if row.theirs else "",
         f"{speedup(row):.3g}" if row.theirs else "",
-        target if met(row) else f"{target}, **missed**",
     ]
 
 
@@ -81,32 +107,50 @@ def device():
     return f"JAX ran on one {first.device_kind}; peers that do not use JAX ran on the cores."
 
 
-def chart(rows, path):
+def draw_bars(ax, rows):
+    ratios = [speedup(row) for row in rows]
+    colours = ["#3b7dbf" if ratio >= 1 else "#d9822b" for ratio in ratios]
+    bars = ax.barh(range(len(rows)), [ratio - 1 for ratio in ratios], 0.7, 1, color=colours)
+    ax.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios], padding=3, fontsize=8)
+    labels = [f"{row.work}, against {row.peer}".replace("`", "") for row in rows]
+    ax.set_yticks(range(len(rows)), [textwrap.fill(label, 80) for label in labels], fontsize=8)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.axvline(1, color="grey", linewidth=0.8)
+    ax.tick_params(axis="x", labelbottom=True, labelsize=8)
+
+
+def chart(groups, path):
+    """A panel for each section that has rows with a peer."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 0.33 * len(rows) + 1), layout="constrained")
-    ax = figure.subplots()
-    ratios = [speedup(row) for row in rows]
-    ax.barh(range(len(rows)), [ratio - 1 for ratio in ratios], left=1, color="#3b7dbf")
-    for place, (row, ratio) in enumerate(zip(rows, ratios, strict=True)):
-        ax.text(1.15 * max(ratio, row.speedup, 1), place, f"{ratio:.3g}", va="center", fontsize=8)
-    ax.plot([row.speedup for row in rows], range(len(rows)), "k|", markersize=13, label="target")
-    labels = [f"{row.work}, against {row.peer}".replace("`", "") for row in rows]
-    ax.set_yticks(range(len(rows)), labels, fontsize=8)
-    ax.set(xscale="log", xlabel="the peer's time over ours", xlim=(0.2, 4 * max(ratios)))
-    ax.axvline(1, color="grey", linewidth=0.8)
-    ax.invert_yaxis()
-    ax.legend(loc="lower right")
+    panels = {s.title: [row for row in rows if row.theirs] for s, rows in groups.items()}
+    panels = {title: rows for title, rows in panels.items() if rows}
+    counts = [len(rows) for rows in panels.values()]
+    figure = Figure(figsize=(10, 0.3 * sum(counts) + 0.6 * len(counts)), layout="constrained")
+    axes = figure.subplots(len(panels), sharex=True, height_ratios=counts, squeeze=False)[:, 0]
+    for ax, (title, rows) in zip(axes, panels.items(), strict=True):
+        draw_bars(ax, rows)
+        ax.set_title(title, loc="left", fontsize=10, fontweight="bold")
+    ratios = [speedup(row) for rows in panels.values() for row in rows]
+    # The margins leave room for the numbers at the ends of the bars.
+    axes[-1].set(xscale="log", xlim=(min(*ratios, 1) / 4, 4 * max(*ratios, 1)))
+    axes[-1].xaxis.set_major_formatter("{x:g}")
+    axes[-1].set_xlabel("the peer's time over ours; left of 1, the peer wins")
     figure.savefig(path, dpi=100)
+
+
+def grouped(results):
+    """The rows of each section."""
+    places = {source: section for section in SECTIONS for source in section.sources}
+    groups = {section: [] for section in SECTIONS}
+    for name, rows in results.items():
+        groups[places.get(name) or places[name.partition(".")[0]]] += rows
+    return {section: rows for section, rows in groups.items() if rows}
 
 
 def write(results, docs):
     """`results` maps each case's name to its rows."""
-    sections = {"Beside other libraries": [], "Each family": [], "Growth with size": []}
-    for name, rows in results.items():
-        is_growth = name.startswith("scaling.") or name.endswith("growth")
-        title = "Growth with size" if is_growth else "Beside other libraries"
-        sections["Each family" if name == "gram.families" else title] += rows
+    groups = grouped(results)
     text = INTRODUCTION.format(
         date=datetime.date.today(),
         cores=os.cpu_count(),
@@ -115,7 +159,8 @@ def write(results, docs):
         jax=version("jax"),
         device=device(),
     )
-    text += "".join(f"\n## {title}\n\n{table(rows)}\n" for title, rows in sections.items())
-    (docs / "performance.md").write_text(text)
-    compared = [row for row in sections["Beside other libraries"] if row.theirs and row.speedup]
-    chart(compared, docs / "figures" / "performance.png")
+    for section, rows in groups.items():
+        parts = (f"## {section.title}", section.remark, table(rows))
+        text += "".join(f"\n{part}\n" for part in parts if part)
+    (docs / "performance.md").write_text(text + CHART)
+    chart(groups, docs / "figures" / "performance.png")

@@ -90,7 +90,7 @@ def effective_samples():
         )
 
 
-def gradients_per_draw(label, most, **options):
+def gradients_per_draw(label, **options):
     """A whole call on the wind model, in the time of one gradient for each effective draw."""
     y = jc.datasets.irish_wind_anomalies("RPT")
 
@@ -107,17 +107,16 @@ def gradients_per_draw(label, most, **options):
     return Row(
         f"{label}, wind, N = {len(y)}: 100 effective samples, with compilation",
         Timing(100 * run.seconds / effective),
-        within_seconds=100 * most * gradient,
         note=f"the time of {run.seconds / effective / gradient:.0f} gradients an effective draw",
     )
 
 
 def wind_by_nuts():
-    yield gradients_per_draw("NUTS", 80, num_warmup=200, num_samples=400, num_chains=1)
+    yield gradients_per_draw("NUTS", num_warmup=200, num_samples=400, num_chains=1)
 
 
 def wind_by_importance():
-    yield gradients_per_draw("Importance sampling", 10, method="importance")
+    yield gradients_per_draw("Importance sampling", method="importance")
 
 
 CASES = [effective_samples, wind_by_nuts, wind_by_importance]

@@ -41,7 +41,7 @@ def many_fits():
     alpha = np.median(ours.result.params["nu"]) + 0.5
     check_agreement(alpha, 4.0, 0.03)
     work = "512 debiased Whittle fits, N = 1095, compilation included"
-    yield Row(work, ours, within_seconds=30, note=f"median alpha {alpha:.3f} for a true 4")
+    yield Row(work, ours, note=f"median alpha {alpha:.3f} for a true 4")
 
 
 def whittle_gradient(size):
@@ -57,7 +57,7 @@ def whittle_gradient(size):
 
 
 def long_series():
-    yield whittle_gradient(2**20)._replace(within_seconds=1)
+    yield whittle_gradient(2**20)
 
 
 def field():
@@ -75,7 +75,7 @@ def field():
         semivariance = np.mean((values[5:] - values[:-5]) ** 2) / 2
         check_agreement(semivariance, kernel.variogram(5.0), 0.2)
     note = "ours is exact; the peer sums 1000 random waves"
-    yield Row("A 512 x 512 Matérn field", ours, "GSTools `SRF`", theirs, 50, note=note)
+    yield Row("A 512 x 512 Matérn field", ours, "GSTools `SRF`", theirs, note=note)
 
 
 PEER_FIT = """
@@ -122,7 +122,7 @@ def plane_fit():
     )
     theirs = Timing(seconds, megabytes=whole.megabytes)
     work = "Debiased Whittle fit, 512 x 512, exponential kernel"
-    yield Row(work, ours, "debiased-spatial-whittle", theirs, 3)
+    yield Row(work, ours, "debiased-spatial-whittle", theirs)
 
 
 def irregular_series(size):
@@ -165,12 +165,10 @@ def irregular():
             found = [value, slopes.variance, slopes.lengthscale, by_noise]
             check_agreement(found, np.hstack(theirs.result), 1e-6)
     work = "likelihood and gradients, 100,000 irregular times"
-    yield Row(f"`Matern32` {work}", markov, "tinygp quasiseparable", tiny, 2)
+    yield Row(f"`Matern32` {work}", markov, "tinygp quasiseparable", tiny)
     yield Row(f"`Matern32` {work}", markov, "celerite2", celerite, note="the peer is C++")
     note = "the peer has `nu = 3/2` fixed"
-    yield Row(
-        f"`Matern` with `nu` free, {work}", free, "tinygp quasiseparable", tiny, 1 / 5, note=note
-    )
+    yield Row(f"`Matern` with `nu` free, {work}", free, "tinygp quasiseparable", tiny, note=note)
 
 
 def irregular_growth():

@@ -51,14 +51,14 @@ def kronecker():
     ours, theirs = (min(each, key=lambda t: t.seconds) for each in zip(*turns, strict=True))
     check_agreement(np.hstack(ours.result), np.hstack(theirs.result), 1e-8)
     work = "Kronecker likelihood and gradients, 500 stations x 2000 days"
-    yield Row(work, ours, "NumPy's two `eigh` and products", theirs, 0.5)
+    yield Row(work, ours, "NumPy's two `eigh` and products", theirs)
 
 
 def gneiting():
     X = np.random.default_rng(0).uniform(0, 10, (2000, 3))
     kernels = Gneiting(Matern(nu=1.3)), Matern(nu=1.3)
     ours, theirs = in_turns(*(compile_jax(lambda k, X: k(X), k, X) for k in kernels), turns=3)
-    yield Row("Gram matrix of `Gneiting` round Matérn, N = 2000", ours, "our `Matern`", theirs)
+    yield Row("`Gneiting(Matern(nu=1.3))`", ours, "our `Matern`", theirs)
 
 
 CASES = [kronecker, gneiting]

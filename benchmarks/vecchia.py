@@ -54,7 +54,7 @@ def whole_fit(size=20_000):
         f"estimates within {np.abs(gaps).max():.2f} standard errors; "
         f"a second fit takes {again.seconds:.1f} s"
     )
-    yield Row(work, first, "GPBoost", peer, 25, note=note)
+    yield Row(work, first, "GPBoost", peer, note=note)
 
 
 GROWTH = """
@@ -82,8 +82,7 @@ def growth(sizes=(100_000, 1_000_000)):
     for size in sizes:
         whole = time_script(GROWTH.format(size=size, neighbors=NEIGHBORS))
         search, seconds, compile_seconds = whole.result
-        limit = 10 if size == 1_000_000 else None
-        yield Row(f"Vecchia's search, N = {size:,}", Timing(search), within_seconds=limit)
+        yield Row(f"Vecchia's search, N = {size:,}", Timing(search))
         yield Row(
             f"Vecchia likelihood and gradients, N = {size:,}",
             Timing(seconds, compile_seconds, whole.megabytes),
