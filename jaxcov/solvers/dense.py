@@ -21,8 +21,9 @@ from jaxcov.solvers.base import Solver
 from jaxcov.solvers.factorised import ExactPredictor, Factorisation, as_columns, dense_draws
 from jaxcov.solvers.types import Covariance, Data, Predictor, Singularity, Terms, masked, with_noise
 
-# The peak of XLA's buffers, in matrices, is 2.0 for a likelihood and 2.2 with its gradient.
-_FACTOR_COPIES = 2.5
+# XLA's buffers for a likelihood with its gradient, in matrices, with a trend and possible gaps.
+# tests/solvers/test_memory_limit.py holds this to the compiler's own count.
+_FACTOR_COPIES = 3.1
 # With four random vectors, a squared norm is underestimated a hundredfold once in 5,000 times.
 _PROBES = 4
 
@@ -30,8 +31,8 @@ _PROBES = 4
 class Dense(Solver):
     """Cholesky factorisation: O(N^3) time and O(N^2) memory, with an analytic gradient.
 
-    It takes 2.5 matrices of N^2 numbers, and a joint draw takes 5. A process that would exceed
-    the limit is refused before anything is allocated, and so is a draw.
+    A process whose matrices would exceed the limit is refused before anything is allocated, and so
+    is a joint draw. The error says how much memory it needs.
 
     Args:
         memory_limit: In bytes, or `math.inf` for none. By default it is the environment variable

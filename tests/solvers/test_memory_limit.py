@@ -13,7 +13,7 @@ MILLION = np.arange(1e6)
 
 
 def test_a_million_sites_are_refused():
-    with pytest.raises(ValueError, match=r"20,000 GB.*1000000.*Vecchia.*JAXCOV_MEMORY_LIMIT"):
+    with pytest.raises(ValueError, match=r"24,800 GB.*1000000.*Vecchia.*JAXCOV_MEMORY_LIMIT"):
         jc.GaussianProcess(KERNEL, MILLION)
     with pytest.raises(ValueError, match="Whittle"):
         jc.GaussianProcess(KERNEL, jc.Grid((1000, 1000))).log_prob(np.zeros((1000, 1000)))
@@ -24,7 +24,7 @@ def test_a_million_sites_are_refused():
 def test_a_default_solver_does_not_fall_back_past_the_limit(monkeypatch):
     monkeypatch.setenv("JAXCOV_MEMORY_LIMIT", "1e6")
     gp = jc.GaussianProcess(KERNEL, jc.Grid(1000))
-    with pytest.raises(ValueError, match=r"Dense solver needs about 0\.02 GB"):
+    with pytest.raises(ValueError, match=r"Dense solver needs about 0\.0248 GB"):
         gp.log_prob(np.r_[np.nan, np.zeros(999)])
 
 
@@ -43,7 +43,7 @@ def test_a_factorisation_for_each_replicate_counts(monkeypatch):
 
 
 def test_the_limit_counts_bytes_and_can_be_overridden(monkeypatch):
-    monkeypatch.setenv("JAXCOV_MEMORY_LIMIT", str(2.5 * 100**2 * 8))
+    monkeypatch.setenv("JAXCOV_MEMORY_LIMIT", str(3.11 * 100**2 * 8))
     jc.GaussianProcess(KERNEL, MILLION[:100])
     jc.GaussianProcess(KERNEL, MILLION[:141].astype(np.float32))
     jc.GaussianProcess(KERNEL, MILLION, solver=jc.solvers.Dense(memory_limit=math.inf))
@@ -51,6 +51,18 @@ def test_the_limit_counts_bytes_and_can_be_overridden(monkeypatch):
         jc.GaussianProcess(KERNEL, MILLION[:101])
     with pytest.raises(ValueError, match="complex128"):
         jc.GaussianProcess(KERNEL, MILLION[:100], complex_valued=True)
+
+
+def test_the_guard_covers_what_the_compiler_reserves():
+    def log_likelihood(kernel, noise, X, y, solver=None):
+        return jc.GaussianProcess(kernel, X, noise, trend="constant", solver=solver).log_prob(y)
+
+    arguments = jc.kernels.Exponential(), 0.1, MILLION[:8000].reshape(-1, 2), MILLION[:4000]
+    program = jax.jit(jax.value_and_grad(log_likelihood, (0, 1))).lower(*arguments).compile()
+    memory = program.memory_analysis()
+    reserved = memory.temp_size_in_bytes + memory.output_size_in_bytes
+    with pytest.raises(ValueError, match="Dense solver needs"):
+        log_likelihood(*arguments, jc.solvers.Dense(memory_limit=reserved))
 
 
 @pytest.mark.parametrize("limit", [0, math.nan, "8 GB"])
