@@ -89,7 +89,7 @@ def with_orders(kernel: Kernel, orders: Collection[tuple[str, float]]) -> Kernel
             return part
         # The variance is NaN if `nu` has been changed since.
         variance = part.variance * jnp.where(part.nu == nu, 1.0, np.nan)
-        elementary = _HALF_INTEGER[nu](variance=variance, lengthscale=part.lengthscale)
+        elementary: Any = _HALF_INTEGER[nu](variance=variance, lengthscale=part.lengthscale)
         return FrequencyShifted(elementary, part.spin) if part.complex_valued else elementary
 
     is_matern = lambda part: isinstance(part, Matern | OscillatoryMatern)  # noqa: E731

@@ -100,7 +100,7 @@ def _marked(function: Callable, *arguments: PyTree) -> Any:
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
             given = iter(arrays)
             every = [next(given) if math.prod(own[0]) else jnp.zeros(*own) for own in shapes]
-            return function(*tree.unflatten(every)), [x[(0,) * x.ndim] for x in arrays]
+            return function(*jax.tree.unflatten(tree, every)), [x[(0,) * x.ndim] for x in arrays]
 
     arrays = lax.optimization_barrier([x for x in leaves if x.size])
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):

@@ -24,6 +24,7 @@ from jaxcov.solvers.types import Covariance, Predictor, Singularity, Terms, whit
 class SmoothingPredictor(Predictor):
     """What needs the covariance of each new site with each datum is left to an `ExactPredictor`."""
 
+    terms: Terms
     exact: ExactPredictor
     kernel: Kernel
     """That of the data, whichever of its terms are predicted."""
@@ -33,10 +34,6 @@ class SmoothingPredictor(Predictor):
     tolerance: float = eqx.field(static=True)
     dense_draws: bool = eqx.field(static=True)
 
-    @property
-    def terms(self) -> Terms:  # type: ignore[override]
-        return self.exact.terms
-
     def singularity(self) -> Singularity | None:
         return self.exact.singularity()
 
@@ -44,7 +41,7 @@ class SmoothingPredictor(Predictor):
         return self.exact.precision()
 
     def of_term(self, kernel: Kernel, positions: tuple[int, ...]) -> Predictor:
-        exact = self.exact.of_term(kernel, positions)
+        exact: Any = self.exact.of_term(kernel, positions)
         return dataclasses.replace(self, exact=exact, positions=positions)
 
     def predict_jointly(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:

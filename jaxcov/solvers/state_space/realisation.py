@@ -73,7 +73,8 @@ def expanded(kernel: Kernel) -> list[Term]:
     terms = []
     for position in range(term_count(kernel)):
         for weight, frequency, factors in monomials(chosen_terms(kernel, position)[0]):
-            markov, periodic, others = [], [], []
+            kinds: tuple[list[Kernel], ...] = [], [], []
+            markov, periodic, others = kinds
             for factor in factors:
                 known = factor.markov_model() is not None
                 (markov if known else periodic if is_periodic(factor) else others).append(factor)
@@ -178,7 +179,7 @@ def _harmonics(covariance: OfLags, period: Array, states: int) -> Realisation:
     orders, cycles = np.arange(count), np.arange(4 * count) / (4 * count)
     waves = np.cos(2 * math.pi * np.outer(orders, cycles)).astype(period.dtype)
     values = covariance(period * cycles.astype(period.dtype))
-    weights = matmul(waves, values) * (np.where(orders, 2, 1) / len(cycles)).astype(period.dtype)
+    weights = matmul(values, waves.T) * (np.where(orders, 2, 1) / len(cycles)).astype(period.dtype)
     frequencies = (2 * math.pi * orders).astype(period.dtype) / period
     modes = Modes(
         lambda lag: _turns(lag, frequencies, 1.0),

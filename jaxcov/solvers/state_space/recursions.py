@@ -238,7 +238,7 @@ def terms_of(pivots: Array, whitened: Inexact[Array, "k b c"], p: int) -> Terms:
 def pointwise_terms(p: int, start: Array, links: Link, values: Inexact[Array, "k 1 c"]) -> Terms:
     """`terms_of` a chain of single rows with constant loadings, with an analytic derivative."""
     found = forward(Chain(start, links), values, lambda own: (own.step.whitener, own.whitened))
-    return terms_of(*found, p)
+    return terms_of(found[0], found[1], p)
 
 
 @pointwise_terms.defjvp
@@ -267,10 +267,8 @@ def _pointwise_jvp(p: int, primals: tuple[Any, ...], changes: tuple[Any, ...]) -
         (first.score, -matmul(start_change, first.score) / 2),
     ]
     zero, width = jnp.zeros_like(trace), values.shape[-1]
-    halves = [Terms.of(zero, zero, *(x.reshape(-1, width) for x in pair), p) for pair in parts]
-    halves += [
-        Terms.of(zero, zero, *(x.reshape(-1, width) for x in pair[::-1]), p) for pair in parts
-    ]
+    flat = [(left.reshape(-1, width), right.reshape(-1, width)) for left, right in parts]
+    halves = [Terms.of(zero, zero, a, b, p) for pair in flat for a, b in (pair, pair[::-1])]
     total = jax.tree.map(lambda *each: functools.reduce(jnp.add, each), *halves)
     return terms_of(found.step.whitener, found.whitened, p), total._replace(log_determinant=trace)
 

@@ -170,7 +170,7 @@ class StateSpace(Solver):
         exact = ExactPredictor(covariance, self.factorise(covariance, data.observed), data)
         kernel = self._checked(covariance).kernel
         options = tuple(range(term_count(kernel))), self.states, self.tolerance, self.dense_draws
-        return SmoothingPredictor(exact, kernel, data.columns, *options)
+        return SmoothingPredictor(exact.terms, exact, kernel, data.columns, *options)
 
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
         times, noise = covariance.points[:, 0], covariance.noise[:, 0]
