@@ -197,9 +197,9 @@ def _values_of(model: Process | Kernel) -> list[np.ndarray]:
     spec = spec_of(model)
     if stack_shape(spec):
         return []
-    points = np.asarray(spec.sites.points)[:: len(spec.sites.points) // _CHECKED_SITES + 1]
-    means = [spec.mean_function(points + spec.sites.origin)] if spec.mean_function else []
-    return [np.asarray(values) for values in (spec.kernel(points), *means)]
+    sites: Any = np.asarray(spec.sites.points)[:: len(spec.sites.points) // _CHECKED_SITES + 1]
+    means = [spec.mean_function(sites + spec.sites.origin)] if spec.mean_function else []
+    return [np.asarray(values) for values in (spec.kernel(sites), *means)]
 
 
 def _agree(saved: list[np.ndarray], found: list[np.ndarray]) -> bool:

@@ -127,7 +127,7 @@ def far_centre(points: AnyArray, extents: float = 1) -> np.ndarray:
     return np.where(np.abs(middle) > extents * (high - low), middle, 0.0)
 
 
-def refuse_entries(name: str, array: np.ndarray, bad: np.ndarray, rule: str, fix: str) -> None:
+def refuse_entries(name: str, array: AnyArray, bad: AnyArray, rule: str, fix: str) -> None:
     """Raise a `ValueError` that shows the first entry of `array` marked `bad`, if any is."""
     if bad.any():
         index = np.argwhere(bad)[0].tolist()

@@ -90,7 +90,7 @@ def with_orders(kernel: Kernel, orders: Collection[tuple[str, float]]) -> Kernel
         # The variance is NaN if `nu` has been changed since.
         variance = part.variance * jnp.where(part.nu == nu, 1.0, np.nan)
         elementary: Any = _HALF_INTEGER[nu](variance=variance, lengthscale=part.lengthscale)
-        return FrequencyShifted(elementary, part.spin) if part.complex_valued else elementary
+        return FrequencyShifted(elementary, part.spin) if part.complex_valued else elementary  # type: ignore[arg-type]
 
     is_matern = lambda part: isinstance(part, Matern | OscillatoryMatern)  # noqa: E731
     return jax.tree.map_with_path(replaced, {"kernel": kernel}, is_leaf=is_matern)["kernel"]

@@ -201,7 +201,7 @@ def observe(
     if spec.padding is not None and not is_traced((flat, spec.padding)):
         clash = ~np.isnan(values) & (np.reshape(spec.padding, event) > 0)
         rule = "be NaN wherever X, noise, mean or trend is NaN"
-        refuse_entries(name, values, clash, rule, "complete that row, or leave it out")  # type: ignore[arg-type]
+        refuse_entries(name, values, clash, rule, "complete that row, or leave it out")
     if spec.solver_is_default and spec.sites.grid:
         spec.solver.prepared(spec.covariance)
     if gaps in ("shared", "separate"):

@@ -15,7 +15,7 @@ from jaxcov.numerics.xla.buckets import padded_points, trimmed
 from jaxcov.numerics.xla.compilation import is_under_trace
 
 
-class MeanFunction(PointFunction):
+class MeanFunction(PointFunction):  # type: ignore[misc]
     """A callable or Equinox module of one point `(d,)`, which gives one value or one per output.
 
     Its arrays and Python floats are parameters, as those of a kernel are.

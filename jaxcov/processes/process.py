@@ -62,7 +62,7 @@ class Process(Distribution, Stored):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         renaming(_model="_spec")(self, state)
-        vars(self).update(_batch_shape=(), _event_shape=self._spec.event_shape)
+        self._batch_shape, self._event_shape = (), self._spec.event_shape
 
     def __init__(self, spec: Specification, validate_args: bool | None = None) -> None:
         refuse_stack(spec.kernel)

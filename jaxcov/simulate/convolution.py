@@ -62,7 +62,7 @@ class _Options(NamedTuple):
     """The filter's order below which its onset is averaged; 0 for the paper's rule alone."""
     first: int
     """The index of the first point that was asked for."""
-    count: int
+    length: int
 
 
 @standard_promotion
@@ -278,12 +278,12 @@ def _draw(key: PRNGKeyArray, kernel: Kernel, options: _Options, lengths: tuple[i
     if own.is_damped:
         return draws
     (zero,) = zero_index(request.grid)  # type: ignore[misc]
-    return draws[..., options.first : options.first + options.count] - draws[..., zero, None]
+    return draws[..., options.first : options.first + options.length] - draws[..., zero, None]
 
 
 @jit(static_argnums=(1, 2))
 def _error(kernel: Kernel, options: _Options, lengths: tuple[int, ...]) -> Array:
-    lags = options.request.grid.spacing[0] * jnp.arange(options.count, dtype=options.request.dtype)
+    lags = options.request.grid.spacing[0] * jnp.arange(options.length, dtype=options.request.dtype)
 
     def attempt(length: int) -> tuple[Array, Array]:
         scheme = _scheme(kernel, options, length)
@@ -294,11 +294,13 @@ def _error(kernel: Kernel, options: _Options, lengths: tuple[int, ...]) -> Array
         if scheme.remote is not None:
             found += jnp.sum(scheme.remote * scheme.remote[0].conj(), axis=-1)
         if not kernel.stationary:
+            assert scheme.lost is not None
+            assert scheme.remote is not None
             past = jnp.argmin(jnp.flip(scheme.heard))  # The noise values before the record.
             variances = jnp.cumsum(scheme.weights**2)[scheme.indices + past] + scheme.lost
             variances += jnp.sum(scheme.remote**2, axis=-1)
             found = (variances + variances[0]) / 2 - found
-        return found[: options.count], scheme.enough
+        return found[: options.length], scheme.enough
 
     exact = kernel.covariance(lags) if kernel.stationary else kernel.variogram(lags)
     return first_success(attempt, lengths) - exact

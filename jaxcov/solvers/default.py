@@ -8,7 +8,7 @@ from jaxcov.core.memory import memory_limit
 from jaxcov.kernels.structure import predates_state_space
 from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.solvers.base import Covariance, Solver
-from jaxcov.solvers.dense import _FACTOR_COPIES, Dense
+from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.kronecker.solver import Kronecker
 from jaxcov.solvers.state_space.solver import StateSpace
 from jaxcov.solvers.toeplitz import Toeplitz
@@ -21,6 +21,8 @@ _MOST_DENSE_ON_GRID = 2**13
 # From 500 sites, and 50 more for each state, a first call with StateSpace is as fast as with Dense,
 # and later ones are faster. Toeplitz keeps up on series that are seven times as long.
 _LONG, _LONGER_PER_STATE, _TOEPLITZ_FACTOR = 500, 50, 7
+# The matrices that the releases without StateSpace reserved for Dense.
+_RELEASED_COPIES = 2.5
 # Whether each class's `factorise` reads its mask, which takes a trace to find out.
 _reads_mask: dict[type, bool] = {}
 
@@ -43,7 +45,7 @@ def default_solver(covariance: Covariance, has_gaps: bool = False) -> Solver:
 def _was_drawn_densely(covariance: Covariance, is_toeplitz: bool) -> bool:
     """Whether a release without StateSpace could serve this process, whose draws must then stay."""
     size, itemsize = covariance.size, jax.dtypes.canonicalize_dtype(covariance.dtype).itemsize
-    fits = _FACTOR_COPIES * size**2 * itemsize <= memory_limit()
+    fits = _RELEASED_COPIES * size**2 * itemsize <= memory_limit()
     fits |= is_toeplitz and size <= Toeplitz().max_size
     return fits and predates_state_space(covariance.kernel)
 

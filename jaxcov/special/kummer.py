@@ -56,7 +56,8 @@ def _by_series(alpha: Array, beta: Array, x: Array) -> Array:
         ), None
 
     one, ones = jnp.ones_like(order), jnp.ones_like(order * x)
-    total = lax.scan(add_batch, (0 * one, one, one, ones, ones), length=_BATCHES)[0][-1]
+    start: tuple[Array, ...] = 0 * one, one, one, ones, ones
+    total = lax.scan(add_batch, start, length=_BATCHES)[0][-1]
     log_gammas = log_gamma(jnp.stack([order, beta + 2]))
     log_x = jnp.log(x)
     level = jnp.where(

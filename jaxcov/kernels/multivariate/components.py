@@ -81,16 +81,15 @@ def _radial(kernel: Any, i: int, variance: Any) -> Radial | None:
         return Matern.from_range(variance, kernel.range, kernel.nu[i])
     if isinstance(kernel, EuclideanMittagLeffler):
         length = kernel.lengthscale / kernel.theta.matrix[i, i] ** 0.5
-        shape = {"alpha": 1.0, "beta": kernel.beta.matrix[i, i], "power": kernel.power}
+        shape: Any = {"alpha": 1.0, "beta": kernel.beta.matrix[i, i], "power": kernel.power}
         return MittagLeffler(variance=variance, lengthscale=length, **shape)
     if not (isinstance(kernel, OnVariogram) and as_family(kernel.structure, PowerVariogram)):
         return None
     structure: Any = kernel.structure
     sizes = {"variance": variance, "lengthscale": structure.lengthscale}
     if isinstance(kernel, MatrixBetaMittagLeffler):
-        return MittagLeffler(
-            **sizes, alpha=1.0, beta=kernel.beta.matrix[i, i], power=structure.power
-        )
+        shape = {"alpha": 1.0, "beta": kernel.beta.matrix[i, i], "power": structure.power}
+        return MittagLeffler(**sizes, **shape)
     if isinstance(kernel, AdditiveBetaMittagLeffler):
         beta = 2 * kernel.beta[i]
         return MittagLeffler(**sizes, alpha=kernel.alpha, beta=beta, power=structure.power)
@@ -121,7 +120,7 @@ class RadialComponent(Radial):
         model = self.model
         if not isinstance(model, ShiftedMittagLeffler):
             return math.inf  # The hyperbolic models decay exponentially.
-        shape = {"alpha": model.alpha, "beta": model.beta, "power": model.structure.power}
+        shape = {"alpha": model.alpha, "beta": model.beta, "power": self.model.structure.power}
         return MittagLeffler(**shape).tail_exponent
 
 

@@ -83,7 +83,7 @@ def _in_range(alpha: Array, beta: Array) -> Array:
 @jit(static_argnums=3)
 def _draws(key: Any, alpha: Array, beta: Array, shape: tuple[int, ...]) -> Array:
     alpha, beta = jnp.broadcast_arrays(alpha, beta)
-    logs = jax.vmap(lambda *arguments: draw_log_mixing(*arguments, shape), out_axes=-1)(
+    logs = jax.vmap(lambda key, a, b: draw_log_mixing(key, a, b, shape), out_axes=-1)(
         jax.random.split(key, alpha.size), alpha.ravel(), beta.ravel()
     )
     return jnp.where(_in_range(alpha, beta), jnp.exp(logs).reshape(shape + alpha.shape), jnp.nan)

@@ -27,4 +27,6 @@ def latent_solver(solver: Solver | None, covariance: Covariance) -> LatentSolver
             f"A latent field needs a solver that takes a noise for each site, which "
             f"{type(solver).__name__} does not; use Dense, StateSpace or Vecchia."
         )
-    return (DenseLatent if type(solver) is Dense else FactorisedLatent)(solver, dense.repeats)
+    if type(solver) is Dense:
+        return DenseLatent(solver, dense.repeats)
+    return FactorisedLatent(solver, dense.repeats)

@@ -185,25 +185,24 @@ class _VecchiaPrior(Prior):
     def predictor(self, precisions: Array, field: Field) -> Predictor:
         columns = field.values[self.precision.schedule.slots]
         kriging: Any = self.solver.predictor(self.covariance, Data(columns[:, :0], columns, None))
-        return _LatentPredictor(kriging, self.precision.factor(self.tempered, precisions))
+        return _LatentPredictor(
+            kriging.terms, kriging, self.precision.factor(self.tempered, precisions)
+        )
 
 
 class _LatentPredictor(Predictor):
     """Kriges the field's mode, and adds what kriging makes of the field's own uncertainty."""
 
+    terms: Terms
     kriging: VecchiaPredictor
     factor: Factor
     term: Kernel | None = None
-
-    @property
-    def terms(self) -> Terms:  # type: ignore[override]
-        return self.kriging.terms
 
     def of_term(self, kernel: Kernel, positions: tuple[int, ...]) -> Predictor:
         return dataclasses.replace(self, term=kernel)
 
     def prepared(self, points: AnyArray, solver: Any, covariance: Covariance) -> Predictor:
-        kriging = self.kriging
+        kriging: Any = self.kriging
         if self.term is not None:
             kriging = dataclasses.replace(kriging, term=self.term)
         return dataclasses.replace(self, kriging=kriging.prepared(points, solver, covariance))

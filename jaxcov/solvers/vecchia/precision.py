@@ -9,7 +9,7 @@ place, where the derivative of a slice would copy the whole state at every step.
 jitted so that each is traced once, though a likelihood's gradient calls them a dozen times.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -150,7 +150,7 @@ class Factor(NamedTuple):
     def whiten(self, columns: Columns, errors: Array | None = None) -> Columns:
         """`inv(C') @ (columns + B' errors)`."""
 
-        def substitute(sums: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        def substitute(sums: Array, step: tuple[Any, ...]) -> tuple[Array, Array]:
             slots, parents, weights, prior_weights, error = step
             own = take(sums, slots) if error is None else take(sums, slots) + error
             shares = weights[..., None] * own[None]

@@ -25,7 +25,8 @@ def pole_term(rigidity: Array, dim: int, size: int) -> Callable[[Array], Array]:
 
     The result lacks the constant factor `exp(log_pole_constant(dim))`.
     """
-    return two_rate_function(rigidity, size, *_parts(dim), growth=(dim - 3) / 2)
+    amplitude, monotone = _parts(dim)
+    return two_rate_function(rigidity, size, amplitude, monotone, growth=(dim - 3) / 2)
 
 
 def log_pole_constant(dim: int) -> float:
