@@ -2,11 +2,12 @@
 
 Forced, damped quasigeostrophic flow (their eq. 90) carries particles for three years. The half
 that spin least are each fitted with a Matérn process by the debiased Whittle likelihood, and new
-velocities are drawn from the fits. The output is their Figures 2 and 3. The grid is 256 x 256,
-where the paper's is 1024 x 1024. Units are kilometres and days.
+velocities are drawn from the fits. The output is their Figures 2 and 3, and the diffusivities. The
+grid is 384 x 384, where the paper's is 1024 x 1024. Units are kilometres and days.
 """
 
 import argparse
+import math
 from pathlib import Path
 
 import jax
@@ -18,17 +19,25 @@ import jaxcov as jc
 from jaxcov.kernels import Matern
 
 DOMAIN, FORCING_SCALE, DRAG = 2500.0, 117.0, 1.5e-8 * 86400
-# The paper does not give these. They make speeds like its own, of up to about 12 km a day.
-DEFORMATION_RADIUS, FORCING, FORCING_TIME = 60.0, 0.003, 5.0
-STEPS_PER_DAY = 2
+# The paper does not give these. They make speeds like its own, of up to about 16 km a day.
+DEFORMATION_RADIUS, FORCING = 60.0, 0.002
+# The forcing must change more slowly than a particle's velocity, which lasts about a week. A faster
+# one stamps its own frequencies on the spectrum's slope, which then no longer has the Matérn shape.
+FORCING_TIME = 50.0
+# The energy takes about this many days to settle.
+SPIN_UP = 3000
+# A step a day for every so many cells of an axis keeps the fastest water under a cell a step.
+CELLS_PER_STEP = 128
 TAPER, BAND = ("dpss", 10), (-1.5, 1.5)
+STYLES = "-", "--", "-.", ":"
 
 
 class Flow:
     """A pseudo-spectral model. Its state is the potential vorticity's FFT and the particles."""
 
-    def __init__(self, size, rng):
+    def __init__(self, size, forcing_time, rng):
         self.size, self.cell = size, DOMAIN / size
+        self.steps_per_day = max(math.ceil(size / CELLS_PER_STEP), 2)
         self.kx = 2 * np.pi * np.fft.fftfreq(size, self.cell)[:, None]
         self.ky = 2 * np.pi * np.fft.rfftfreq(size, self.cell)
         self.k = np.hypot(self.kx, self.ky)
@@ -39,7 +48,7 @@ class Flow:
         self.forced = np.nonzero(ring & (self.ky > 0))
         # Each forced wave turns at its own rate, so that the forcing is smooth in time.
         count = len(self.forced[0])
-        self.rates = rng.normal(0, 1 / FORCING_TIME, count)
+        self.rates = rng.normal(0, 1 / forcing_time, count)
         self.waves = FORCING * size**2 / np.sqrt(2 * count) * np.exp(2j * np.pi * rng.random(count))
 
     def tendency(self, state, time):
@@ -65,7 +74,7 @@ class Flow:
 
     def step(self, state, time):
         """One classical Runge-Kutta step. It also gives the particles' velocities."""
-        dt = 1 / STEPS_PER_DAY
+        dt = 1 / self.steps_per_day
 
         def moved(state, slope, share):
             return jax.tree.map(lambda x, rate: x + share * dt * rate, state, slope)
@@ -80,15 +89,14 @@ class Flow:
         return (vorticity * self.filter, positions), None if positions is None else velocities[0]
 
 
-def particle_velocities(size, side, spin_up, days):
+def particle_velocities(flow, side, spin_up, days):
     """Daily velocities of `side^2` particles released on a lattice, as `(particles, days)`."""
-    flow = Flow(size, np.random.default_rng(0))
-    times = np.arange(-spin_up, days, 1 / STEPS_PER_DAY)
+    times = np.arange(-spin_up * flow.steps_per_day, days * flow.steps_per_day) / flow.steps_per_day
     rest = jnp.zeros(flow.k.shape, complex)
     (vorticity, _), _ = jax.lax.scan(flow.step, (rest, None), times[times < 0])
     positions = jc.Grid((side, side), DOMAIN / side).points @ np.array([1, 1j])
     _, velocities = jax.lax.scan(flow.step, (vorticity, positions), times[times >= 0])
-    return np.asarray(velocities[::STEPS_PER_DAY].T)
+    return np.asarray(velocities[:: flow.steps_per_day].T, complex)
 
 
 def stochastic_models(kernels, typical, grid):
@@ -115,37 +123,60 @@ def reach(z):
 
 def draw_dispersion(velocities):
     figure, axes = plt.subplots(2, 2, figsize=(9, 9), layout="constrained")
-    figure.suptitle("Trajectories (km), with the root-mean-square distance at six even times")
+    figure.suptitle(
+        "Trajectories; the circles mark the root-mean-square distance at six even times"
+    )
     for ax, (name, z) in zip(axes.flat, velocities.items(), strict=True):
         jc.plot.trajectories(z, linewidth=0.3, ax=ax)
         limit = reach(z if name == "Power law" else velocities["Turbulence"])
         ax.set(title=name, xlim=(-limit, limit), ylim=(-limit, limit))
+        ax.set(xlabel="x (km)", ylabel="y (km)")
     return figure
 
 
-def draw_spectra(velocities, alpha):
-    figure, ax = plt.subplots(figsize=(7, 5), layout="constrained")
-    for (name, z), style in zip(velocities.items(), ["-", "--", "-.", ":"], strict=True):
+def late_diffusivity(z):
+    """The mean diffusivity over the second half of the record, and its standard error."""
+    each = np.asarray(jax.vmap(jc.empirical.diffusivity)(z))[:, z.shape[1] // 2 :].mean(axis=1)
+    return each.mean(), each.std() / np.sqrt(len(each))
+
+
+def draw_diffusivity(ax, velocities, fitted, verdict):
+    """The mean of the diffusivity since the release, which is far less noisy than its value."""
+    for name, style in zip(list(velocities)[:3], STYLES, strict=False):
+        spread = jc.empirical.dispersion(velocities[name])[1:]
+        days = np.arange(1, len(spread) + 1)
+        ax.plot(days, spread / (4 * days), style, label=name)
+    ax.axhline(fitted, color="black", linewidth=1, label="Mean diffusivity of the fits")
+    ax.set(xlabel="time (days)", ylabel="mean squared distance / (4 time) (km²/day)", title=verdict)
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, loc="lower right")
+
+
+def draw_spectra(ax, velocities, alpha):
+    for (name, z), style in zip(velocities.items(), STYLES, strict=True):
         estimate = jc.empirical.periodogram(z, taper=TAPER, demean=False)
         jc.plot.spectrum(estimate, label=name, linestyle=style, ax=ax)
     ax.set_xscale("log", nonpositive="mask")
     ax.axvline(BAND[1], color="0.7", linewidth=1, label="End of the fitted band")
     ax.set(xlabel="frequency (rad/day)", ylabel="spectrum (km²/day)")
     ax.set_title(f"Mean velocity spectra; the median fitted slope is {-2 * alpha:.1f}")
-    ax.legend(frameon=False)
-    return figure
+    ax.legend(frameon=False, loc="lower left")
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a coarse flow and few particles")
+    parser.add_argument("--size", type=int, default=384, help="grid points along each axis")
+    parser.add_argument("--forcing-time", type=float, default=FORCING_TIME, help="in days")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for figures")
     args = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
 
-    size, side, spin_up, days = (32, 3, 200, 256) if args.quick else (256, 32, 1000, 1095)
+    size, side, spin_up, days = (32, 3, 200, 256) if args.quick else (args.size, 32, SPIN_UP, 1095)
     print(f"Integrating {spin_up + days} days of flow on a {size} x {size} grid")
-    z = particle_velocities(size, side, spin_up, days)
+    with jax.enable_x64(False):  # Its rounding errors lie far below the end of the spectra.
+        flow = Flow(size, args.forcing_time, np.random.default_rng(1))
+        z = particle_velocities(flow, side, spin_up, days)
     z = z[np.argsort(np.abs(jc.empirical.spin(z)))[: len(z) // 2]]
 
     grid, solver = jc.Grid(days), jc.solvers.Whittle(taper=TAPER, band=BAND)
@@ -157,14 +188,18 @@ def main(argv=None):
     typical = Matern.from_damping(sigma, alpha, damping)
     velocities = {"Turbulence": z} | stochastic_models(kernels, typical, grid)
     for name, draws in velocities.items():
-        late = jc.empirical.diffusivity(draws)[days // 2 :].mean()
-        print(f"{name}: diffusivity {late:.3g} km²/day over the second half of the record")
+        print(f"{name}: late diffusivity {late_diffusivity(draws)[0]:.3g} km²/day")
+    fitted = np.mean([jc.properties.diffusivity(kernel) for kernel in kernels])
+    observed, error = late_diffusivity(z)
+    ratio, ratio_error = fitted / observed, fitted * error / observed**2
+    verdict = f"Diffusivity of the fits over the flow's: {ratio:.2f} ± {ratio_error:.2f}"
+    print(verdict)
 
     args.output.mkdir(parents=True, exist_ok=True)
-    figures = {
-        "dispersion": draw_dispersion(velocities),
-        "spectra": draw_spectra(velocities, alpha),
-    }
+    spectra, (left, right) = plt.subplots(1, 2, figsize=(12, 4.8), layout="constrained")
+    draw_spectra(left, velocities, alpha)
+    draw_diffusivity(right, velocities, fitted, verdict)
+    figures = {"dispersion": draw_dispersion(velocities), "spectra": spectra}
     for name, figure in figures.items():
         path = args.output / f"turbulence_{name}.png"
         figure.savefig(path, dpi=100)
