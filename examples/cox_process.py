@@ -32,6 +32,12 @@ def draw_figure(grid, truth, counts, estimate, post):
     jc.plot.field(grid, estimate, ax=axes[0, 2], **colours).set_title("Estimate")
     for ax, (name, prior) in zip(axes[1], PRIORS.items(), strict=True):
         jc.plot.marginal(post, name, prior=prior, reference=TRUTH[name], ax=ax)
+        ax.get_legend().remove()
+    for ax in axes[0]:
+        ax.set(xlabel="x", ylabel="y")
+    marks = axes[1, 0].patches[0], *axes[1, 0].lines
+    names = "posterior", "90% interval", "prior", "truth"
+    figure.legend(marks, names, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

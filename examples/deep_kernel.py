@@ -66,10 +66,13 @@ def main(argv=None):
         scores = jc.empirical.scores(y_test, *conditioned.predict(x_test, include_noise=True))
         print(f"{name}: nu {matern.nu:.2f}, log-likelihood {gp.log_prob(y):.1f}")
         print(f"  on new data: {scores}")
-        jc.plot.prediction(conditioned, x_test, include_noise=True, label=name, ax=ax)
+        jc.plot.prediction(conditioned, x_test, include_noise=True, ax=ax)
+        ax.set(title=name, ylabel="y")
+    marks = [*axes[0].lines, *axes[0].collections]
+    figure.legend(marks, ["mean", "data", "90% interval"], loc="outside upper center", ncols=3)
     features = deep.kernel.function(jnp.asarray(x_test)[:, None]) / deep.kernel.kernel.lengthscale
     jc.plot.field(x_test, features.T, ax=axes[2]).set(
-        xlabel="x", ylabel="features, in lengthscales"
+        title="the network's two features", xlabel="x", ylabel="feature, in lengthscales"
     )
 
     args.output.mkdir(parents=True, exist_ok=True)

@@ -58,9 +58,14 @@ def main(argv=None):
     print(f"Spin {fit.params['spin']:.4f} rad/h; the inertial frequency is {inertial:.4f} rad/h.")
 
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
-    jc.plot.spectrum(fit, ax=ax)
-    ax.axvline(inertial, color="0.4", linestyle=":")
-    ax.set(xlabel="angular frequency (rad/h)", title="Rotary spectrum; dotted: inertial frequency")
+    jc.plot.spectrum(fit, label="fitted model", ax=ax)
+    ax.lines[0].set_label("multitaper estimate")
+    for band in ax.collections:
+        band.set_label("90% band")
+    ax.axvline(inertial, color="0.4", linestyle=":", label="inertial frequency")
+    ax.set(xlabel="angular frequency (rad/h)", ylabel="spectral density (speed² h)")
+    ax.set_title("Rotary spectrum of the velocity")
+    ax.legend(frameon=False, loc="upper right")
     args.output.mkdir(parents=True, exist_ok=True)
     path = args.output / "drifter.png"
     figure.savefig(path, dpi=150)

@@ -21,7 +21,11 @@ def draw_spartan(ax, count, rigidities):
     for eta1 in rigidities:
         kernel = Spartan.from_amplitude(eta0=1.0, eta1=eta1, xi=1.0, dim=2)
         jc.plot.covariance(kernel, lags=h, label=f"η₁ = {eta1:g}", marker="o", markevery=[0], ax=ax)
-    ax.set(title="Figure 1: Spartan covariance, $d$ = 2", xlabel=r"$h = r / \xi$", ylabel="$C$")
+    ax.set(
+        title="Figure 1: Spartan covariance, $d$ = 2",
+        xlabel=r"$h = r / \xi$",
+        ylabel="covariance (dots: the variance)",
+    )
 
 
 def draw_bessel_lommel(ax, count, dims):
@@ -29,7 +33,7 @@ def draw_bessel_lommel(ax, count, dims):
     for dim in dims:
         kernel = BesselLommel.from_amplitude(eta0=1.0, eta1=2.0, xi=1.0, dim=dim, kc=2.0)
         jc.plot.covariance(1 / kernel.variance * kernel, lags=r, label=f"d = {dim}", ax=ax)
-    ax.set(title="Figure 2: Bessel-Lommel correlation", xlabel="$r$", ylabel=r"$\rho$")
+    ax.set(title="Figure 2: Bessel-Lommel correlation", xlabel="distance $r$", ylabel="correlation")
 
 
 @jax.jit
@@ -48,7 +52,7 @@ def draw_family(ax, x, curves, values, label):
     for curve, value in zip(curves, values, strict=True):
         jc.plot.field(x, curve, color=colours.to_rgba(value), ax=ax)
     ax.figure.colorbar(colours, ax=ax, label=label)
-    ax.set_ylabel(r"$\lambda_c^{(\alpha)}$")
+    ax.set_ylabel(r"correlation scale $\lambda_c^{(\alpha)}$")
 
 
 def draw_scales(by_order, by_rigidity, count):
@@ -57,7 +61,7 @@ def draw_scales(by_order, by_rigidity, count):
     by_order.set(title=r"Figure 5a: correlation spectrum, $\xi$ = 5", xlabel=r"$\alpha$")
     many, few = np.linspace(-1.9, 5, count), np.linspace(0.05, 0.95, 10)
     draw_family(by_rigidity, many, scales(many, few).T, few, r"$\alpha$")
-    by_rigidity.set(title="Figure 5b", xlabel=r"$\eta_1$")
+    by_rigidity.set(title=r"Figure 5b: the same against $\eta_1$", xlabel=r"$\eta_1$")
 
 
 def main(argv=None):

@@ -79,13 +79,32 @@ def draw(y, fits, posterior, station):
             {"ax": axes["variogram"], "lags": np.linspace(0, 4, 60) ** 2},
         ),
     ):
-        plot(posterior, data, label="generalized, posterior", **options)
-        plot(fits["Matérn"].model, False, label="Matérn, ML", linestyle="--", **options)
-    axes["spectrum"].set_xlabel("angular frequency (radians per day)")
-    axes["variogram"].set_xlabel("lag (days)")
+        plot(posterior, data, label="generalized, posterior median", **options)
+        plot(
+            fits["Matérn"].model,
+            False,
+            label="Matérn, maximum likelihood",
+            linestyle="--",
+            **options,
+        )
+    axes["spectrum"].set(
+        xlabel="angular frequency (radians per day)", ylabel="spectral density (m/s day)"
+    )
+    axes["variogram"].set(xlabel="lag (days)", ylabel="semivariance (m/s)")
+    axes["spectrum"].lines[0].set_label("data, by Welch's method")
+    axes["variogram"].lines[1].set_label("data")
+    for name, corner in (("spectrum", "lower left"), ("variogram", "lower right")):
+        axes[name].collections[0].set_label("90% posterior band")
+        axes[name].legend(frameon=False, loc=corner)
     for name, prior in PRIORS.items():
         estimate = fits["generalized"].params[name]
         jc.plot.marginal(posterior, name, prior=prior, reference=estimate, bins="fd", ax=axes[name])
+        axes[name].get_legend().remove()
+    axes["variance"].set_xlabel("variance (m/s)")
+    axes["lengthscale"].set_xlabel("lengthscale (days)")
+    marks = axes["nu"].patches[0], *axes["nu"].lines
+    names = "posterior of the generalized model", "90% interval", "prior", "maximum likelihood"
+    figure.legend(marks, names, loc="outside lower center", ncols=4, frameon=False)
     axes["nu"].set_xlim(0, 8)  # Its tail is long, because the data hardly bound it from above.
     figure.suptitle(f"Square root of daily wind speed at station {station}, less its season")
     return figure

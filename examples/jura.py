@@ -55,6 +55,13 @@ def predict_cadmium(kernel, training, validation, quick):
     return fit, *(np.reshape(moment, (len(X_new), -1))[:, 0] for moment in moments)
 
 
+def draw_variogram(ax, fit, outputs, ylabel):
+    jc.plot.variogram(fit, outputs=outputs, level=None, ax=ax).set(xlabel="lag (km)", ylabel=ylabel)
+    ax.tick_params(labelleft=True)
+    ax.legend(ax.lines, ["model", "data"], frameon=False, loc="lower right")
+    return ax
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="few sites, and fixed shapes")
@@ -65,9 +72,9 @@ def main(argv=None):
     tables = jc.datasets.jura(), jc.datasets.jura_validation()
     training, validation = (sites_and_logs(table, 12 if options.quick else 1) for table in tables)
     truth = validation[1][:, 0]
-    figure, axes = plt.subplots(2, 4, figsize=(14, 6.5), sharey="row", layout="constrained")
+    figure, axes = plt.subplots(3, 4, figsize=(14, 10), sharey="row", layout="constrained")
     rows = [f"{'model':21}{'AIC':>8}{'MAE':>8}{'RMSE':>8}{'log CRPS':>10}{'95% cover':>11}"]
-    for (above, below), (name, kernel) in zip(axes.T, kernels().items(), strict=True):
+    for (above, middle, below), (name, kernel) in zip(axes.T, kernels().items(), strict=True):
         fit, mean, variance = predict_cadmium(kernel, training, validation, options.quick)
         print(f"{name}\n{fit}\n", flush=True)
         # The exponential of the mean is the median, which has the least absolute error.
@@ -79,9 +86,19 @@ def main(argv=None):
         rows.append(
             f"{name:21}{aic}{mae:8.3f}{rmse:8.3f}{scores.crps:10.3f}{scores.coverage:11.2f}"
         )
-        jc.plot.variogram(fit, level=None, ax=above).set(title=name, xlabel="lag (km)")
-        colours = {"cmap": "coolwarm", "vmin": -2, "vmax": 2, "label": "error in Cd (mg/kg)"}
-        jc.plot.field(validation[0], errors, ax=below, **colours).set_title(f"MAE {mae:.3f}")
+        draw_variogram(above, fit, (0, 0), "semivariance of log Cd").set_title(name)
+        if kernel.outputs:
+            draw_variogram(middle, fit, (0, 2), "cross-semivariance of log Cd and log Zn")
+        else:
+            middle.set_axis_off()
+        colours = {
+            "cmap": "coolwarm",
+            "vmin": -3,
+            "vmax": 3,
+            "label": "predicted less true Cd (mg/kg)",
+        }
+        jc.plot.field(validation[0], errors, ax=below, edgecolors="0.4", linewidths=0.3, **colours)
+        below.set(title=f"MAE {mae:.3f} mg/kg", xlabel="east (km)", ylabel="north (km)")
 
     print("Cadmium at the validation sites; MAE and RMSE in mg/kg", *rows, sep="\n")
     options.output.mkdir(parents=True, exist_ok=True)

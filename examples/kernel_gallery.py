@@ -102,33 +102,59 @@ PICTURES = {
         ("Linear", k.Linear, "variance", [1.0]),
     ],
 }
+# These families differ in their tails, so their correlations are drawn on logarithmic axes.
+BY_TAIL = (
+    k.GeneralizedWhittleMatern,
+    k.MittagLeffler,
+    k.RationalQuadratic,
+    k.GeneralizedCauchy,
+    k.SuperdiffusiveMatern,
+)
 COLUMNS = 4
+
+
+def draw_correlation(ax, kernel, x, gram, label):
+    if isinstance(kernel, BY_TAIL):
+        lags = np.geomspace(0.1, 1e3, len(x))
+        plot.covariance(kernel, lags=lags, label=label, ax=ax)
+        ax.set(xscale="log", yscale="log", ylim=(1e-6, 2), xlabel="lag", ylabel="correlation")
+        return
+    part = ", real part" if kernel.complex_valued else ""
+    if kernel.stationary:
+        plot.field(x - x[0], gram[0] / gram[0, 0], label=label, ax=ax)
+        ax.set(xlabel="lag", ylabel=f"correlation{part}")
+    else:
+        middle, deviation = len(x) // 2, np.sqrt(np.diag(gram))
+        plot.field(x, gram[middle] / (deviation * deviation[middle]), label=label, ax=ax)
+        ax.set(xlabel="x", ylabel=f"correlation with x = {x[middle]:.2f}")
+    ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
 
 
 def draw_panel(above, below, panel, x, noise):
     title, build, name, values = panel
-    middle = len(x) // 2
     for row, value in enumerate(values):
-        gram = np.asarray(build(**{name: value})(x)).real
-        deviation = np.sqrt(np.diag(gram))
-        correlation = gram[middle] / (deviation * deviation[middle])
-        plot.field(x, correlation, label=f"{name} = {value:g}", ax=above)
+        kernel = build(**{name: value})
+        gram = np.asarray(kernel(x)).real
+        draw_correlation(above, kernel, x, gram, f"{value:g}" if row else f"{name} = {value:g}")
         # The symmetric square root keeps draws from the same noise alike, and needs no jitter.
         spectrum, basis = np.linalg.eigh(gram)
         draw = basis @ (np.sqrt(np.maximum(spectrum, 0)) * (basis.T @ noise))
         plot.field(x, draw / np.abs(draw).max() - 2 * row, linewidth=0.9, ax=below)
-    above.set_title(title, fontsize=10)
-    above.set(ylim=(-1, 1.05), yticks=[-1, 0, 1], xticklabels=[])
-    above.axhline(0, color="0.85", linewidth=0.8, zorder=0)
-    above.legend(frameon=False, fontsize=8, loc="lower left", labelspacing=0.1)
-    below.set(yticks=[], ylim=(0.8 - 2 * len(values), 1.2))
+    # The legend stands between the title and the axes, where no curve can cross it.
+    above.set_title(title, fontsize=10, pad=18)
+    spacing = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 0.8, "borderaxespad": 0}
+    above.legend(
+        frameon=False, fontsize=9, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, **spacing
+    )
+    below.set(yticks=[], ylim=(0.8 - 2 * len(values), 1.2), xlabel="x")
+    below.set_ylabel("draws, scaled and offset")
 
 
 def draw_picture(panels, size):
     rows = -(-len(panels) // COLUMNS) if len(panels) > 5 else 1
     columns = -(-len(panels) // rows)
     figure, axes = plt.subplots(
-        2 * rows, columns, figsize=(2.9 * columns, 3.9 * rows), layout="constrained", squeeze=False
+        2 * rows, columns, figsize=(3.1 * columns, 4.8 * rows), layout="constrained", squeeze=False
     )
     x, noise = np.linspace(0.1, 10, size), np.random.default_rng(0).normal(size=size)
     for index in range(rows * columns):
@@ -139,9 +165,6 @@ def draw_picture(panels, size):
         else:
             above.remove()
             below.remove()
-    for row in range(rows):
-        axes[2 * row, 0].set_ylabel("correlation with the centre")
-        axes[2 * row + 1, 0].set_ylabel("draws, rescaled")
     return figure
 
 

@@ -57,8 +57,12 @@ def main(argv=None):
         fit, data=False, lags=variogram.edges[-1], label=f"{ranking.best}, REML", ax=left
     )
     left.set(title="Variogram of log zinc, less its trend", xlabel="lag (km)")
+    left.lines[1].set_label("data")
+    left.collections[0].set_label("90% band of the REML fit")
+    left.legend(frameon=False, loc="lower right")
     for ax, show, title in zip(maps, ("mean", "std"), ("Mean", "Standard deviation"), strict=True):
-        jc.plot.prediction(fit, cells, show=show, trend=cell_trend, ax=ax)
+        jc.plot.prediction(fit, cells, show=show, trend=cell_trend, label="log(mg/kg)", ax=ax)
+        ax.legend(ax.collections, ["samples"], frameon=False, loc="upper left", markerscale=2)
         ax.set(title=f"{title} of log zinc", xlabel="east (km)", ylabel="north (km)")
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output / "meuse.png", dpi=100)

@@ -41,16 +41,18 @@ def main(argv=None):
     jax.config.update("jax_enable_x64", True)
 
     grid = jc.Grid((64, 64), spacing=4.0) if args.quick else jc.Grid((512, 512))
-    figure = plt.figure(figsize=(13, 9), layout="constrained")
+    figure = plt.figure(figsize=(14, 9), layout="constrained")
     for row, (name, kernels) in zip(figure.subfigures(3), rows().items(), strict=True):
         row.suptitle(name, fontweight="bold")
         for ax, (title, kernel) in zip(row.subplots(1, 4), kernels.items(), strict=True):
-            jc.plot.field(grid, jc.simulate.spectral(jax.random.key(0), kernel, grid), ax=ax)
-            ax.set(title=title, xticks=[], yticks=[], xlabel="", ylabel="")
+            field = jc.simulate.spectral(jax.random.key(0), kernel, grid)
+            reach = float(abs(field).max())
+            jc.plot.field(grid, field, label="value", cmap="RdBu_r", vmin=-reach, vmax=reach, ax=ax)
+            ax.set(title=title, xlabel="x", ylabel="y")
 
     args.output.mkdir(parents=True, exist_ok=True)
     path = args.output / "random_fields.png"
-    figure.savefig(path, dpi=60 if args.quick else 120)
+    figure.savefig(path, dpi=60 if args.quick else 80)
     plt.close(figure)
     print(f"Saved {path}")
 

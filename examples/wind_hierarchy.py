@@ -53,9 +53,13 @@ def draw_figure(codes, samples):
     figure, axes = plt.subplots(2, 2, figsize=(10, 7.5), layout="constrained")
     for ax, (name, prior) in zip(axes[0], SHAPE_PRIORS.items(), strict=True):
         jc.plot.marginal(samples, name, prior=prior, ax=ax)
+        marks = ax.patches[0], *ax.lines
+        ax.set_ylim(top=1.3 * ax.get_ylim()[1])  # Room for the legend.
+        ax.legend(marks, ["posterior", "90% interval", "prior"], frameon=False, loc="upper right")
     for ax, name, unit in zip(axes[1], ("variance", "lengthscale"), ("m/s", "days"), strict=True):
         jc.plot.intervals(samples, name, entries=codes, ax=ax)
         ax.set_xlabel(f"{name} ({unit}): median and 90% interval")
+        ax.set_ylabel("station")
     return figure
 
 
