@@ -57,8 +57,8 @@ def test_adaptive_weights_follow_a_steep_spectrum():
     y = scipy.signal.lfilter([1.0], np.poly([0.9] * 3), RNG.normal(size=(40, 1500)))[:, 500:]
     omega, adaptive = empirical.multitaper(y, adaptive=True)
     truth = np.abs(1 - 0.9 * np.exp(1j * np.asarray(omega))) ** -6
-    assert 0.9 < np.mean((adaptive / truth)[:, 300:]) < 1.1
-    assert np.mean((empirical.multitaper(y).density / truth)[:, 300:]) > 10
+    assert 0.9 < np.mean((np.asarray(adaptive) / truth)[:, 300:]) < 1.1
+    assert np.mean((np.asarray(empirical.multitaper(y).density) / truth)[:, 300:]) > 10
 
 
 def test_autocovariance_with_gaps_matches_sums_over_pairs():

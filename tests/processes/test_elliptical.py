@@ -169,7 +169,7 @@ def test_samples_have_the_papers_characteristic_function(alpha, beta):
         ]
     expected = moduli * np.exp(1j * omega @ np.tile(MEAN, 3))
     assert_allclose(function, expected, rtol=1e-11)
-    observed = np.exp(1j * np.reshape(samples, (DRAWS, 6)) @ omega.T).mean(axis=0)
+    observed = np.exp(1j * np.asarray(samples).reshape(DRAWS, 6) @ omega.T).mean(axis=0)
     assert_allclose(observed, expected, rtol=0, atol=4 / math.sqrt(DRAWS))
 
 

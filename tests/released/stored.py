@@ -4,7 +4,8 @@ To pin a release, run this file with that release importable, and name the folde
 
     PYTHONPATH=<checkout of the release> python tests/released/stored.py tests/released/<commit>
 
-Beside each pickle, an `.npz` file holds the answers that the release gave.
+Beside each pickle, `<name>.saved.npz` is what `jc.save` wrote, and `<name>.npz` holds the answers that
+the release gave. The folder `format_1` pins the first release that had `jc.save`.
 """
 
 import pickle
@@ -92,8 +93,44 @@ def objects():
     }
 
 
+class Line(eqx.Module):
+    slope: float
+
+    def __call__(self, t):
+        return self.slope * t
+
+
+# The foreign classes and functions that the objects hold.
+LIKE = [abs, sum, eqx.nn.Linear, Line]
+
+
+def later_objects():
+    """What came with `jc.save`. No object here is pickled, since that would need this module."""
+    kernel, y = K.Matern32(lengthscale=3.0), np.sin(TIMES / 3)
+    counts, network = np.round(3 + 2 * y), jc.ProductGrid(np.sqrt(TIMES[:5]), TIMES[:8])
+    on_line = [K.Matern32(), K.Matern52(), K.Cosine(), K.DampedOscillator()]
+    on_plane = [K.Gneiting(K.Exponential(), dim=1), K.Advected(K.Exponential(), [0.5])]
+    options = {"known_noise": TIMES / 100, "mean": Line(0.01), "solver": jc.solvers.StateSpace()}
+    separable = K.OnAxes(K.Exponential(), 0) * K.OnAxes(K.Exponential(), 1)
+    families = jc.likelihoods.NegativeBinomial(), jc.likelihoods.Binomial(6), jc.likelihoods.Gamma()
+    latent = [jc.LatentProcess(kernel, TIMES, family) for family in families]
+    poisson, solver = jc.likelihoods.Poisson(), jc.solvers.Vecchia(TIMES, 5)
+    latent.append(jc.LatentProcess(kernel, TIMES, poisson, solver=solver))
+    gp = jc.GaussianProcess(K.Exponential(), TIMES, noise=0.1, trend="constant")
+    key = jax.random.key(2)
+    return {
+        "kernels.later": (on_line, on_plane),
+        "processes.series": (y, [jc.GaussianProcess(kernel, TIMES, 0.1, **options)]),
+        "processes.network": (y.reshape(5, 8), [jc.GaussianProcess(separable, network, 0.1)]),
+        "processes.latent": (counts, latent),
+        "fit_latent": jc.fit(jc.LatentProcess(kernel, TIMES, poisson, trend="constant"), 9 * counts),
+        "importance": jc.sample_posterior(key, gp, y, "default", 0, 10, method="importance"),
+    }
+
+
 def answers(name, stored):
     """What users would ask of a stored object, as a list of arrays."""
+    name = name.partition(".")[0]
     if name == "kernels":
         values = [k(X) for group, X in zip(stored, (LINE, PLANE), strict=True) for k in group]
     elif name == "processes":
@@ -111,6 +148,8 @@ def answers(name, stored):
     elif name == "posterior":
         values = [dict(stored.samples), dict(stored.ess), stored.predict(NEW_TIMES)]
         values += [stored.mcmc.get_samples()]
+    elif name == "importance":
+        values = [dict(stored.samples), stored.log_evidence, stored.predict(NEW_TIMES)]
     elif name == "sklearn_kernel":
         values = [stored(LINE), stored.theta]
     else:
@@ -123,7 +162,11 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = Path(sys.argv[1])
     folder.mkdir()
-    for name, value in objects().items():
-        # Pickling first keeps out whatever an object caches when it is asked.
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+    pickled = objects()
+    for name, value in (pickled | later_objects()).items():
+        # Storing first keeps out whatever an object caches when it is asked.
+        if name in pickled:
+            (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+        if name not in ("conditioned", "estimates", "sklearn_kernel"):
+            jc.save(folder / f"{name}.saved.npz", value)
         np.savez(folder / f"{name}.npz", *answers(name, value))

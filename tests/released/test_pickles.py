@@ -1,4 +1,4 @@
-"""What a release pickled opens in this one, and gives the same answers."""
+"""What a release pickled or saved opens in this one, and gives the same answers."""
 
 import pickle
 from pathlib import Path
@@ -6,17 +6,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.released.stored import answers
+import jaxcov as jc
+from tests.released.stored import LIKE, answers
 
-PICKLES = sorted(Path(__file__).parent.glob("*/*.pickle"))
+HERE = Path(__file__).parent
+STORED = sorted([*HERE.glob("*/*.pickle"), *HERE.glob("*/*.saved.npz")])
 
 
-@pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_a_released_pickle_opens_and_answers_alike(path):
-    with path.open("rb") as file:
-        stored = pickle.load(file)
-    expected = np.load(path.with_suffix(".npz")).values()
-    for found, released in zip(answers(path.stem, stored), expected, strict=True):
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_what_a_release_stored_opens_and_answers_alike(path):
+    name = path.stem.removesuffix(".saved")
+    stored = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else jc.load(path, LIKE)
+    expected = np.load(path.with_name(f"{name}.npz")).values()
+    for found, released in zip(answers(name, stored), expected, strict=True):
         np.testing.assert_allclose(found, released, rtol=1e-9, atol=1e-12)
     assert "object at 0x" not in repr(stored)
     pickle.dumps(stored)
