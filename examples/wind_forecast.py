@@ -84,12 +84,13 @@ def draw(fit, stations, training, codes, errors):
         options = {"max_lag": 360, "direction": angle, "tolerance": np.pi / 4}
         jc.plot.variogram(fit, jc.empirical.space_time_variogram(X, training, 6, **options), ax=ax)
         ax.set(title=f"1961-70, later value to the {side}", xlabel="distance (km)")
+        ax.legend(frameon=False, ncols=2, loc="lower center", title="lines: model; dots: data")
+        ax.set_ylim(bottom=-0.06)  # Room for the legend.
     axes[1].sharey(axes[0])
     for name, rmse in errors.items():
-        axes[2].plot(
-            codes, rmse - errors["regression"], "o-" if name != "regression" else "k-", label=name
-        )
-    axes[2].set(title="1971-78", ylabel="RMSE less that of the regression")
+        style = "k-" if name == "regression" else "o"
+        axes[2].plot(codes, rmse - errors["regression"], style, label=name)
+    axes[2].set(title="1971-78", xlabel="station", ylabel="RMSE less that of the regression")
     axes[2].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 

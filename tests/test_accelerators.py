@@ -150,7 +150,7 @@ def test_the_environment_names_a_target(monkeypatch):
 
 def test_short_series_are_dense_off_the_cpu():
     def default(size):
-        return type(jc.GaussianProcess(Exponential(), jc.Grid(size)).solver)
+        return type(jc.GaussianProcess(Matern(), jc.Grid(size)).solver)
 
     assert default(1000) is Toeplitz
     with targeting("cuda"):
@@ -183,6 +183,7 @@ def test_both_kinds_of_program_give_the_same_results(monkeypatch):
         assert_allclose(ours, theirs, rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_substitution_takes_a_step_a_level(monkeypatch):
     count, loops = 3000, []
     solver = Vecchia(np.random.default_rng(0).uniform(size=(count, 2)), 7)

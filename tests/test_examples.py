@@ -12,6 +12,7 @@ matplotlib.use("Agg")
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.usefixtures("standard_promotion")
 def test_example(path, tmp_path):
     runpy.run_path(str(path))["main"](["--quick", "--output", str(tmp_path)])
     plt.close("all")

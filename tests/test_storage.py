@@ -80,6 +80,7 @@ def test_a_pickled_posterior_names_nothing_of_jax_or_numpyro():
     assert modules <= {"jaxcov", "numpy", "__builtin__", "_codecs"}
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_loaded_posterior_can_run_on_and_still_go_to_arviz(path):
     pytest.importorskip("arviz")
     before = released("posterior")

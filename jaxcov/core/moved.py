@@ -1,5 +1,6 @@
 """The names by which the files and pickles of earlier releases refer to classes and fields."""
 
+import dataclasses
 import functools
 import importlib
 import sys
@@ -85,7 +86,17 @@ def _forwarded(successor: str, name: str) -> Any:
 
 
 def renaming(**new_names: str) -> Callable[[Any, dict[str, Any]], None]:
-    """A `__setstate__` that also accepts the old names of renamed fields."""
-    return lambda self, state: vars(self).update(
-        {new_names.get(name, name): value for name, value in state.items()}
-    )
+    """A `__setstate__` that accepts the old names of renamed fields, and the lack of new ones."""
+
+    def set_state(self: Any, state: dict[str, Any]) -> None:
+        vars(self).update({new_names.get(name, name): value for name, value in state.items()})
+        fill_defaults(self)
+
+    return set_state
+
+
+def fill_defaults(instance: Any) -> None:
+    """Give their defaults to the fields that a dataclass has gained since it was stored."""
+    for field in dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ():
+        if field.default is not dataclasses.MISSING:
+            vars(instance).setdefault(field.name, field.default)

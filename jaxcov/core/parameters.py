@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, PyTree
 from jaxcov.core.inputs import as_count, as_numbers, is_traced, working_dtype
 from jaxcov.core.messages import brief
 from jaxcov.core.names import suggestion
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.state import Stored
 
 
@@ -154,6 +155,7 @@ class Parametrised(HashableModule, Stored):
         """Rules that no single range expresses, as pairs of a truth value and the rule in words."""
         return ()
 
+    @standard_promotion
     def __check_init__(self) -> None:
         owner = type(self).__name__
         for field in dataclasses.fields(self):

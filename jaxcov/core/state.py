@@ -22,7 +22,7 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.hmc_util import HMCAdaptState
 
 from jaxcov.core.messages import warn
-from jaxcov.core.moved import current_name
+from jaxcov.core.moved import current_name, fill_defaults
 from jaxcov.core.names import ByName
 
 VERSION = 1
@@ -273,9 +273,7 @@ def _set_fields(instance: Any, fields: dict[str, Any]) -> None:
     else:
         for name, value in fields.items():
             object.__setattr__(instance, name, value)
-    for field in dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ():
-        if field.default is not dataclasses.MISSING:
-            vars(instance).setdefault(field.name, field.default)
+    fill_defaults(instance)
 
 
 def _has_fields(kind: type) -> bool:

@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution
 
 from jaxcov.core.inputs import AnyArray
 from jaxcov.core.parameters import Parametrised
-from jaxcov.core.promotion import jit
+from jaxcov.core.promotion import jit, standard_promotion
 
 # The trapezoidal rule for a standard normal density. Its error for the logistic function of a
 # variable with standard deviation s is exp(-2 pi^2 / (s * spacing)), or 1e-7 at s = 10.
@@ -41,6 +41,7 @@ class Likelihood(Parametrised):
     def distribution(self, eta: Array) -> Distribution:
         """The NumPyro distribution of the observations. Its support must not depend on `eta`."""
 
+    @standard_promotion
     def log_prob(self, y: Any, eta: Any) -> Array:
         """The log-density of `y`. Override it if the distribution's own loses digits."""
         return jnp.asarray(self.distribution(eta).log_prob(y))
@@ -61,6 +62,7 @@ class Likelihood(Parametrised):
         # A damped Newton step from zero. For a log link, arcsinh stands in for the logarithm.
         return jnp.arcsinh(slope / (curvature + 0.25))
 
+    @standard_promotion
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and variance of an observation whose `eta` is normal with these moments."""
         etas, weights = normal_quadrature(mean, variance)

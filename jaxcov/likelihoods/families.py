@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import AnyArray, as_observations, refuse_entries
 from jaxcov.core.parameters import known, parameter
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.likelihoods.base import Likelihood
 from jaxcov.numerics.design import namespace
 from jaxcov.special.gamma import stirling_remainder
@@ -35,6 +36,7 @@ class Bernoulli(Likelihood):
     def distribution(self, eta: Array) -> dist.Distribution:
         return dist.BernoulliLogits(eta)
 
+    @standard_promotion
     def log_prob(self, y: Any, eta: Any) -> Array:
         return log_sigmoid((2 * y - 1) * eta)
 
@@ -69,6 +71,7 @@ class Binomial(Likelihood):
     def distribution(self, eta: Array) -> dist.Distribution:
         return dist.BinomialLogits(eta, jnp.asarray(self.trials).astype(int))
 
+    @standard_promotion
     def log_prob(self, y: Any, eta: Any) -> Array:
         failures = self.trials - y
         ways = -_log_beta(y + 1, failures + 1) - jnp.log1p(self.trials)
@@ -96,6 +99,7 @@ class _LogLink(Likelihood):
     def link(self, y: AnyArray) -> AnyArray:
         return namespace(y).log(y + 0.5 * (y == 0).astype(y.dtype))
 
+    @standard_promotion
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         expected = jnp.exp(mean + variance / 2)
         spread = expected**2 * jnp.expm1(variance)
@@ -112,6 +116,7 @@ class Poisson(_LogLink):
     def distribution(self, eta: Array) -> dist.Distribution:
         return dist.Poisson(jnp.exp(eta))
 
+    @standard_promotion
     def log_prob(self, y: Any, eta: Any) -> Array:
         count = jnp.where(y > 0, y, 1)
         peak = -jnp.log(2 * math.pi * count) / 2 - stirling_remainder(count)
@@ -137,6 +142,7 @@ class NegativeBinomial(_LogLink):
     def distribution(self, eta: Array) -> dist.Distribution:
         return dist.NegativeBinomial2(jnp.exp(eta), self.shape)
 
+    @standard_promotion
     def log_prob(self, y: Any, eta: Any) -> Array:
         logit = eta - jnp.log(self.shape)
         ways = -_log_beta(y + 1, self.shape) - jnp.log(y + self.shape)
@@ -163,6 +169,7 @@ class Gamma(_LogLink):
     def distribution(self, eta: Array) -> dist.Distribution:
         return dist.Gamma(self.shape, self.shape * jnp.exp(-eta))
 
+    @standard_promotion
     def log_prob(self, y: Any, eta: Any) -> Array:
         peak = jnp.log(self.shape / (2 * math.pi)) / 2 - stirling_remainder(self.shape)
         excess = jnp.log(y) - eta

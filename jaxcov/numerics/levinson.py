@@ -10,7 +10,7 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov.core.promotion import custom_jvp, jit
+from jaxcov.core.promotion import custom_jvp, jit, standard_promotion
 from jaxcov.numerics.xla.placement import varying_like
 
 # A scan needs arrays of fixed length, but step k uses only k entries. So the recursion runs as
@@ -36,6 +36,7 @@ class ToeplitzMatrix(eqx.Module):
     _log_determinant: Float[Array, ""]
     size: Float[Array, ""] | None = None
 
+    @standard_promotion
     def __init__(self, column: Inexact[Array, " n"], size: Float[Array, ""] | None = None) -> None:
         self.column, self.size = _leading(column, size), size
         self._inverse_column, self._log_determinant = _durbin(lax.stop_gradient(self.column), size)
@@ -47,6 +48,7 @@ class ToeplitzMatrix(eqx.Module):
         """`log det T`."""
         return _log_determinant(self)
 
+    @standard_promotion
     def solve(self, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
         """`inv(T) @ columns`."""
         dtype = jnp.result_type(self.column, columns)
@@ -72,6 +74,7 @@ class ToeplitzMatrix(eqx.Module):
         variance = 1 / self._inverse_column[0].real
         return self._inverse_column * variance.astype(self.column.dtype), variance
 
+    @standard_promotion
     def inverse_diagonal(self) -> Float[Array, " n"]:
         """The diagonal of `inv(T)`."""
         first = _inverse_column(self)

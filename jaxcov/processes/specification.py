@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray
+from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import (
     NON_NEGATIVE,
     Parametrised,
@@ -22,7 +23,7 @@ from jaxcov.core.parameters import (
     shown_as,
     with_dtype,
 )
-from jaxcov.core.promotion import custom_jvp
+from jaxcov.core.promotion import custom_jvp, standard_promotion
 from jaxcov.core.sites import Sites
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics import linalg
@@ -116,8 +117,7 @@ class Specification(Parametrised):
     mean_function: MeanFunction | None = shown_as("mean", default=None, kw_only=True, repr=False)
     """If it has parameters, it takes the place of `mean`. If not, `mean` holds its values."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(dict.fromkeys(("padding", "known_noise", "mean_function")) | state)
+    __setstate__ = renaming()
 
     is_gaussian: ClassVar[bool] = True
     observes_field: ClassVar[bool] = True
@@ -275,6 +275,7 @@ class Specification(Parametrised):
             residuals = residuals - matmul(design, weights)
         return Detrended(Data(design, residuals, observed), weights)
 
+    @standard_promotion
     def likelihood(self, values: Inexact[Array, "r n"], gaps: str, restricted: bool) -> Likelihood:
         """The likelihood of each replicate, with `-inf` for any numerical failure.
 

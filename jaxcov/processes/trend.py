@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov.core.inputs import AnyArray, is_traced
+from jaxcov.core.moved import renaming
 from jaxcov.core.sites import Sites
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.structure import sphere_radius, walk
@@ -39,8 +40,7 @@ class Trend(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     """The names of the columns, if they came from a DataFrame."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(dict.fromkeys(("meridian", "sphere_axes", "names")) | state)
+    __setstate__ = renaming()
 
     @classmethod
     def of(

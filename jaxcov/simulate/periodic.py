@@ -32,6 +32,7 @@ def spectral(
     compared with the lengthscale. A spectrum that is infinite at zero gives a field of zero mean.
     The same key gives every kernel the same waves. The arguments are those of `circulant`.
 
+    >>> import jax
     >>> from jaxcov.kernels import Matern
     >>> spectral(jax.random.key(0), Matern(lengthscale=5.0), Grid((64, 32))).shape
     (64, 32)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcov.core.inputs import AnyArray
+from jaxcov.core.moved import renaming
 from jaxcov.solvers.factorised import ExactPredictor, Factorisation, dense_draws
 from jaxcov.solvers.types import (
     Covariance,
@@ -28,6 +29,8 @@ class Solver(eqx.Module):
 
     A subclass defines `factorise`, from which `terms` and `predictor` follow, or else those two.
     """
+
+    __setstate__ = renaming()
 
     exact: ClassVar[bool] = True
     """Whether `terms` are those of `K` itself, up to rounding."""

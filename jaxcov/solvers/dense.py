@@ -89,15 +89,18 @@ class _Cholesky(Factorisation):
     def log_determinant(self) -> Float[Array, ""]:
         return linalg.log_determinant(self.factor)
 
+    @standard_promotion
     def solve(self, columns: Array) -> Array:
         return linalg.solve(self.factor, as_columns(columns, len(self.factor))).reshape(
             np.shape(columns)
         )
 
+    @standard_promotion
     def quadratic_factors(self, columns: Array) -> tuple[Array, Array]:
         whitened = linalg.whiten(self.factor, columns)
         return whitened, whitened
 
+    @standard_promotion
     def inverse_diagonal(self) -> Float[Array, " n"]:
         return jnp.diagonal(linalg.folded_inverse(self.factor)).real
 

@@ -91,6 +91,7 @@ class _Factorisation(ToeplitzMatrix, Factorisation):
     def __init__(self, column: Array, size: Array | None = None) -> None:
         super().__init__(column, size)
 
+    @standard_promotion
     def solve(self, columns: Array) -> Array:
         return super().solve(as_columns(columns, len(self.column))).reshape(np.shape(columns))
 

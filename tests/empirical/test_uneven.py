@@ -39,7 +39,9 @@ def test_seasonal_breaks_leave_the_level_of_the_spectrum(float32):
     y = scipy.signal.lfilter([(1 - decay**2) ** 0.5], [1, -decay], RNG.normal(size=(8, 4000)))
     omega, density = lomb_scargle(t, y, np.linspace(0.5, 5, 500))
     assert density.dtype == np.float32
-    assert np.mean(np.asarray(density) * (1 + np.square(np.asarray(omega))) / 2) == pytest.approx(1, abs=0.08)
+    assert np.mean(np.asarray(density) * (1 + np.square(np.asarray(omega))) / 2) == pytest.approx(
+        1, abs=0.08
+    )
 
 
 def test_the_values_may_be_traced():

@@ -189,6 +189,7 @@ def test_an_improper_prior_has_no_evidence():
 
 
 @pytest.mark.parametrize("method", ["importance", "nuts"])
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_taper_leaves_the_posterior_its_effective_number_of_values(method):
     # For white noise the tapered estimate of the variance has 1 / sum(h^4) degrees of freedom.
     taper = signal.get_window("hann", 512)

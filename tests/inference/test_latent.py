@@ -152,6 +152,7 @@ def test_the_default_is_the_fft_on_a_large_grid():
     assert (sites["f"]["value"].shape, sites["f_white"]["value"].shape) == ((24, 20), (72, 64))
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_nuts_and_predictive_reproduce_kriging():
     y = np.sin(POINTS.sum(axis=1))
 

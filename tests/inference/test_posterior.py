@@ -163,7 +163,7 @@ def test_leave_one_out_and_arviz(post, tmp_path):
     means = Y - precision @ Y * variances
     densities = stats.norm(means, np.sqrt(variances)).logpdf(Y)
     weights = special.softmax(-densities, axis=0)
-    mean, variance = post.leave_one_out()
+    mean, variance = map(np.asarray, post.leave_one_out())
     np.testing.assert_allclose(mean, (weights * means).sum(axis=0))
     np.testing.assert_allclose(variance, (weights * (variances + (means - mean) ** 2)).sum(axis=0))
     post.to_arviz().to_netcdf(str(tmp_path / "posterior.nc"))
@@ -207,6 +207,7 @@ def test_the_table_and_a_pickled_copy(post):
     np.testing.assert_array_equal(*(p.predict([2.5, 12.0], num_draws=2) for p in (copy, post)))
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_the_numpyro_object_summarises_and_runs_on(post, capsys):
     mcmc = pickle.loads(pickle.dumps(post.mcmc))
     mcmc.print_summary()

@@ -64,7 +64,9 @@ def test_gaps_noise_trends_and_replicates_match_the_kriging_equations():
     assert_allclose(mean.reshape(2, 4), means, rtol=1e-10)
     assert_allclose(variance[1].ravel(), np.diag(errors), rtol=1e-10)
     draws = np.reshape(given.sample(KEY, sites[7:], 20_000, include_noise=True)[:, 1], (-1, 4))
-    white = np.linalg.solve(np.linalg.cholesky(errors), (draws - means[1]).T)
+    white = np.linalg.solve(
+        np.linalg.cholesky(errors), (np.asarray(draws) - np.asarray(means[1])).T
+    )
     assert_allclose(white @ white.T / 20_000, np.eye(4), atol=0.04)
 
     mean, variance = (np.reshape(result, (2, -1)) for result in given.leave_one_out())

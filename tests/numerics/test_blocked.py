@@ -6,6 +6,8 @@ import pytest
 from jaxcov.numerics.tiles import cross_matrix, hermitian_matrix
 from jaxcov.numerics.xla.blocked import map_blocks, map_elements
 
+# These private functions are only ever called under the standard rules.
+pytestmark = pytest.mark.usefixtures("standard_promotion")
 POINTS = np.random.default_rng(0).normal(size=(301, 2))
 
 

@@ -6,6 +6,9 @@ import scipy.linalg
 from jaxcov.numerics import linalg
 from jaxcov.numerics.levinson import ToeplitzMatrix
 
+# These private functions are only ever called under the standard rules.
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 
 def column(size, spin):
     lag = np.arange(size)

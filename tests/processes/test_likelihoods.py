@@ -32,6 +32,7 @@ def test_densities_are_scipys(name, eta, shape, level):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("standard_promotion")
 def test_moments_and_the_distribution_agree_with_quadrature(name):
     ours, theirs = CASES[name][0](3.0), CASES[name][1]
 
@@ -42,8 +43,8 @@ def test_moments_and_the_distribution_agree_with_quadrature(name):
 
     mean, square = expected(lambda d: d.mean()), expected(lambda d: d.var() + d.mean() ** 2)
     found = jax.jit(
-        lambda m, v: (ours.moments(m, v), ours.distribution(m).log_prob(1.0), ours.log_prob(1.0, m))
-    )(0.3, 1.44)
+        lambda m, v, y: (ours.moments(m, v), ours.distribution(m).log_prob(y), ours.log_prob(y, m))
+    )(0.3, 1.44, 1.0)
     np.testing.assert_allclose(found[0], [mean, square - mean**2], rtol=1e-9)
     np.testing.assert_allclose(found[1], found[2], rtol=1e-6)
 

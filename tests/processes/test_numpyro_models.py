@@ -138,6 +138,7 @@ def test_predictive_and_log_likelihood_for_other_processes(build):
     np.testing.assert_allclose(found, want, rtol=1e-10)
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_latent_site_under_vectorised_chains_has_the_kriging_posterior():
     def model():
         field = numpyro.sample("field", process(2.0))
@@ -152,6 +153,7 @@ def test_a_latent_site_under_vectorised_chains_has_the_kriging_posterior():
     np.testing.assert_allclose(np.cov(fields.T), 0.25 * gain, atol=0.03)
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_svi_with_optax_finds_the_mode():
     def model():
         gp = jc.sample_parameters(process(1.0), {"lengthscale": dist.Gamma(3.0, 2.0)})

@@ -156,7 +156,8 @@ def test_eager_and_traced_calls_agree(kernel, X, options):
 
 def test_few_sizes_waste_little():
     def size(count):
-        return padded_size(spec_of(jc.GaussianProcess(kernels.Exponential(), np.arange(count))))
+        gp = jc.GaussianProcess(kernels.Exponential(), np.arange(count), solver=jc.solvers.Dense())
+        return padded_size(spec_of(gp))
 
     assert len({size(count) for count in range(100, 600, 7)}) <= 11
     assert all(1 <= size(count) / count < 1.05 for count in range(1500, 9000, 371))

@@ -4,8 +4,8 @@ To pin a release, run this file with that release importable, and name the folde
 
     PYTHONPATH=<checkout of the release> python tests/released/stored.py tests/released/<commit>
 
-Beside each pickle, `<name>.saved.npz` is what `jc.save` wrote, and `<name>.npz` holds the answers that
-the release gave. The folder `format_1` pins the first release that had `jc.save`.
+Beside each pickle, `<name>.saved.npz` is what `jc.save` wrote, and `<name>.npz` holds the
+release's answers. The folder `format_1` pins the first release that had `jc.save`.
 """
 
 import pickle
@@ -123,7 +123,9 @@ def later_objects():
         "processes.series": (y, [jc.GaussianProcess(kernel, TIMES, 0.1, **options)]),
         "processes.network": (y.reshape(5, 8), [jc.GaussianProcess(separable, network, 0.1)]),
         "processes.latent": (counts, latent),
-        "fit_latent": jc.fit(jc.LatentProcess(kernel, TIMES, poisson, trend="constant"), 9 * counts),
+        "fit_latent": jc.fit(
+            jc.LatentProcess(kernel, TIMES, poisson, trend="constant"), 9 * counts
+        ),
         "importance": jc.sample_posterior(key, gp, y, "default", 0, 10, method="importance"),
     }
 

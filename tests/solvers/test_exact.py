@@ -39,6 +39,7 @@ def restricted_log_likelihood(matrix, y, parts):
 
 @pytest.mark.parametrize("solver", [Dense(), Toeplitz()])
 @pytest.mark.parametrize("parts", [1, 2])
+@pytest.mark.usefixtures("standard_promotion")
 def test_value_gradient_and_hessian_with_a_trend(solver, parts):
     y, lag = Y[0] if parts == 1 else Y[0] + 1j * Y[1], T[:, None] - T
 
@@ -112,7 +113,7 @@ def test_toeplitz_names_a_solver_for_gaps():
 
 def test_sizes_past_the_limits_are_refused():
     with pytest.raises(ValueError, match=r"1,000,000.*Whittle"):
-        jc.GaussianProcess(Exponential(), jc.Grid(10**6)).log_prob(np.zeros(10**6))
+        jc.GaussianProcess(jc.kernels.Spherical(), jc.Grid(10**6)).log_prob(np.zeros(10**6))
     with pytest.raises(ValueError, match=r"GB.*Whittle"):
         jc.GaussianProcess(Exponential(), jc.Grid((1000, 1000))).log_prob(np.zeros((1000, 1000)))
     with pytest.raises(ValueError, match=r"kernel\(X\).*GB"):

@@ -97,7 +97,9 @@ def test_joint_covariances_and_blocks():
 def test_conditional_draws_have_the_moments(case, term):
     result, expected, _ = conditioned(case)
     mean, covariance = expected[term]
-    errors = np.reshape(result.sample(KEY, NEW, 1000, term=term) - mean, (-1, len(NEW)))
+    errors = np.reshape(
+        np.asarray(result.sample(KEY, NEW, 1000, term=term)) - np.asarray(mean), (-1, len(NEW))
+    )
     scale = np.sqrt(np.diag(covariance).real)
     misfit = errors.T @ errors.conj() / len(errors) - covariance
     assert np.all(abs(misfit) < 0.13 * np.outer(scale, scale))  # Four standard errors.

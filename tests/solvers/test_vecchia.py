@@ -109,7 +109,7 @@ def test_draws_have_the_dense_moments(name):
     weights = np.linalg.solve(matrix[np.ix_(seen, seen)], joint[seen, y.size :]).conj().T
     rest = joint[y.size :, y.size :] - weights @ joint[seen, y.size :]
     for draws, mean, expected in ((prior, 0, matrix), (given, weights @ y.ravel()[seen], rest)):
-        errors = np.reshape(draws, (count, -1)) - mean
+        errors = np.asarray(draws).reshape(count, -1) - np.asarray(mean)
         spread = 5 * np.abs(expected).max() * np.sqrt(2 / count)
         assert_allclose(errors.T @ errors.conj() / count, expected, atol=spread)
 
@@ -274,7 +274,7 @@ def test_joint_prediction_beats_nearest_neighbours_in_a_gap():
         for site, near in enumerate(np.argsort(cdist(new, X))[:, :15])
     ]
     assert np.std(mean - ys @ weights) < np.std(np.transpose(nearest) - ys @ weights) / 2
-    ratio = variance / (1 - np.sum(weights * cross, axis=0))
+    ratio = np.asarray(variance) / (1 - np.sum(weights * cross, axis=0))
     assert 1 - 1e-9 < ratio.min() <= ratio.max() < 1.15
 
 

@@ -37,6 +37,9 @@ def problem(kernel, X, neighbors):
 def assert_close_and_honest(found, expected, share):
     (mean, covariance), (exact_mean, exact) = found, expected
     spread = np.sqrt(np.diag(exact).real)
+    mean, exact_mean, covariance, exact, spread = map(
+        np.asarray, (mean, exact_mean, covariance, exact, spread)
+    )
     assert np.abs((mean.ravel() - exact_mean) / spread).max() < 4 * share
     assert np.abs((covariance - exact) / np.outer(spread, spread)).max() < share
 

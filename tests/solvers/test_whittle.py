@@ -174,6 +174,7 @@ def test_outputs_are_whitened_together_at_each_frequency():
     ("case", "size", "tolerance"),
     [("plane", None, 1e-7), ("differences with gaps", None, 1e-7), ("signed band", 300, 0.02)],
 )
+@pytest.mark.usefixtures("standard_promotion")
 def test_score_covariance_matches_the_trace_formula(case, size, tolerance):
     grid, spin, gaps, options = CASES[case]
     grid = jc.Grid(size, 0.5) if size else grid

@@ -109,7 +109,7 @@ def test_float32(nu):
     assert_allclose(found, expected, rtol=1e-5, atol=2e-5)
 
 
-neighbours = jax.jit(lambda nu, x: log_kv(nu + jnp.arange(-1, 2), x))
+neighbours = jax.jit(lambda nu, x: log_kv(nu + jnp.arange(-1.0, 2), x))
 
 
 @given(st.floats(0, 900), st.floats(-25, 6))

@@ -33,6 +33,7 @@ def test_value_and_two_derivatives(function, reference, arguments):
         assert_allclose(found[n], expected[n], rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_complex_ratio_and_its_gradient():
     steps = np.array([1e-9j, 0.3 + 2j, -0.4, 25j, -7 + 9j, -30 + 40j, 12 - 3j])
     base, step = (grid.ravel() for grid in np.meshgrid([0.5, 1.0, 26.0, 1e4], steps))

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.moved import renaming
 from jaxcov.core.parameters import known
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.base import Kernel, Multiple, check_kernel
 from jaxcov.kernels.multivariate.base import VectorKernel, cross_spectra
 from jaxcov.kernels.multivariate.matrices import (
@@ -36,6 +37,7 @@ class Coregionalized(VectorKernel, Multiple):
 
     __setstate__ = renaming(carrier="perturbation")
 
+    @standard_promotion
     def __init__(self, kernel: Kernel, matrix: Any) -> None:
         self.kernel = check_kernel(kernel, scalar=True)
         values, self.perturbation = detached(as_square("matrix", matrix))
@@ -44,6 +46,7 @@ class Coregionalized(VectorKernel, Multiple):
         self.correlation = Correlation(coordinates=or_none(coordinates), perturbation=None)
 
     @property
+    @standard_promotion
     def matrix(self) -> Float[Array, "m m"]:
         """The coregionalisation matrix."""
         return perturbed(self._coregionalisation(), self.perturbation)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count
 from jaxcov.core.parameters import Interval, parameter
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.base import Kernel, guarded
 from jaxcov.kernels.function import PointFunction, point_function
 from jaxcov.kernels.multivariate.base import (
@@ -47,6 +48,7 @@ class _Hyperbolic(OnVariogram):
 
     theta: ConditionallyNegative = eqx.field(kw_only=True)
 
+    @standard_promotion
     def __init__(
         self, structure: Kernel, theta: Any, *, scales: Any = None, correlation: Any = None
     ) -> None:
@@ -76,6 +78,7 @@ class _Hyperbolic(OnVariogram):
 class _Ratio(_Hyperbolic):
     fraction: Float[Array, ""] = parameter(_FRACTION_RANGE)
 
+    @standard_promotion
     def __init__(
         self,
         structure: Kernel,
@@ -165,6 +168,7 @@ class CoshOfSum(VectorKernel):
 
     function: PointFunction = point_function("function")
 
+    @standard_promotion
     def __init__(
         self,
         function: Callable[..., Any] | Sequence[Callable[..., Any]],

@@ -8,6 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxcov.core.parameters import checked, dimension, parameter
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.distance import squared_distance
 from jaxcov.kernels.families.matern import SMOOTHNESS_RANGE, Matern, whole_matern_profile
 from jaxcov.kernels.multivariate.base import (
@@ -40,6 +41,7 @@ class ParsimoniousMatern(OnLengthscale):
     nu: Float[Array, " m"] = parameter(SMOOTHNESS_RANGE, ndim=1)
     dim: int = dimension()
 
+    @standard_promotion
     def __init__(
         self,
         nu: Any,

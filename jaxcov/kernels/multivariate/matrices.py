@@ -36,6 +36,7 @@ class MatrixParameter(Parametrised):
     __setstate__ = renaming(carrier="perturbation")
 
     @property
+    @standard_promotion
     def matrix(self) -> Float[Array, "m m"]:
         """The matrix itself."""
         return perturbed(self._from_coordinates(), self.perturbation)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import POSITIVE, Interval, dimension, parameter
+from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.base import Kernel, total
 from jaxcov.kernels.distance import squared_distance
 from jaxcov.kernels.multivariate.base import (
@@ -84,6 +85,7 @@ class EuclideanMittagLeffler(_OnNorm):
     0.2020893602
     """
 
+    @standard_promotion
     def __init__(
         self,
         beta: Any,
@@ -116,6 +118,7 @@ class ManhattanMittagLeffler(_OnNorm):
 
     dim: int = dimension()
 
+    @standard_promotion
     def __init__(
         self,
         beta: Any,
@@ -158,6 +161,7 @@ class MatrixBetaMittagLeffler(OnVariogram):
 
     beta: AboveOne = eqx.field(kw_only=True)
 
+    @standard_promotion
     def __init__(
         self, structure: Kernel, beta: Any, *, scales: Any = None, correlation: Any = None
     ) -> None:
@@ -189,6 +193,7 @@ class AdditiveBetaMittagLeffler(OnVariogram):
     alpha: Float[Array, ""] = parameter(_UP_TO_ONE)
     beta_excess: Float[Array, " m"] = parameter(ndim=1)
 
+    @standard_promotion
     def __init__(
         self,
         structure: Kernel,
@@ -236,6 +241,7 @@ class ShiftedMittagLeffler(OnVariogram):
     alpha: Float[Array, ""] = parameter(_UP_TO_ONE)
     beta: Float[Array, ""] = parameter(at_least="alpha")
 
+    @standard_promotion
     def __init__(
         self,
         structure: Kernel,

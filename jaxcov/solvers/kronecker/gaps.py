@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from jaxcov.core.promotion import jit
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.numerics import linalg
 from jaxcov.numerics.kronecker import KroneckerMatrix, Rows, squared
 from jaxcov.numerics.xla.blocked import even_block, map_blocks, recomputed
@@ -116,6 +116,7 @@ class KroneckerFactorisation(Factorisation):
         correction = linalg.log_determinant(self.gaps.factor)
         return complete + correction + _overflow(self.observed, self.capacities)
 
+    @standard_promotion
     def solve(self, columns: Array) -> Array:
         given = as_columns(columns, Rows(self.matrix.bases).shape[0])
         if self.observed is None:
@@ -130,6 +131,7 @@ class KroneckerFactorisation(Factorisation):
         solved = self._corrected(complete, correction)
         return jnp.where(seen, solved, given).reshape(np.shape(columns))
 
+    @standard_promotion
     def inverse_diagonal(self) -> Float[Array, " n"]:
         return masked(self._quadratic_forms(Rows(self.matrix.bases)), self.observed, 1)
 

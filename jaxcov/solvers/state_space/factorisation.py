@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxcov.core.promotion import jit
+from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.kernels.base import Kernel
 from jaxcov.solvers.factorised import Factorisation, as_columns
 from jaxcov.solvers.state_space import recursions
@@ -30,14 +30,17 @@ class FilterSteps(Factorisation):
     def log_determinant(self) -> Float[Array, ""]:
         return recursions.log_determinant(jnp.diagonal(self.steps.whitener, 0, 1, 2))
 
+    @standard_promotion
     def solve(self, columns: Array) -> Array:
         checked = as_columns(columns, len(self.variances))
         return _by_row(recursions.solve, self, checked).reshape(np.shape(columns))
 
+    @standard_promotion
     def quadratic_factors(self, columns: Array) -> tuple[Array, Array]:
         whitened = _by_row(recursions.whiten, self, columns)
         return whitened, whitened
 
+    @standard_promotion
     def inverse_diagonal(self) -> Float[Array, " n"]:
         return _inverse_diagonal(self)
 
