@@ -112,7 +112,9 @@ def gradients_per_draw(label, **options):
 
 
 def wind_by_nuts():
-    yield gradients_per_draw("NUTS", num_warmup=200, num_samples=400, num_chains=1)
+    # At the default acceptance rate a trajectory on this curved ridge diverges now and then.
+    options = {"num_warmup": 200, "num_samples": 400, "num_chains": 1, "target_accept_prob": 0.9}
+    yield gradients_per_draw("NUTS", **options)
 
 
 def wind_by_importance():

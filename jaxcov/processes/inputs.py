@@ -34,6 +34,7 @@ from jaxcov.processes.specification import Specification
 from jaxcov.processes.trend import Trend, column_names
 from jaxcov.solvers.base import Solver
 from jaxcov.solvers.default import default_solver, honours_gaps, solver_for_gaps
+from jaxcov.solvers.dense import Dense
 
 # Fewer values than this say too little of their spread to call an offset large.
 _FEWEST_FOR_OFFSET = 10
@@ -206,6 +207,8 @@ def observe(
         spec.solver.prepared(spec.covariance)
     if gaps in ("shared", "separate"):
         spec = _honouring_gaps(spec, name, np.isnan(flat))
+    if gaps == "unknown" and spec.solver_is_default and spec.sites.grid:
+        spec = _for_any_gaps(spec)
     most_gaps = None if gaps == "unknown" else int(np.isnan(flat).sum(axis=1).max())
     spec = _replace_solver(spec, spec.solver.for_gaps(most_gaps))
     if gaps != "unknown":
@@ -213,6 +216,16 @@ def observe(
         spec = _replace_solver(spec, spec.solver.for_observed(np.asarray(seen)))
     data = Observations(flat, values.shape[:lead], gaps)  # type: ignore[arg-type]
     return on_device(spec, device_of(y)), data
+
+
+def _for_any_gaps(spec: Specification) -> Specification:
+    """A masked image may have more gaps than the default solver takes, which a trace hides."""
+    if spec.solver.gap_limit >= spec.covariance.size:
+        return spec
+    try:
+        return with_solver(spec, Dense())
+    except ValueError:  # The matrix does not fit in memory.
+        return spec
 
 
 def _warn_of_real_data(name: str, kernel: Kernel) -> None:

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxcov as jc
 from jaxcov.kernels import Exponential, FrequencyShifted
+from jaxcov.processes.inputs import observe
+from jaxcov.processes.process import spec_of
 from jaxcov.solvers import Dense, Solver, Vecchia
 
 N, KEY = 7, jax.random.key(0)
@@ -134,3 +136,14 @@ def test_a_solver_that_ignores_the_mask_is_not_given_gaps():
     log_prob = jax.jit(gp.log_prob)
     assert log_prob(GAPPED[0]) == -np.inf
     assert log_prob(FULL[0]) == pytest.approx(exact(FULL[0])[0])
+
+
+def test_a_traced_image_may_have_any_number_of_gaps():
+    def solver(y):
+        found.append(type(observe(spec_of(gp), y)[0].solver))
+
+    kernel = jc.kernels.OnAxes(Exponential(), 0) * jc.kernels.OnAxes(Exponential(), 1)
+    gp, found = jc.GaussianProcess(kernel, jc.Grid((91, 91)), noise=0.1), []
+    solver(np.zeros((91, 91)))
+    jax.eval_shape(solver, np.zeros((91, 91)))
+    assert found == [jc.solvers.Kronecker, Dense]
