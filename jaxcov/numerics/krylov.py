@@ -30,7 +30,7 @@ class _Iterate(NamedTuple):
     iterations: Any
 
 
-def conjugate_gradients(operator: Operator, columns: Array, tolerance: float) -> Array:
+def conjugate_gradients(operator: Operator, columns: Array, tolerance: Any) -> Array:
     """`inv(M) @ columns`, each to this relative residual; NaN if that is not reached."""
     initial = _dot(columns, columns)
 
@@ -65,8 +65,8 @@ class _Lanczos(NamedTuple):
     """The product that bounds the quadrature's error, if it stops here."""
 
 
-def log_determinant(operator: Operator, probes: Float[Array, "n k"], wanted: Array) -> Array:
-    """The mean of `z' log(M) z` over the probes, by Lanczos quadrature; zero unless `wanted`.
+def log_determinant(operator: Operator, probes: Float[Array, "n k"]) -> Array:
+    """The mean of `z' log(M) z` over the probes, by Lanczos quadrature.
 
     For random signs that estimates `log det M` (Ubaru, Chen & Saad 2017). Its derivatives are those
     of the estimate itself, as a line search needs.
@@ -93,7 +93,7 @@ def log_determinant(operator: Operator, probes: Float[Array, "n k"], wanted: Arr
         return lax.cond(state.error.mean() > _NEGLIGIBLE, advance, rest, state)
 
     first = probes / jnp.sqrt(norms), jnp.zeros_like(probes), jnp.zeros_like(norms)
-    start = _Lanczos(*first, jnp.where(wanted, norms, 0))
+    start = _Lanczos(*first, norms)
     last, entries = lax.scan(step, start, None, _LANCZOS_STEPS)
 
     # log T is the integral over t from 0 to 1 of (T - I) inv(I + t (T - I)), whose first entry is a

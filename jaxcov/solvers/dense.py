@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 from jaxcov.core.memory import as_bytes, require_memory
 from jaxcov.core.promotion import custom_jvp, standard_promotion
 from jaxcov.kernels.base import gram_of
-from jaxcov.numerics import linalg
+from jaxcov.numerics import lapack, linalg
 from jaxcov.numerics.linalg import matmul
 from jaxcov.numerics.xla.batches import one_after
+from jaxcov.numerics.xla.compilation import with_host_version
 from jaxcov.solvers.base import Solver
 from jaxcov.solvers.factorised import ExactPredictor, Factorisation, as_columns, dense_draws
 from jaxcov.solvers.types import Covariance, Data, Predictor, Singularity, Terms, masked, with_noise
@@ -26,6 +27,8 @@ from jaxcov.solvers.types import Covariance, Data, Predictor, Singularity, Terms
 _FACTOR_COPIES = 3.1
 # With four random vectors, a squared norm is underestimated a hundredfold once in 5,000 times.
 _PROBES = 4
+# From this size LAPACK on the host repays the two more stages that it cuts a program into.
+_FEWEST_FOR_HOST = 600
 
 
 class Dense(Solver):
@@ -119,12 +122,23 @@ class _Cholesky(Factorisation):
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _terms(p: int, gram: Array, noise: Array, observed: Array | None, columns: Array) -> Terms:
     """The terms, with an analytic derivative. The caller fills in their `count`."""
-    return _terms_from_factor(p, linalg.cholesky(with_noise(gram, noise, observed)), columns)
+    factor = linalg.cholesky(with_noise(gram, noise, observed))
+    return _terms_of(p, linalg.log_determinant(factor), linalg.whiten(factor, columns))
 
 
-def _terms_from_factor(p: int, factor: Array, columns: Array) -> Terms:
-    whitened, log_determinant = linalg.whiten(factor, columns), linalg.log_determinant(factor)
+def _terms_of(p: int, log_determinant: Array, whitened: Array) -> Terms:
     return Terms.of(jnp.zeros_like(log_determinant), log_determinant, whitened, whitened, p)
+
+
+def _inverted(gram: Array, noise: Array, observed: Array | None, columns: Array) -> lapack.Inverted:
+    factor = linalg.cholesky(with_noise(gram, noise, observed))
+    whitened = linalg.whiten(factor, columns)
+    weights = linalg.solve_adjoint(factor, whitened)
+    inverse = linalg.folded_inverse(factor, after=weights)
+    return lapack.Inverted(linalg.log_determinant(factor), whitened, weights, inverse.T)
+
+
+_inverted_by_host = with_host_version(_inverted, lapack.inverted, (2, 1, 1, 2, 0, 2, 2, 2))
 
 
 @functools.partial(_terms.defjvp, symbolic_zeros=True)
@@ -132,9 +146,11 @@ def _terms_jvp(p: int, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> tupl
     # With A = inv(K) B: d log det K = tr(inv(K) dK), and d(B' A) = A' S + S' A for
     # S = dB - dK A / 2. That takes a third of the work of differentiating the factorisation.
     (gram, noise, observed, columns), (gram_step, noise_step, _, columns_step) = primals, steps
-    factor = linalg.cholesky(with_noise(gram, noise, observed))
-    terms, weights = _terms_from_factor(p, factor, columns), linalg.solve(factor, columns)
-    inverse = linalg.folded_inverse(factor, after=weights)
+    is_real = gram.dtype == columns.dtype and not jnp.iscomplexobj(gram)
+    by_host = is_real and observed is not None and len(gram) >= _FEWEST_FOR_HOST
+    invert = _inverted_by_host if by_host else _inverted
+    log_determinant, whitened, weights, transposed = invert(gram, noise, observed, columns)
+    terms = _terms_of(p, log_determinant, whitened)
     zero = trace = jnp.zeros_like(terms.count)
     shift = jnp.zeros_like(weights)
     if not isinstance(columns_step, SymbolicZero):
@@ -142,11 +158,11 @@ def _terms_jvp(p: int, primals: tuple[Any, ...], steps: tuple[Any, ...]) -> tupl
     if not isinstance(gram_step, SymbolicZero):
         # The division makes XLA store the cotangent, which it would compute anew for each use.
         gram_step = masked(gram_step / one_after(weights).astype(gram.dtype), observed)
-        trace = trace + jnp.sum((inverse.T * gram_step).real)
+        trace = trace + jnp.sum((transposed * gram_step).real)
         shift = shift - matmul(gram_step, weights) / 2
     if not isinstance(noise_step, SymbolicZero):
         noise_step = masked(noise_step, observed)
-        trace = trace + jnp.sum(jnp.diagonal(inverse.T).real * noise_step)
+        trace = trace + jnp.sum(jnp.diagonal(transposed).real * noise_step)
         shift = shift - noise_step[:, None] * weights / 2
     one, other = Terms.of(zero, trace, weights, shift, p), Terms.of(zero, zero, shift, weights, p)
     return terms, jax.tree.map(jnp.add, one, other)

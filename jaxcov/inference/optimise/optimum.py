@@ -20,7 +20,7 @@ _FIRST_STEPS, _MOST_FOR_EARLY_CURVATURE = 4, 12
 # A parameter this close to a closed limit, relatively, is tried at the limit.
 _NEAR_LIMIT = 1e-3
 # An expensive objective is not evaluated after a last Newton step shorter than this.
-_TRUSTED = 1e-3
+_TRUSTED, _TRUSTED_IF_ROUGH = 1e-3, 2e-2
 # Beyond this many values an evaluation is expensive, and the likelihood is nearly quadratic.
 _LARGE = 10_000
 
@@ -131,7 +131,9 @@ def optimise(
             polished = point._replace(
                 position=point.position - quadratic.covariance @ point.gradient
             )
-            if settings.information and np.abs(polished.position - point.position).max() < _TRUSTED:
+            is_costly = settings.information or settings.num_values > _LARGE
+            length = np.abs(polished.position - point.position).max()
+            if is_costly and length < (_TRUSTED_IF_ROUGH if settings.is_rough else _TRUSTED):
                 polished = polished._replace(value=point.value - gain, gradient=0 * point.gradient)
             else:
                 polished = yield polished.position

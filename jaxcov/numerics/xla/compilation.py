@@ -18,29 +18,52 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from jaxcov.core.inputs import is_traced
 from jaxcov.core.promotion import jit
 from jaxcov.numerics.xla.platform import on_cpu, targeting
+from jaxcov.numerics.xla.stages import LONG, SHARED, Kind, Stage, Stages, bind
 
-_SHARED = "shared_"
-# Primitives that only call a function, with the parameter that holds it.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # Optimising an operation takes about as long as running it, unoptimised, on this many numbers.
 _REPAYS_OPTIMISING = 1e6
 # From this many numbers an operation on, a program runs for longer than it takes to compile.
 _REPAYS_EVERYTHING = 3e8
+# XLA's newer code generator scatters four times as fast, which a long part repays from this size.
+_REPAYS_NEWER_GENERATOR = 10**5
 # How often a compilation is used: for a likelihood or a table, and for a prediction or a draw.
 _MANY_CALLS, FEW_CALLS = 1000, 20
 # Programs that have not been used for longest are dropped, which bounds their memory.
 _MOST_PROGRAMS = 256
+# A program seldom has more stages than this that take long to compile.
+_MOST_COMPILERS = 4
+
+_Runner = Callable[..., Sequence[Any]]
+# By the name of a part: the ranks of its arguments and results, and the NumPy function for it.
+_on_host: dict[str, tuple[Sequence[int], _Runner]] = {}
 
 
 def shared(function: Callable[..., Any], static_argnums: Any = ()) -> Callable[..., Any]:
     """`jax.jit`, for a part that `quick_jit` compiles once for all the programs that call it."""
-    name = _SHARED + function.__name__.lstrip("_")
+    name = SHARED + function.__name__.lstrip("_")
     return jit(_named(name, function), static_argnums=static_argnums)
+
+
+def long_running(function: Callable[..., Any], static_argnums: Any = ()) -> Callable[..., Any]:
+    """`shared`, for a part that is slow enough for the loops round it to run in Python."""
+    name = LONG + function.__name__.lstrip("_")
+    return jit(_named(name, function), static_argnums=static_argnums)
+
+
+def with_host_version(function: Callable[..., Any], host: _Runner, ranks: Sequence[int]) -> Any:
+    """`shared`, for a part in place of which `quick_jit` calls `host` on NumPy arrays.
+
+    `ranks` are those of its arguments and then its results, which any transformation would change.
+    """
+    part = shared(function)
+    _on_host[part.__name__] = ranks, host
+    return part
 
 
 class quick_jit:
@@ -95,53 +118,114 @@ def is_under_trace(arguments: Any) -> bool:
 
 
 class _Program:
-    """A traced function, run as three steps: the inputs of its shared parts, those, the rest."""
+    """A traced function, run a stage at a time."""
 
     def __init__(self, jaxpr: Any, name: str, calls: int) -> None:
-        equations = list(_shared_parts(jaxpr))
-
-        def inputs(*leaves: Any) -> list[Sequence[Any]]:
-            found: list[Sequence[Any]] = []
-
-            def record(equation: Any, values: Sequence[Any]) -> Sequence[Any]:
-                found.append(values)
-                if len(found) == len(equations):
-                    raise StopIteration
-                return _bind(equation, values)
-
-            with contextlib.suppress(StopIteration):
-                _evaluate(jaxpr, leaves, record)
-            return found
-
-        def rest(results: Sequence[Sequence[Any]], *leaves: Any) -> Sequence[Any]:
-            remaining = iter(results)
-            return _evaluate(jaxpr, leaves, lambda *_: next(remaining))
-
-        self._parts = [_part_of(_ByFunction(equation), calls) for equation in equations]
-        self._inputs = unoptimised_jit(_named(f"{name}_inputs", inputs))
-        self._rest = jit(_named(name, rest), compiler_options=_options_for(jaxpr, calls, equations))
-        self._equations, self._is_compiled = equations, not equations
+        self._plan, self._name, self._calls = Stages(jaxpr), name, calls
+        self._inner: list[_Program] = []
+        self._units: list[tuple[_Unit, list[int]]] = []
+        self._runners = [self._runner(stage) for stage in self._plan.stages]
+        self._is_started = False
+        # A value is let go after the last stage that reads it.
+        last = {i: at for at, stage in enumerate(self._plan.stages) for i in stage.inputs}
+        self._spent = [
+            {i for i in stage.inputs if last[i] == at}.difference(self._plan.outputs)
+            for at, stage in enumerate(self._plan.stages)
+        ]
 
     def __call__(self, *leaves: Any) -> Sequence[Any]:
-        if not self._is_compiled:
-            self._compile(leaves)
-        inputs = self._inputs(*leaves) if self._parts else []
+        if not self._is_started:
+            with _without_collections():
+                self._start(leaves)
+        values, stages = dict(enumerate(leaves)), self._plan.stages
+
+        def run(at: int) -> None:
+            results = self._runners[at](*(values[i] for i in stages[at].inputs))
+            for i in self._spent[at]:
+                del values[i]
+            values.update(zip(stages[at].outputs, results, strict=True))
+
         # A table holds NaN where it misses its tolerance, which matters only if that is looked up.
         with jax.debug_nans(False), jax.debug_infs(False):
-            results = [part(*values) for part, values in zip(self._parts, inputs, strict=True)]
-        return self._rest(results, *leaves)
+            for at in range(len(stages) - 1):
+                run(at)
+        if stages:
+            run(len(stages) - 1)
+        return as_jax_arrays([values[i] for i in self._plan.outputs])
 
-    def _compile(self, leaves: Sequence[Any]) -> None:
-        """Compile the shared parts on a second thread, while this one prepares the rest."""
-        with _without_collections(), concurrent.futures.ThreadPoolExecutor(1) as pool:
-            for part, equation in zip(self._parts, self._equations, strict=True):
-                pool.submit(part.lower(*_types(equation.invars)).compile)  # A failure will recur.
-            self._inputs.lower(*leaves).compile()
-            self._rest.lower([_types(each.outvars) for each in self._equations], *leaves).compile()
-        self._is_compiled = True
+    def _start(self, leaves: Sequence[Any] = ()) -> None:
+        """Have other threads compile each stage, while this one prepares the next."""
+        types = self._plan.types
+        for unit, inputs in self._units:
+            unit.start([leaves[i] if i < len(leaves) else _shaped(types[i]) for i in inputs])
+        for program in self._inner:
+            program._start()
+        self._is_started = True
+
+    def _runner(self, stage: Stage) -> _Runner:
+        if stage.kind is Kind.OPERATIONS:
+            options = _options_for([step.equation for step in stage.steps], self._calls)
+            run = functools.partial(self._plan.run, stage)
+            unit = _Unit(_named(self._name, lambda *values: run(values)), options)
+        else:
+            equation = stage.steps[0].equation
+            if stage.kind is not Kind.PART:
+                return (self._loop if stage.kind is Kind.WHILE else self._branch)(equation.params)
+            ranks, host = _on_host.get(equation.params["name"], ((), None))
+            own_ranks = [self._plan.types[i].ndim for i in stage.inputs + stage.outputs]
+            if host and own_ranks == list(ranks):
+                return lambda *values: host(*map(np.asarray, values))
+            unit = _part_of(_ByFunction(equation), self._calls)
+        self._units.append((unit, stage.inputs))
+        return unit
+
+    def _nested(self, jaxpr: Any) -> "_Program":
+        self._inner.append(_program_of(jaxpr, self._name, self._calls))
+        return self._inner[-1]
+
+    def _loop(self, params: dict[str, Any]) -> _Runner:
+        goes_on, body = self._nested(params["cond_jaxpr"]), self._nested(params["body_jaxpr"])
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+        def run(*values: Any) -> Sequence[Any]:
+            state: Sequence[Any] = values[second:]
+            while goes_on(*values[:first], *state)[0]:
+                state = body(*values[first:second], *state)
+            return state
+
+        return run
+
+    def _branch(self, params: dict[str, Any]) -> _Runner:
+        branches = [self._nested(branch) for branch in params["branches"]]
+        return lambda index, *values: branches[int(index)](*values)
 
 
 _program_of = functools.lru_cache(_MOST_PROGRAMS)(_Program)
+
+
+class _Unit:
+    """A function that is compiled in the background."""
+
+    def __init__(self, function: _Runner, options: dict[str, Any]) -> None:
+        self._function = jit(function, compiler_options=options)
+        self._compilation: concurrent.futures.Future[Any] | None = None
+
+    def start(self, arguments: Sequence[Any]) -> None:
+        if self._compilation is None:
+            lowered = self._function.lower(*arguments)
+            self._compilation = _compilers(os.getpid()).submit(lambda: bool(lowered.compile()))
+
+    def __call__(self, *values: Any) -> Sequence[Any]:
+        # What is still in the queue is compiled here instead, and any failure recurs here.
+        if self._compilation is not None and not self._compilation.cancel():
+            self._compilation.exception()
+        return self._function(*values)
+
+
+@functools.cache
+def _compilers(process: int) -> concurrent.futures.Executor:
+    """The threads that compile. A forked `process` does not inherit its parent's."""
+    return concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_COMPILERS))
 
 
 class _ByFunction:
@@ -158,63 +242,21 @@ class _ByFunction:
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
-def _part_of(call: _ByFunction, calls: int) -> Any:
-    function = _named(call.equation.params["name"], lambda *values: _bind(call.equation, values))
-    return jit(function, compiler_options=_options_for(call.jaxpr, calls))
+def _part_of(call: _ByFunction, calls: int) -> _Unit:
+    name = call.equation.params["name"]
+    if name.startswith(LONG):
+        largest = max(math.prod(x.aval.shape) for x in call.equation.invars)
+        options = _options(1, scatters=largest >= _REPAYS_NEWER_GENERATOR)
+    else:
+        options = _options_for(call.jaxpr.eqns, calls)
+    return _Unit(_named(name, lambda *values: bind(call.equation, values)), options)
 
 
-def _is_shared(equation: Any) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"].startswith(_SHARED)
-
-
-def _shared_parts(jaxpr: Any) -> Iterator[Any]:
-    """The calls of shared functions, in order. Those in a loop or a branch have to stay there."""
-    for equation in jaxpr.eqns:
-        if _is_shared(equation):
-            yield equation
-        elif callee := _callee(equation):
-            yield from _shared_parts(callee)
-
-
-def _callee(equation: Any) -> Any:
-    return equation.params.get(_CALLS.get(equation.primitive.name))
-
-
-def _evaluate(jaxpr: Any, arguments: Sequence[Any], on_shared: Callable[..., Any]) -> list[Any]:
-    """Run a traced function, but leave each of its `_shared_parts` to `on_shared`."""
-    known = dict(zip(jaxpr.jaxpr.constvars, jaxpr.consts, strict=True))
-    known.update(zip(jaxpr.jaxpr.invars, arguments, strict=True))
-
-    def read(variables: Sequence[Any]) -> list[Any]:
-        return [x.val if isinstance(x, core.Literal) else known[x] for x in variables]
-
-    for equation in jaxpr.eqns:
-        values, callee = read(equation.invars), _callee(equation)
-        if _is_shared(equation):
-            results = on_shared(equation, values)
-        elif callee and (equation.primitive.name != "jit" or any(_shared_parts(callee))):
-            # No derivative will be taken, so a custom rule would only cost another trace.
-            results = _evaluate(callee, values, on_shared)
-        else:
-            results = _bind(equation, values)
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.jaxpr.outvars)
-
-
-def _bind(equation: Any, values: Sequence[Any]) -> Sequence[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
-
-
-def _work(jaxpr: Any, apart: Sequence[Any]) -> tuple[int, float]:
-    """The number of operations other than those `apart`, and of the numbers that they compute."""
+def _work(equations: Sequence[Any]) -> tuple[int, float]:
+    """The number of operations, and of the numbers that they compute."""
     operations, numbers = 0, 0.0
-    for equation in jaxpr.eqns:
-        if any(equation is other for other in apart):
-            continue
-        inner = [_work(callee, apart) for callee in core.jaxprs_in_params(equation.params)]
+    for equation in equations:
+        inner = [_work(callee.eqns) for callee in core.jaxprs_in_params(equation.params)]
         own = sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
         # A loop of unknown length may run for any time.
         steps = {"scan": equation.params.get("length"), "while": math.inf}
@@ -224,17 +266,17 @@ def _work(jaxpr: Any, apart: Sequence[Any]) -> tuple[int, float]:
     return operations, numbers
 
 
-def _options_for(jaxpr: Any, calls: int, apart: Sequence[Any] = ()) -> dict[str, Any]:
-    operations, numbers = _work(jaxpr, apart)
+def _options_for(equations: Sequence[Any], calls: int) -> dict[str, Any]:
+    operations, numbers = _work(equations)
     load = calls * numbers / max(operations, 1)
     return _options(0 if load < _REPAYS_OPTIMISING else 1 if load < _REPAYS_EVERYTHING else None)
 
 
-def _options(level: int | None) -> dict[str, Any]:
+def _options(level: int | None, scatters: bool = False) -> dict[str, Any]:
     """XLA's options for a level of optimisation, where None is its default."""
     # XLA refuses an option that it does not know, so only tested versions get any.
     version, options = jax.__version_info__[:2], dict[str, Any]()
-    if version == (0, 10):  # The older code generator takes 0.6 times as long.
+    if version == (0, 10) and not scatters:  # The older code generator takes 0.6 times as long.
         options["xla_cpu_use_fusion_emitters"] = False
     if level is not None and version <= (0, 12):
         options["xla_backend_optimization_level"] = level
@@ -260,9 +302,8 @@ def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-def _types(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-    avals = (variable.aval for variable in variables)
-    return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals]
+def _shaped(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
 def as_jax_arrays(tree: Any) -> Any:

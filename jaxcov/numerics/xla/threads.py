@@ -1,8 +1,8 @@
 """Keeping the threads of BLAS, which XLA calls on a CPU, from slowing XLA's own.
 
 After each call OpenBLAS's threads spin for a tenth of a second, and so take the cores from the rest
-of the program and from other processes. Delete this file when a fit of 2000 points is as fast
-without it: on two cores an evaluation takes a tenth longer with two threads of BLAS than with one.
+of the program and from other processes. Delete this file when a fit of 400 points is as fast
+without it: on two cores an evaluation takes 1.6 times as long with two threads of BLAS as with one.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ import threadpoolctl
 
 # Up to the first size a factorisation takes a few milliseconds, and gains little from threads.
 # Beyond the second it takes longer than they spin.
-_SMALL, _LARGE = 600, 3000
+_SMALL, _LARGE = 600, 1500
 
 
 def blas_threads_for(rows: int) -> contextlib.AbstractContextManager[Any]:

@@ -22,6 +22,7 @@ from jaxcov.core.repeats import Repeats, repeats_of
 from jaxcov.kernels.base import Kernel
 from jaxcov.numerics import krylov
 from jaxcov.numerics.linalg import matmul
+from jaxcov.numerics.xla.compilation import long_running
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.latent.base import Columns, Field, Inverse, LatentSolver, Prior, Tolerances
 from jaxcov.solvers.vecchia.precision import Factor, Precision
@@ -33,9 +34,10 @@ from jaxcov.solvers.vecchia.solver import Vecchia
 # this power: 4e-10 in float64, which is well above the error of a kernel's table.
 _NUGGET_POWER = 0.6
 # The relative residuals of Newton's steps and of draws. Derivatives get `eps` to the power below.
-_STEP_TOLERANCE, _DRAW_TOLERANCE, _PRECISE_POWER = 1e-4, 1e-2, 0.45
-# A factorisation costs as much as six iterations, so it is kept until `W` changes by this share.
-_STALE = 0.2
+_STEP_TOLERANCE, _DRAW_TOLERANCE, _PRECISE_POWER = 3e-3, 1e-2, 0.45
+# A factorisation costs as much as eight iterations, so it is kept until an entry of `W` changes by
+# this share, or the entries do by a fifth of that on average.
+_STALE = 0.5
 # Posterior draws are solved for this many at a time, which bounds the memory of the iterations.
 _COLUMNS_AT_ONCE = 32
 
@@ -92,10 +94,9 @@ class VecchiaLatent(LatentSolver):
     def prior(self, covariance: Covariance) -> "_VecchiaPrior":
         assert self.schedule is not None
         covariance = with_nugget(self.distinct(covariance))
-        precision = Precision.of(self.inner, self.schedule, covariance)
-        return _VecchiaPrior(
-            self.inner, covariance, precision, precision.tempered(), self.rough > 0
-        )
+        *weights, tempered = _weights(self.inner, self.schedule, covariance)
+        precision = Precision(self.schedule, *weights)
+        return _VecchiaPrior(self.inner, covariance, precision, tempered, self.rough > 0)
 
     def sample(self, key: PRNGKeyArray, covariance: Covariance, draws: int) -> Array:
         prior = self.prior(covariance)
@@ -107,6 +108,12 @@ class VecchiaLatent(LatentSolver):
             return self
         schedule = schedule_of(inner._layout, np.asarray(inner._points), inner.seed)
         return dataclasses.replace(self, inner=inner, schedule=schedule)
+
+
+@long_running
+def _weights(solver: Vecchia, schedule: Schedule, covariance: Covariance) -> tuple[Array, ...]:
+    precision = Precision.of(solver, schedule, covariance)
+    return precision.weights, precision.precisions, precision.tempered()
 
 
 def _on_distinct_sites(solver: Vecchia, repeats: Repeats) -> Vecchia:
@@ -149,24 +156,27 @@ class _VecchiaPrior(Prior):
         if precisions is None:
             scales = self.precision.precisions
             return jnp.full_like(scales, -1), self.precision.weights, scales
-        change = jnp.abs(precisions - last[0].ravel()) - _STALE * last[0].ravel()
+        change, allowed = jnp.abs(precisions - last[0].ravel()), _STALE * last[0].ravel()
+        is_close = jnp.all(change <= allowed) & (change.sum() <= allowed.sum() / 5)
 
         def fresh() -> tuple[Array, ...]:
             return self.precision.factor(self.tempered, precisions)[1:]
 
-        return lax.cond(jnp.all(change <= 0), lambda: last, fresh)
+        return lax.cond(is_close, lambda: last, fresh)
 
     def inverse(self, precisions: Array, preconditioner: Any, precise: bool) -> Inverse:
         added, weights, scales = preconditioner
         factor = Factor(self.precision, precisions.reshape(added.shape), weights, scales)
         tolerance = float(jnp.finfo(precisions.dtype).eps) ** _PRECISE_POWER
-        tolerance = tolerance if precise else max(tolerance, _STEP_TOLERANCE)
+        rough = max(tolerance, _STEP_TOLERANCE)
+        limit = jnp.asarray(
+            jnp.where(self.pilot, rough / 30, tolerance) if precise else rough, scales.dtype
+        )
 
         def solve(columns: Columns) -> Columns:
-            white = factor.whiten(columns)
-            return factor.colour(
-                krylov.conjugate_gradients(factor.preconditioned, white, tolerance)
-            )[0]
+            # One column at a time, so that every solve shares one compilation.
+            solved = [_solved(factor, column[:, None], limit) for column in columns.T]
+            return jnp.hstack([columns[:, :0], *solved])
 
         def transposable(columns: Columns) -> Columns:
             def times(x: Columns) -> Columns:
@@ -179,7 +189,8 @@ class _VecchiaPrior(Prior):
     def log_determinant(self, precisions: Array) -> Array:
         factor = self.precision.factor(self.tempered, precisions)
         probes = jnp.asarray(self.precision.schedule.signs, precisions.dtype)
-        rest = krylov.log_determinant(factor.preconditioned, probes, ~jnp.asarray(self.pilot))
+        zero = jnp.zeros((), precisions.dtype)
+        rest = lax.cond(self.pilot, lambda: zero, lambda: _remainder(factor, probes))
         return factor.log_determinant() + rest
 
     def predictor(self, precisions: Array, field: Field) -> Predictor:
@@ -188,6 +199,18 @@ class _VecchiaPrior(Prior):
         return _LatentPredictor(
             kriging.terms, kriging, self.precision.factor(self.tempered, precisions)
         )
+
+
+@long_running
+def _solved(factor: Factor, columns: Columns, tolerance: Array) -> Columns:
+    """`inv(Q + W) @ columns`, to a relative residual."""
+    white = factor.whiten(columns)
+    return factor.colour(krylov.conjugate_gradients(factor.preconditioned, white, tolerance))
+
+
+@long_running
+def _remainder(factor: Factor, probes: Columns) -> Array:
+    return krylov.log_determinant(factor.preconditioned, probes)
 
 
 class _LatentPredictor(Predictor):
@@ -263,7 +286,7 @@ class _LatentPredictor(Predictor):
 
         # Padé's approximant (3 + M) / (1 + 3 M) of the inverse square root is off by 1% at M = 2.
         root = (white + 8 * lax.custom_linear_solve(shifted, white, solve, symmetric=True)) / 3
-        return self.factor.colour(root)[0][self.factor.prior.schedule.slots]
+        return self.factor.colour(root)[self.factor.prior.schedule.slots]
 
     def _split(self, kriged: Array) -> tuple[Array, Array]:
         count = self.kriging.data.values.shape[1]

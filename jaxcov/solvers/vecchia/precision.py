@@ -4,22 +4,24 @@ Row `i` of `B` is the error of predicting site `i` from its neighbours, and `T` 
 precisions. `Q + W` has no sparse factor. But its incomplete Cholesky factor `C`, with the pattern
 of `B`, leaves `M = inv(C') (Q + W) inv(C)` near the identity (Schäfer, Katzfuss & Owhadi 2021).
 
-The loops read and write their state by gathers and scatter-adds alone. XLA differentiates those in
-place, where the derivative of a slice would copy the whole state at every step. The methods are
-jitted so that each is traced once, though a likelihood's gradient calls them a dozen times.
+The methods are jitted so that each is traced once, though a likelihood's gradient calls them a
+dozen times.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from jaxcov.core.promotion import jit
+from jaxcov.core.promotion import custom_jvp, jit
 from jaxcov.numerics import linalg
 from jaxcov.numerics.xla.blocked import recomputed
+from jaxcov.numerics.xla.compilation import long_running
 from jaxcov.numerics.xla.fusion import unfused
 from jaxcov.solvers.base import Covariance
 from jaxcov.solvers.vecchia import conditionals, likelihood
@@ -58,22 +60,17 @@ class Precision(NamedTuple):
         rows = jnp.where(schedule.sets[..., None] == NO_SITE, empty, take(rows, schedule.sets)).mT
         return cls(schedule, -rows[:, :-1] / rows[:, -1:], rows[:, -1])
 
-    def errors(self, values: Columns) -> Columns:
-        """`B @ values`."""
-        predicted = jnp.sum(self.weights[..., None] * take(values, self.schedule.parents), axis=1)
-        return values - predicted.reshape(values.shape)
-
     @jit
     def times(self, values: Columns) -> Columns:
         """`Q @ values`."""
-        errors = self.precisions.reshape(-1, 1) * self.errors(values)
-        shares = self.weights[..., None] * _by_step(self, errors)[:, None]
-        return _add(errors, self.schedule.parents, -shares)
+        parents = self.schedule.parents
+        errors = self.precisions.reshape(-1, 1) * _errors(self.weights, parents, values)
+        return _add(errors, parents, -self.weights[..., None] * _by_step(parents, errors)[:, None])
 
     def colour(self, white: Columns) -> Columns:
         """Draws with precision `Q`, from white noise."""
         scales = lax.rsqrt(self.precisions)
-        return Factor(self, jnp.zeros_like(scales), self.weights, scales).colour(white)[0]
+        return Factor(self, jnp.zeros_like(scales), self.weights, scales).colour(white)
 
     def tempered(self) -> Float[Array, "steps m c"]:
         """The weights, moved towards positive ones of the same sum where much would be dropped."""
@@ -88,12 +85,13 @@ class Precision(NamedTuple):
         positive = squares / total * self.weights.sum(axis=1, keepdims=True)
         return self.weights + lost / (lost + _MOST_DROPPED) * (positive - self.weights)
 
-    @jit
+    @long_running
     def factor(self, tempered: Array, added: Float[Array, " slots"]) -> "Factor":
         """The incomplete factor of `Q + diag(added)`.
 
         Sites are eliminated from last to first. A table holds what the data and the sites that
-        have gone add to `Q`: for each site, the entries with its neighbours and with itself.
+        have gone add to `Q`: for each site, the entries with its neighbours and with itself. It is
+        read by a gather, since the derivative of a slice would copy the whole table at every step.
         """
         count = self.weights.shape[1]
 
@@ -104,12 +102,15 @@ class Precision(NamedTuple):
             damped = weights - pull / (precision[None] + own)
             return _pair_products(pull, damped) + _pair_products(weights, cross)
 
+        def read(table: Array, slots: Array) -> Array:
+            entries = np.arange(count + 1, dtype=np.int32)[:, None]
+            return take(table, slots[None] * (count + 1) + entries)
+
         def eliminate(table: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
             slots, pairs, weights, precision = step
-            row = take(
-                table, slots[None] * (count + 1) + np.arange(count + 1, dtype=np.int32)[:, None]
-            )
-            return _add(table, pairs, unfused(slots[0], updates(row, weights, precision))), row
+            row = recomputed(read)(table, slots)
+            changes = unfused(slots[0], updates(row, weights, precision))
+            return recomputed(_add)(table, pairs, changes), row
 
         table = jnp.pad(added[:, None], ((0, 0), (count, 0))).ravel()
         steps = _slots(self), self.schedule.pairs, tempered, self.precisions
@@ -133,55 +134,81 @@ class Factor(NamedTuple):
         return -jnp.sum(jnp.log(self.scales**2 * self.prior.precisions))
 
     @jit
-    def colour(self, white: Columns) -> tuple[Columns, Float[Array, "steps c k"]]:
-        """`u = inv(C) @ white`, and `B @ u`, which needs the same neighbours."""
-
-        def substitute(values: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-            slots, parents, weights, prior_weights, source = step
-            neighbours = take(values, parents)
-            own = source + jnp.sum(weights[..., None] * neighbours, axis=0)
-            error = own - jnp.sum(prior_weights[..., None] * neighbours, axis=0)
-            return _add(values, slots, own), error
-
-        sources = self.scales[..., None] * _by_step(self.prior, white)
-        return lax.scan(substitute, jnp.zeros_like(white), (*self._steps(), sources))
+    def colour(self, white: Columns) -> Columns:
+        """`inv(C) @ white`."""
+        sources = self.scales.reshape(-1, 1) * white
+        return _solve(self.weights, self.prior.schedule.parents, sources)
 
     @jit
-    def whiten(self, columns: Columns, errors: Array | None = None) -> Columns:
-        """`inv(C') @ (columns + B' errors)`."""
-
-        def substitute(sums: Array, step: tuple[Any, ...]) -> tuple[Array, Array]:
-            slots, parents, weights, prior_weights, error = step
-            own = take(sums, slots) if error is None else take(sums, slots) + error
-            shares = weights[..., None] * own[None]
-            if error is not None:
-                shares -= prior_weights[..., None] * error[None]
-            return _add(sums, parents, shares), own
-
-        solved = lax.scan(substitute, columns, (*self._steps(), errors), reverse=True)[1]
-        return (self.scales[..., None] * solved).reshape(columns.shape)
+    def whiten(self, columns: Columns) -> Columns:
+        """`inv(C') @ columns`."""
+        return jax.linear_transpose(self.colour, columns)(columns)[0]
 
     @jit
     def preconditioned(self, columns: Columns) -> Columns:
         """`M @ columns`."""
-        values, errors = self.colour(columns)
-        return self.whiten(
-            self.added.reshape(-1, 1) * values, self.prior.precisions[..., None] * errors
+        values = self.colour(columns)
+        return self.whiten(self.prior.times(values) + self.added.reshape(-1, 1) * values)
+
+
+def _errors(weights: Array, parents: Array, values: Columns) -> Columns:
+    """`B @ values`, for the `B` of these weights."""
+    predicted = jnp.sum(weights[..., None] * take(values, parents), axis=1)
+    return values - predicted.reshape(values.shape)
+
+
+def _solve(weights: Array, parents: Array, sources: Columns) -> Columns:
+    """The inverse of `_errors`. Differentiating the loops would copy all values at every step."""
+    steps, _, width = parents.shape
+
+    def own(values: Columns, step: Array) -> Columns:
+        return lax.dynamic_slice_in_dim(values, step * width, width, allow_negative_indices=False)
+
+    def forward(step: Array, values: Columns) -> Columns:
+        inherited = jnp.sum(_at(weights, step)[..., None] * take(values, _at(parents, step)), 0)
+        return lax.dynamic_update_slice_in_dim(
+            values, own(values, step) + inherited, step * width, 0, allow_negative_indices=False
         )
 
-    def _steps(self) -> tuple[Array, ...]:
-        return _slots(self.prior), self.prior.schedule.parents, self.weights, self.prior.weights
+    def backward(done: Array, sums: Columns) -> Columns:
+        step = steps - 1 - done
+        return _add(sums, _at(parents, step), _at(weights, step)[..., None] * own(sums, step)[None])
+
+    return lax.custom_linear_solve(
+        functools.partial(_errors, weights, parents),
+        sources,
+        lambda _, x: lax.fori_loop(0, steps, forward, x),
+        lambda _, x: lax.fori_loop(0, steps, backward, x),
+    )
 
 
 def _last_rows(matrices: Matrices, _: Array) -> Float[Array, "b k"]:
-    """The last row of each matrix's inverse, whose derivative takes one more solve."""
-    factor = checkpoint_name(linalg.cholesky(lax.stop_gradient(matrices.square)), _FACTORS)
+    """The last row of each matrix's inverse."""
+    # The factor is kept as its transpose, which is how LAPACK has stored it.
+    upper = checkpoint_name(linalg.cholesky(lax.stop_gradient(matrices.square)).mT, _FACTORS)
+    return _last_of_inverse(upper.mT, matrices.packed)[..., 0]
+
+
+@custom_jvp
+def _last_of_inverse(factor: Array, packed: Array) -> Float[Array, "b k 1"]:
+    return _solve_sets(factor, packed, conditionals._last_columns(1, factor))
+
+
+@_last_of_inverse.defjvp
+def _last_of_inverse_jvp(primals: tuple[Array, Array], steps: Any) -> tuple[Array, Array]:
+    # This is the solve's own rule, with a name on the solution, so that a gradient can keep it.
+    column = checkpoint_name(_last_of_inverse(*primals), _FACTORS)
+    return column, -_solve_sets(*primals, conditionals._times_packed(column.mT, steps[1]).mT)
+
+
+def _solve_sets(factor: Array, packed: Array, columns: Array) -> Float[Array, "b k 1"]:
+    """A solve that is differentiable in the `packed` matrices, given their constant `factor`."""
     return lax.custom_linear_solve(
-        lambda x: conditionals._times_packed(x.mT, matrices.packed).mT,
-        conditionals._last_columns(1, factor),
+        lambda x: conditionals._times_packed(x.mT, packed).mT,
+        columns,
         lambda _, x: linalg.solve(factor, x),
         symmetric=True,
-    )[..., 0]
+    )
 
 
 def _pair_products(one: Float[Array, "m c"], other: Float[Array, "m c"]) -> Float[Array, "pairs c"]:
@@ -196,8 +223,12 @@ def _slots(prior: Precision) -> Array:
     return jnp.arange(prior.precisions.size, dtype=jnp.int32).reshape(prior.precisions.shape)
 
 
-def _by_step(prior: Precision, columns: Columns) -> Float[Array, "steps c k"]:
-    return columns.reshape(*prior.precisions.shape, columns.shape[1])
+def _by_step(parents: Array, columns: Columns) -> Float[Array, "steps c k"]:
+    return columns.reshape(len(parents), parents.shape[2], columns.shape[1])
+
+
+def _at(array: Array, step: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, step, keepdims=False, allow_negative_indices=False)
 
 
 def _add(array: Array, indices: Array, values: Array) -> Array:
