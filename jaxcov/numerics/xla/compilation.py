@@ -30,8 +30,10 @@ from jaxcov.numerics.xla.stages import LONG, SHARED, Kind, Stage, Stages, bind
 _REPAYS_OPTIMISING = 1e6
 # From this many numbers an operation on, a program runs for longer than it takes to compile.
 _REPAYS_EVERYTHING = 3e8
-# XLA's newer code generator scatters four times as fast, which a long part repays from this size.
-_REPAYS_NEWER_GENERATOR = 10**5
+# XLA's newer code generator scatters four times as fast, which repays it after this many updates.
+_REPAYS_NEWER_GENERATOR = 3e9
+# About how many steps conjugate gradients take.
+_SOLVER_ITERATIONS = 5
 # How often a compilation is used: for a likelihood or a table, and for a prediction or a draw.
 _MANY_CALLS, FEW_CALLS = 1000, 20
 # Programs that have not been used for longest are dropped, which bounds their memory.
@@ -244,30 +246,32 @@ class _ByFunction:
 @functools.lru_cache(_MOST_PROGRAMS)
 def _part_of(call: _ByFunction, calls: int) -> _Unit:
     name = call.equation.params["name"]
-    if name.startswith(LONG):
-        largest = max(math.prod(x.aval.shape) for x in call.equation.invars)
-        options = _options(1, scatters=largest >= _REPAYS_NEWER_GENERATOR)
-    else:
-        options = _options_for(call.jaxpr.eqns, calls)
+    options = _options_for(call.jaxpr.eqns, calls)
     return _Unit(_named(name, lambda *values: bind(call.equation, values)), options)
 
 
-def _work(equations: Sequence[Any]) -> tuple[int, float]:
-    """The number of operations, and of the numbers that they compute."""
-    operations, numbers = 0, 0.0
+def _work(equations: Sequence[Any]) -> tuple[int, float, float]:
+    """The number of operations, of the numbers that they compute, and of the scattered ones."""
+    operations, numbers, scattered = 0, 0.0, 0.0
     for equation in equations:
+        name = equation.primitive.name
         inner = [_work(callee.eqns) for callee in core.jaxprs_in_params(equation.params)]
         own = sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
-        # A loop of unknown length may run for any time.
-        steps = {"scan": equation.params.get("length"), "while": math.inf}
-        for count, size in inner or [(1, own)]:
+        if name == "scatter-add":
+            scattered += math.prod(equation.invars[1].aval.shape[:-1])
+        steps = equation.params["length"] if name == "scan" else 1
+        for count, size, updates in inner or [(1, own, 0)]:
             operations += count
-            numbers += steps.get(equation.primitive.name, 1) * max(size, 1)
-    return operations, numbers
+            # A loop of unknown length may run for any time, but one that scatters is a short one.
+            numbers += math.inf if name == "while" else steps * max(size, 1)
+            scattered += (_SOLVER_ITERATIONS if name == "while" else steps) * updates
+    return operations, numbers, scattered
 
 
 def _options_for(equations: Sequence[Any], calls: int) -> dict[str, Any]:
-    operations, numbers = _work(equations)
+    operations, numbers, scattered = _work(equations)
+    if calls * scattered >= _REPAYS_NEWER_GENERATOR:
+        return _options(1, scatters=True)
     load = calls * numbers / max(operations, 1)
     return _options(0 if load < _REPAYS_OPTIMISING else 1 if load < _REPAYS_EVERYTHING else None)
 
