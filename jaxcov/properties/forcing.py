@@ -18,6 +18,9 @@ from jaxcov.numerics.fourier import convolution_shape, cropped, fourier, inverse
 
 # The numbers held for each time: complex values at 16 nodes, and each forcing's padded transforms.
 _PER_TIME, _PER_VALUE = 96, 16
+# Each leading part of a record that is convolved by itself is this many times shorter than the
+# last, so together they add a third to the work. The shortest has at most `_SHORTEST` samples.
+_SHRINKAGE, _SHORTEST = 4, 8
 
 
 @standard_promotion
@@ -81,10 +84,25 @@ def _respond(
     # Each step of the past weighs the forcing at its later end and at its earlier one.
     later, earlier = step * own.over_steps(integrand, own.order + jnp.arange(2), step, grid.size)
     weights = later + jnp.pad(earlier[:-1], (1, 0))
-    period = convolution_shape(grid.shape)
-    half = not (jnp.iscomplexobj(weights) or jnp.iscomplexobj(forcing))
-    waves = fourier(weights, period, half) * fourier(forcing, period, half)
     # The step before the first sample holds no forcing.
-    response = cropped(inverse_fourier(waves, period, half), grid.shape) - later * forcing[..., :1]
+    response = _causal_convolution(weights, forcing) - later * forcing[..., :1]
     response = response.at[..., 0].multiply(0)
     return response if pin is None else response - response[..., pin, None], own.resolves(step)
+
+
+def _causal_convolution(weights: Inexact[Array, " n"], forcing: Inexact[Array, "... n"]) -> Array:
+    """The sum of `weights[i - j] forcing[j]` over `j <= i`.
+
+    An FFT spreads the rounding error of the largest value over all of them, which would bury the
+    start of a response that grows like a power of time. So the start is taken from shorter FFTs.
+    """
+    count = len(weights)
+    period = convolution_shape((count,))
+    half = not (jnp.iscomplexobj(weights) or jnp.iscomplexobj(forcing))
+    waves = fourier(weights, period, half) * fourier(forcing, period, half)
+    whole = cropped(inverse_fourier(waves, period, half), (count,))
+    if count <= _SHORTEST:
+        return whole
+    early = count // _SHRINKAGE
+    start = _causal_convolution(weights[:early], forcing[..., :early])
+    return jnp.concatenate([start, whole[..., early:]], axis=-1)

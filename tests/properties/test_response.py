@@ -60,6 +60,21 @@ def test_greens_and_transfer_functions(name):
     assert_allclose(power, kernel.spectral_density(OMEGA), rtol=1e-11)
 
 
+@pytest.mark.parametrize(
+    ("kernel", "alpha", "damping", "variance"),
+    [
+        (K.Exponential(variance=2.0, lengthscale=4.0), 1, 0.25, 2.0),
+        (3 * K.Matern32(lengthscale=[3**0.5]), 2, 1.0, 3.0),
+        (K.Matern52(), 3, 5**0.5, 1.0),
+        (2 * MOTION, 0.8, 0, 2 * 1.383376321946),
+    ],
+)
+def test_elementary_kernels_and_multiples(kernel, alpha, damping, variance):
+    assert_allclose(P.transfer_function(kernel, OMEGA), (1j * OMEGA + damping) ** -alpha)
+    power = variance * np.abs(P.transfer_function(kernel, OMEGA, normalised=True)) ** 2
+    assert_allclose(power, kernel.spectral_density(OMEGA), rtol=1e-11)
+
+
 def test_the_transfer_function_at_poles_and_zeros():
     at = np.array([0.0, 2.0, 2.0, 2.0])
     assert P.transfer_function(MOTION, at)[0] == P.transfer_function(SUPER, at)[0] == np.inf
@@ -98,6 +113,12 @@ def test_steps_and_ramps_give_incomplete_gamma_functions(alpha, log_damping):
     step, higher = scipy.special.gammainc(alpha, x), scipy.special.gammainc(alpha + 1, x)
     expected = level * np.stack([step, STEPS * step - alpha / damping * higher])
     assert_allclose(found, expected, rtol=0, atol=1e-10 * expected.max() + 1e-290)
+
+
+def test_the_start_of_a_growing_response_keeps_its_digits():
+    t = np.arange(5000.0)  # The response spans 14 decades.
+    found = P.forced_response(K.Matern.from_damping(1.0, 4.0, 1e-4), np.ones(5000))
+    assert_allclose(found, 1e16 * scipy.special.gammainc(4, 1e-4 * t), rtol=1e-11)
 
 
 @pytest.mark.parametrize("spin", [-0.7, 300.0])

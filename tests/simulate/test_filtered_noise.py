@@ -39,6 +39,7 @@ def test_the_brownian_variogram_is_within_half_a_percent(hurst):
     [
         (K.Matern.from_damping(1.0, 0.6, 0.1), GRID),
         (K.OscillatorySubdiffusiveMatern.from_damping(1.0, 1.3, 0.3, 0.45, -3.0), GRID),
+        (3 * K.Exponential(lengthscale=2.0), GRID),
         (K.FractionalBrownian(hurst=0.9), jc.Grid(24, 0.5, -2.0)),
         (K.FractionalBrownian(hurst=0.1), jc.Grid(8, 0.5, 3.0)),
     ],

@@ -14,13 +14,15 @@ from jaxtyping import Array, Complex, Float, Inexact
 from jaxcov.core.inputs import as_finite, working_dtype
 from jaxcov.core.parameters import is_valid, with_dtype
 from jaxcov.core.promotion import jit, standard_promotion
-from jaxcov.kernels.base import Kernel
+from jaxcov.kernels.base import Kernel, Scaled
+from jaxcov.kernels.families.classical import Exponential
 from jaxcov.kernels.families.diffusive import (
     OscillatorySubdiffusiveMatern,
     SubdiffusiveMatern,
     SuperdiffusiveMatern,
 )
-from jaxcov.kernels.families.matern import Matern
+from jaxcov.kernels.families.fractional import FractionalBrownian
+from jaxcov.kernels.families.matern import Matern, Matern32, Matern52
 from jaxcov.kernels.families.oscillatory import FrequencyShifted, OscillatoryMatern
 from jaxcov.kernels.structure import as_brownian, as_family
 from jaxcov.numerics.elementary import cos_sin
@@ -44,8 +46,9 @@ def greens_function(kernel: Kernel, t: Any, normalised: bool = False) -> Inexact
     Gamma(alpha)`, eq. 60 of Lilly et al. (2017), and 0 for `t < 0`. A `FractionalBrownian` has no
     damping (eq. 68). The subdiffusive and superdiffusive kernels of Appendix C have derivatives
     and fractional integrals of it. `FrequencyShifted` adds a spin to any of the stationary ones.
-    It is real for a real kernel. If `normalised`, white noise filtered by it has the kernel's
-    covariance over its `variance` (eq. 72).
+    `Exponential`, `Matern32` and `Matern52` count as `Matern`, and a multiple of a kernel has the
+    same function. It is real for a real kernel. If `normalised`, white noise filtered by it has the
+    kernel's covariance over its `variance` (eq. 72).
 
     >>> round(float(greens_function(Matern.from_damping(1.0, alpha=1.0, damping=0.5), 2.0)), 6)
     0.367879
@@ -102,8 +105,8 @@ class Filter(eqx.Module):
         own = cls.of(kernel)
         if not normalised:
             gain = 0 * own.alpha
-        elif motion := as_brownian(kernel):
-            gain = jnp.log(motion.amplitude) - jnp.log(motion.variance) / 2
+        elif not own.is_damped:
+            gain = jnp.log(FractionalBrownian(jnp.ones_like(own.alpha), own.alpha - 0.5).amplitude)
         else:
             gain = -own._log_energy() / 2
         return dataclasses.replace(own, log_gain=jnp.where(is_valid(kernel), gain, math.nan))
@@ -210,6 +213,14 @@ class Filter(eqx.Module):
 def _filter_of(kernel: Any) -> Filter | None:
     if as_brownian(kernel):
         return Filter(kernel.variance, kernel.alpha)
+    if as_family(kernel, Scaled):
+        if (inner := _filter_of(kernel.kernel)) is None:
+            return None
+        return dataclasses.replace(inner, variance=kernel.factor * inner.variance)
+    if any(as_family(kernel, family) for family in (Exponential, Matern32, Matern52)):
+        nu, lengthscale = kernel.smoothness_index, kernel.lengthscale.ravel()[0]
+        alpha = np.asarray(nu + 0.5, lengthscale.dtype)
+        return Filter(kernel.variance, alpha, math.sqrt(2 * nu) / lengthscale)
     if as_family(kernel, FrequencyShifted):
         if (inner := _filter_of(kernel.kernel)) is None:
             return None
