@@ -130,6 +130,42 @@ def test_a_bounded_law_gives_mas_field():
     )
 
 
+def contaminated(share):
+    """Most realisations have a factor near 1, and a share of them one near exp(4)."""
+    weights = dist.Categorical(jnp.stack([1 - share, share]))
+    return dist.MixtureSameFamily(weights, dist.InverseGamma(100.0, 99 * np.exp([0.0, 4.0])))
+
+
+def test_a_mixture_with_narrow_peaks_gives_a_mixture_of_student_laws():
+    def exact(share):
+        weights, levels = np.array([1 - share, share]), np.exp([0.0, 4.0])
+        shapes = [0.99 * COVARIANCE * level / (weights @ levels) for level in levels]
+        logs = [scipy.stats.multivariate_t(shape=shape, df=200).logpdf(Y) for shape in shapes]
+        return scipy.special.logsumexp(logs, axis=0, b=weights[:, None])
+
+    def log_prob(share):
+        return jc.EllipticalProcess(Exponential(), X, contaminated(share)).log_prob(Y)
+
+    with_slope = jax.jit(lambda share: jax.jvp(log_prob, (share,), (1.0,)))
+    value, slope = with_slope(0.3)
+    assert_allclose(value, exact(0.3), rtol=1e-10)
+    assert_allclose(slope, (exact(0.300001) - exact(0.299999)) / 2e-6, rtol=1e-6)
+    assert_allclose(with_slope(0.0)[0], exact(0.0), rtol=1e-10)
+
+    given = jc.EllipticalProcess(Exponential(), X, contaminated(0.3)).condition(0.3 * Y[0])
+    assert_allclose(np.var(given.sample(KEY, [1.0], (40_000,))), given.predict([1.0])[1], rtol=0.1)
+
+
+def test_a_traced_law_that_cannot_be_integrated_gives_no_density():
+    def log_prob(share):  # The transform hides the components.
+        law = dist.TransformedDistribution(contaminated(share), dist.transforms.PowerTransform(1.0))
+        return jc.EllipticalProcess(Exponential(), X, law).log_prob(Y)
+
+    with pytest.raises(ValueError, match="several narrow peaks"):
+        log_prob(0.3)
+    assert np.all(jax.jit(log_prob)(0.3) == -np.inf)
+
+
 def test_a_laws_parameters_are_fitted_and_saved(tmp_path):
     y = student(5.0).rvs(150, random_state=0)
     fit = jc.fit(jc.EllipticalProcess(Exponential(), X, Student(df=10.0)), y, starts="given")

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution, MixtureGeneral, MixtureSameFamily, biject_to
 
 from jaxcov.core.inputs import is_traced
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import Parametrised, known, with_dtype
 from jaxcov.core.promotion import jit
 from jaxcov.numerics.xla.blocked import map_blocks
@@ -67,7 +69,7 @@ def as_mixing_law(mixing: Any) -> MixingLaw:
     if not (isinstance(mixing, MixingLaw) and isinstance(law, Distribution)):
         raise TypeError(
             "mixing must be a NumPyro distribution such as Gamma(2.0), or a MixingLaw whose "
-            f"distribution() gives one; got {law!r:.80}."
+            f"distribution() gives one; got {brief(law)}."
         )
     name = type(law).__name__
     if law.shape() or law.is_discrete:
@@ -78,7 +80,7 @@ def as_mixing_law(mixing: Any) -> MixingLaw:
     if is_traced(mixing):
         return mixing
     with jax.core.eval_context():
-        is_positive, mean, error = _diagnose(with_dtype(mixing, jnp.result_type(float)))
+        is_positive, mean, is_whole = _diagnose(with_dtype(mixing, jnp.result_type(float)))
     if not is_positive:
         raise ValueError(
             f"mixing must be the law of a positive number, but this {name} has the support "
@@ -89,16 +91,17 @@ def as_mixing_law(mixing: Any) -> MixingLaw:
             f"mixing must have a finite mean for the field to have a covariance, but that of this "
             f"{name} is {float(mean):g}; choose a lighter tail."
         )
-    if not float(error) < float(jnp.finfo(error.dtype).eps) ** 0.35:
+    if not is_whole:
         raise ValueError(
             f"The density of this {name} could not be integrated to 1. It must be normalised, and "
-            "smooth inside its declared support."
+            "smooth inside its declared support. Give a law with several narrow peaks as a "
+            "MixtureSameFamily or a MixtureGeneral."
         )
     return mixing
 
 
 class _Table(NamedTuple):
-    """Even nodes in the unconstrained coordinate, and the log of each one's part of the sum."""
+    """Runs of even nodes in the unconstrained coordinate, and the log of each one's term."""
 
     nodes: Float[Array, "r n"]
     log_terms: Float[Array, "r n"]
@@ -118,7 +121,14 @@ def log_expectation(law: Distribution, power: Array, y: Any = 0, x: Any = 0) -> 
     return map_blocks(integrals, columns, _BLOCK).reshape(arrays[0].shape)
 
 
-def mean_of(law: Distribution, dtype: DTypeLike) -> Array:
+def checked_mean(law: Distribution, dtype: DTypeLike) -> Array:
+    """The mean, or NaN for a law that `as_mixing_law` would refuse if it were concrete."""
+    mean = _mean_of(law, dtype)
+    is_positive, is_whole = _checks(law, mean)
+    return jnp.where(is_positive & is_whole & jnp.isfinite(mean), mean, jnp.nan)
+
+
+def _mean_of(law: Distribution, dtype: DTypeLike) -> Array:
     """The mean that the law states, or else its integral."""
     with contextlib.suppress(NotImplementedError):
         return jnp.asarray(law.mean, dtype)
@@ -143,12 +153,32 @@ def draw_given(
 
 
 def _tabulate(law: Distribution, power: Array, y: Array, x: Float[Array, "r 1"]) -> _Table:
-    dtype, transform = y.dtype, biject_to(law.support)
+    if not isinstance(law, MixtureSameFamily | MixtureGeneral):
+        return _round_peak(law.log_prob, law.support, power, y, x)
+
+    # Zooming follows one peak, and can lose a narrow second one. So each component has its own.
+    def of_component(index: Array) -> _Table:
+        return _round_peak(
+            lambda u: law.component_log_probs(u)[..., index], law.support, power, y, x
+        )
+
+    nodes, log_terms, failure = jax.vmap(of_component, out_axes=1)(jnp.arange(law.mixture_size))
+    # A component that adds nothing, such as one of weight zero, need not be resolved.
+    sums = jax.nn.logsumexp(lax.stop_gradient(log_terms), axis=2)
+    negligible = sums < sums.max(axis=1, keepdims=True) + math.log(jnp.finfo(y.dtype).eps)
+    failure = jnp.where(negligible & jnp.isnan(failure), 0, failure).sum(axis=1)
+    return _Table(nodes.reshape(len(y), -1), log_terms.reshape(len(y), -1), failure)
+
+
+def _round_peak(
+    log_density: Callable[[Array], Any], support: Any, power: Array, y: Array, x: Array
+) -> _Table:
+    dtype, transform = y.dtype, biject_to(support)
     digits = -math.log(jnp.finfo(dtype).eps)
 
     def log_integrand(v: Array) -> Array:
         u = transform(v)
-        prior = law.log_prob(u) + transform.log_abs_det_jacobian(v, u)
+        prior = log_density(u) + transform.log_abs_det_jacobian(v, u)
         value = (prior - power * jnp.log(u) - y / u - x * u).astype(dtype)
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
@@ -181,14 +211,17 @@ def _tabulate(law: Distribution, power: Array, y: Array, x: Float[Array, "r 1"])
 
 @jit
 def _diagnose(mixing: MixingLaw) -> tuple[Array, Array, Array]:
-    """Whether the variable is positive, its mean, and the error of integrating its density."""
-    law, dtype = mixing.distribution(), jnp.result_type(float)
+    """Whether the variable is positive, its mean, and whether its density integrates to 1."""
+    law = mixing.distribution()
+    mean = _mean_of(law, jnp.result_type(float))
+    is_positive, is_whole = _checks(law, mean)
+    return is_positive, mean, is_whole
+
+
+def _checks(law: Distribution, mean: Array) -> tuple[Array, Array]:
+    dtype = mean.dtype
     is_positive = biject_to(law.support)(jnp.asarray(-1e3, dtype)) >= 0
-    mean = mean_of(law, dtype)
     # A slow tail at either end may defeat one of these two checks, and still leave data a density.
     mass, first = log_expectation(law, jnp.array([0, -1], dtype))
-    return (
-        is_positive,
-        mean,
-        jnp.where(jnp.isnan(mass), jnp.abs(first - jnp.log(mean)), jnp.abs(mass)),
-    )
+    error = jnp.where(jnp.isnan(mass), jnp.abs(first - jnp.log(mean)), jnp.abs(mass))
+    return is_positive, error < float(jnp.finfo(dtype).eps) ** 0.35

@@ -18,9 +18,9 @@ from jaxcov.numerics.linalg import matmul
 from jaxcov.processes.elliptical.mixing_law import (
     MixingLaw,
     as_mixing_law,
+    checked_mean,
     draw_given,
     log_expectation,
-    mean_of,
 )
 from jaxcov.processes.inputs import build_spec, observe
 from jaxcov.processes.process import Process
@@ -66,13 +66,13 @@ class MixtureSpecification(EllipticalSpecification):
 
     def laplace_transform(self, argument: Array) -> Array:
         law = self.mixing.distribution()
-        rate = argument / mean_of(law, argument.dtype)
+        rate = argument / checked_mean(law, argument.dtype)
         return jnp.exp(log_expectation(law, jnp.zeros_like(rate), x=rate))
 
     def _weight(self, squared_norm: Array, dimension: Array) -> tuple[Any, Array, Array, Array]:
         """The law, its mean, and the `k` and `y` of the data's weight `U^-k exp(-y / U)`."""
         law = self.mixing.distribution()
-        mean = mean_of(law, squared_norm.dtype)
+        mean = checked_mean(law, squared_norm.dtype)
         # Leaving a value out subtracts from the norm, which rounding may take below zero.
         y = mean * jnp.where(squared_norm < 0, 0, squared_norm) / 2
         return law, mean, jnp.broadcast_to(dimension / 2, y.shape).astype(y.dtype), y
