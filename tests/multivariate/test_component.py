@@ -55,6 +55,11 @@ def test_a_model_on_a_bounded_variogram_keeps_its_smoothness():
     assert_allclose(kernel.variogram(2.0), expected, rtol=1e-12)
 
 
+def test_each_derivative_is_one_order_rougher():
+    model = P.Derivatives(K.Matern(nu=2.5, lengthscale=[1.0, 2.0]), [(0, 0), (0, 1), (1, 1)])
+    assert [P.smoothness_index(mv.component(model, i)) for i in range(3)] == [2.5, 1.5, 0.5]
+
+
 def test_bad_arguments():
     with pytest.raises(ValueError, match="several outputs"):
         mv.component(K.Matern(), 0)

@@ -12,6 +12,7 @@ from jaxcov.core.inputs import as_count, is_traced
 from jaxcov.core.parameters import is_valid, known
 from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.base import Combination, Kernel, Scaled, Sum, check_kernel, total
+from jaxcov.kernels.derivatives import Derivatives
 from jaxcov.kernels.families.matern import Matern
 from jaxcov.kernels.families.mittag_leffler import MittagLeffler
 from jaxcov.kernels.multivariate.base import Entrywise, OnVariogram, PowerVariogram
@@ -25,7 +26,7 @@ from jaxcov.kernels.multivariate.mittag_leffler import (
     ShiftedMittagLeffler,
 )
 from jaxcov.kernels.radial import Profile, Radial
-from jaxcov.kernels.structure import as_family, has_spectrum
+from jaxcov.kernels.structure import as_family, as_radial, has_spectrum
 from jaxcov.numerics.tiles import PairFunction
 from jaxcov.special import fast_power
 
@@ -148,6 +149,11 @@ class Component(Combination):
             return self.kernel.structure.smoothness_index
         if isinstance(self.kernel, ManhattanMittagLeffler):
             return self.kernel.power / 2
+        if isinstance(self.kernel, Derivatives):
+            field, order = self.kernel.kernel, sum(self.kernel.orders[self.index])
+            # Each derivative costs one order, unless the field is smoother along some axes.
+            if order == 0 or field.isotropic or as_radial(field):
+                return field.smoothness_index - order
         return Kernel.smoothness_index.fget(self)  # type: ignore[attr-defined]
 
     def _tail_exponent(self, dim: int) -> Any:
