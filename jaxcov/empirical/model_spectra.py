@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_finite, is_traced, working_dtype
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import NON_NEGATIVE, checked, with_dtype
 from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.empirical.spectra import Spectrum, as_spectrum
@@ -73,7 +74,7 @@ def expected_periodogram(
     [1.712048, 0.864665, 0.558623]
     """
     if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, got {grid!r:.60}.")
+        raise TypeError(f"grid must be a Grid, got {brief(grid)}.")
     _check_scalar(kernel, grid.ndim)
     require(kernel, kernel.stationary, "A periodogram", "stationary", "use that of its increments")
     name, weights = as_taper(taper)

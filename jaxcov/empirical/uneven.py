@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxcov.core.inputs import as_count, as_finite, as_points, is_traced, refuse_entries
 from jaxcov.core.memory import require_bytes
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import checked
 from jaxcov.core.promotion import jit, standard_promotion
 from jaxcov.empirical.records import anomalies, as_series
@@ -109,7 +110,7 @@ def _as_times(t: Any) -> np.ndarray:
     if is_traced(points):
         raise TypeError("t must be concrete, got a traced value; close over the times.")
     if points.shape[1] > 1 or not np.ptp(points):
-        raise ValueError(f"t must hold at least two distinct times, as (N,); got {points!r:.60}.")
+        raise ValueError(f"t must hold at least two distinct times, as (N,); got {brief(points)}.")
     return np.asarray(points[:, 0], float) - float(points.min())
 
 
@@ -134,7 +135,7 @@ def _frequencies(
 def _as_frequencies(omega: Any) -> np.ndarray:
     array = as_finite("omega", omega)
     if is_traced(array) or array.ndim != 1 or array.size == 0:
-        raise ValueError(f"omega must be a concrete 1-D array of frequencies, got {array!r:.60}.")
+        raise ValueError(f"omega must be a concrete 1-D array of frequencies, got {brief(array)}.")
     return np.asarray(array, float)
 
 

@@ -101,7 +101,7 @@ def gibbs_log_density(
 def _as_field(kernel: Any, grid: Any, field: Any, allow_complex: bool) -> AnyArray:
     check_kernel(kernel)
     if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, got {grid!r:.60}; elsewhere use kernel(X).")
+        raise TypeError(f"grid must be a Grid, got {brief(grid)}; elsewhere use kernel(X).")
     kernel.check_points(np.zeros((1, grid.ndim)))
     values = as_finite("field", field, allow_complex=allow_complex)
     shape = grid.shape + kernel.output_shape

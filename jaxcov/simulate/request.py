@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxcov.core.grid import Grid
 from jaxcov.core.inputs import as_sample_shape, working_dtype
+from jaxcov.core.messages import brief
 from jaxcov.core.parameters import with_dtype
 from jaxcov.kernels.base import Kernel, check_kernel
 
@@ -41,7 +42,7 @@ class Request(NamedTuple):
         check_kernel(kernel)
         if not isinstance(grid, Grid):
             raise TypeError(
-                f"grid must be a Grid, got {grid!r:.60}; elsewhere use GaussianProcess.sample."
+                f"grid must be a Grid, got {brief(grid)}; elsewhere use GaussianProcess.sample."
             )
         if grid.ndim > 3:
             raise ValueError(f"grid must have 1 to 3 dimensions, got shape {grid.shape}.")
