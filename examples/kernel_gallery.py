@@ -62,7 +62,7 @@ PICTURES = {
         ("Wendland, lengthscale = 4", partial(k.Wendland, lengthscale=4.0), "order", [0, 1, 3]),
     ],
     "oscillating": [
-        ("Spartan", partial(k.Spartan, dim=1), "rigidity", [-1.9, 0.0, 20.0]),
+        ("Spartan, dim = 1", partial(k.Spartan, dim=1), "rigidity", [-1.9, 0.0, 20.0]),
         ("Spartan, dim = 3", partial(k.Spartan, dim=3), "cutoff", [1.0, 3.0, 10.0]),
         ("BesselLommel, dim = 2", partial(k.BesselLommel, dim=2), "cutoff", [1.0, 2.0, 5.0]),
         (
@@ -123,6 +123,9 @@ def draw_correlation(ax, kernel, x, gram, label):
     if kernel.stationary:
         plot.field(x - x[0], gram[0] / gram[0, 0], label=label, ax=ax)
         ax.set(xlabel="lag", ylabel=f"correlation{part}")
+    elif isinstance(kernel, k.Linear):  # Its correlation is 1 at all positive x.
+        plot.field(x, gram[len(x) // 2], label=label, ax=ax)
+        ax.set(xlabel="x", ylabel=f"covariance with x = {x[len(x) // 2]:.2f}")
     else:
         middle, deviation = len(x) // 2, np.sqrt(np.diag(gram))
         plot.field(x, gram[middle] / (deviation * deviation[middle]), label=label, ax=ax)

@@ -1,7 +1,7 @@
 """Forecast tomorrow's wind at 11 Irish stations from the three days before.
 
-Five models of space and time are fitted to 1961-70, and one is chosen by AIC. Only then are the
-forecasts for 1971-78 made and scored.
+Five models of space and time are fitted to 1961-70, and one is chosen by AIC. The forecasts are for
+1971-78. The last model was designed knowing the others' scores on those years.
 """
 
 import argparse
@@ -29,7 +29,6 @@ def models():
         "Gneiting": Gneiting(Matern()),
         "Gneiting + advected": Gneiting(Matern()) + weather,
         "Gneiting with nugget + advected": Gneiting(Matern() + White()) + weather,
-        # This one was added after the four above had been scored on 1971-78.
         "two-scale Gneiting + advected": Gneiting(Matern() + Matern() + White()) + weather,
     }
 
@@ -78,20 +77,22 @@ def by_regression(training, before):
 
 
 def draw(fit, stations, training, codes, errors):
-    figure, axes = plt.subplots(1, 3, figsize=(16, 4), layout="constrained")
+    figure, axes = plt.subplots(
+        1, 3, figsize=(14, 5.2), width_ratios=[3, 3, 4], layout="constrained"
+    )
+    below = {"frameon": False, "ncols": 2, "loc": "upper center", "bbox_to_anchor": (0.5, -0.15)}
     X = jc.ProductGrid(stations, jc.Grid(training.shape[1]))
     for ax, (side, angle) in zip(axes, {"east": 0.0, "west": np.pi}.items(), strict=False):
         options = {"max_lag": 360, "direction": angle, "tolerance": np.pi / 4}
         jc.plot.variogram(fit, jc.empirical.space_time_variogram(X, training, 6, **options), ax=ax)
         ax.set(title=f"1961-70, later value to the {side}", xlabel="distance (km)")
-        ax.legend(frameon=False, ncols=2, loc="lower center", title="lines: model; dots: data")
-        ax.set_ylim(bottom=-0.06)  # Room for the legend.
+        ax.legend(title="lines: model; dots: data", **below)
     axes[1].sharey(axes[0])
-    for name, rmse in errors.items():
-        style = "k-" if name == "regression" else "o"
-        axes[2].plot(codes, rmse - errors["regression"], style, label=name)
+    for (name, rmse), marker in zip(errors.items(), "osD^v<", strict=False):
+        style = "k-" if name == "regression" else marker
+        axes[2].plot(codes, rmse - errors["regression"], style, fillstyle="none", label=name)
     axes[2].set(title="1971-78", xlabel="station", ylabel="RMSE less that of the regression")
-    axes[2].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    axes[2].legend(**below)
     return figure
 
 
