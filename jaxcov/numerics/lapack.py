@@ -3,7 +3,7 @@
 JAX has no `potri`, and its substitute in `linalg.folded_inverse` takes twice as long.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -55,7 +55,7 @@ def inverted(
     return jax.device_put(Inverted(log_determinant, whitened, weights, matrix))
 
 
-def _aligned_copy(matrix: np.ndarray) -> np.ndarray:
+def _aligned_copy(matrix: np.ndarray) -> Any:
     space = np.empty(matrix.nbytes + _ALIGNMENT, np.uint8)
     start = -space.ctypes.data % _ALIGNMENT
     copy = space[start : start + matrix.nbytes].view(matrix.dtype).reshape(matrix.shape)

@@ -246,7 +246,7 @@ class Conditioned(HashableModule):
     _padded: Specification | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        renaming(_model="_spec")(self, {"_may_split": False, "_padded": None} | state)
+        renaming(_model="_spec")(self, {"_may_split": False} | state)
 
     def __init__(self, model: Specification, data: Observations) -> None:
         model = with_constants(model)
@@ -329,11 +329,12 @@ class Conditioned(HashableModule):
         sizes = (math.prod(self._batch_shape), math.prod(shape), math.prod(shape))
         # A padded matrix of many new sites would take memory that was not allowed for above.
         is_large = full_cov and math.prod(shape) > _MOST_PADDED_JOINTLY
+        larger = targets
         if self._padded is not None and not (is_large or is_under_trace((self._padded, targets))):
-            targets = padded_targets(self._padded, targets)
+            larger = padded_targets(self._padded, targets)
 
         def at_targets(state: State) -> tuple[Array, Array]:
-            arguments = self._prepared(state, targets, term), targets
+            arguments = self._prepared(state, targets, term, larger), larger
             if full_cov:
                 return _predict_jointly(*arguments)
             if mesh is not None and device_of(targets.mean) and not is_traced(arguments):
@@ -341,14 +342,11 @@ class Conditioned(HashableModule):
             return _predict(*arguments, mesh)
 
         means, variances = self._joined(at_targets)
+        means = trimmed(means, sizes[:2], self._batch_shape + shape)
         # An approximation factorises a matrix for each new site, and only then finds one singular.
-        failed = not (self._spec.solver.exact or is_traced(means)) and np.isnan(means).any()
-        if failed:
+        if not (self._spec.solver.exact or is_traced(means)) and np.isnan(means).any():
             raise ValueError(self._failure(targets.points))
-        return (
-            trimmed(means, sizes[:2], self._batch_shape + shape),
-            trimmed(variances, sizes[: variances.ndim], self._batch_shape + spread_shape),
-        )
+        return means, trimmed(variances, sizes[: variances.ndim], self._batch_shape + spread_shape)
 
     @standard_promotion
     def sample(
@@ -374,7 +372,8 @@ class Conditioned(HashableModule):
         self._check_rounding()
 
         def draw(state: State, key: PRNGKeyArray) -> Array:
-            return _sample(key, self._prepared(state, targets, term), targets, math.prod(leading))
+            prepared = self._prepared(state, targets, term, targets)
+            return _sample(key, prepared, targets, math.prod(leading))
 
         values = self._joined(draw, axis=1, key=key)
         if not is_traced(values) and np.isnan(values).any():
@@ -494,12 +493,15 @@ class Conditioned(HashableModule):
         each = self._spec.kernel.output_shape
         return columns.T.reshape(*self._batch_shape, len(self._spec.trend.mixing), *each)
 
-    def _prepared(self, state: State, targets: Targets, term: Any) -> State:
-        spec, predictor = self._padded or self._spec, state.predictor
+    def _prepared(self, state: State, targets: Targets, term: Any, larger: Targets) -> State:
+        """The state for new sites, which `larger` holds with any padding."""
+        predictor = state.predictor
         if term is not None:
             predictor = predictor.of_term(*chosen_terms(state.spec.kernel, term))
-        predictor = predictor.prepared(targets.points, spec.solver, spec.covariance)
-        return state._replace(predictor=predictor)
+        spec = self._spec if predictor.searches else self._padded or self._spec
+        points = (targets if predictor.searches else larger).points
+        predictor = predictor.prepared(points, spec.solver, spec.covariance)
+        return state._replace(predictor=predictor.padded(len(larger.points)))
 
 
 def leave_one_out_log_density(conditioned: Conditioned) -> Float[Array, "..."]:

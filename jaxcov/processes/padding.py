@@ -23,6 +23,8 @@ from jaxcov.processes.targets import Targets
 
 # This many replicates cost about as much as the factorisation that they share.
 _REPLICATES_PER_FACTORISATION = 64
+# An approximation evaluates about this many covariances for a new site, whatever the data's size.
+_LOCAL_ENTRIES = 2048
 # A short series may take this many times its own length, to share a longer one's compilation.
 _MOST_COMMON_RATIO = 1.5
 
@@ -81,7 +83,8 @@ def padded(spec: Specification, values: AnyArray, gaps: str, size: int | None = 
 def padded_targets(spec: Specification, targets: Targets) -> Targets:
     """Concrete new sites, with the last one repeated up to the next of a few sizes."""
     count, members = len(targets.basis), len(targets.points) // len(targets.basis)
-    entries = (spec.covariance.size + members) * members * (spec.kernel.outputs or 1)
+    rows = spec.covariance.size if spec.solver.exact else min(spec.covariance.size, _LOCAL_ENTRIES)
+    entries = (rows + members) * members * (spec.kernel.outputs or 1)
     size = bucket(count, max(min(SPARE_ENTRIES / entries, 256), count / 8))
 
     def per_site(values: AnyArray) -> AnyArray:

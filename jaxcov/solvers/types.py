@@ -1,7 +1,7 @@
 """What a process passes to its solver, and what it gets back."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -131,11 +131,18 @@ class Predictor(eqx.Module):
 
     terms: eqx.AbstractVar[Terms]
 
+    searches: ClassVar[bool] = False
+    """Whether `prepared` chooses among the sites. It then sees no padding, and `padded` follows."""
+
     def prepared(self, points: AnyArray, solver: Any, covariance: Covariance) -> "Predictor":
         """The predictor, set up outside `jit` for these new points: NumPy arrays if concrete.
 
         `solver` and `covariance` are the process's own, which stay concrete when data are traced.
         """
+        return self
+
+    def padded(self, count: int) -> "Predictor":
+        """A prepared predictor that `searches`, for its new points and copies, `count` in all."""
         return self
 
     def singularity(self) -> Singularity | None:

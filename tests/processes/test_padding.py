@@ -103,6 +103,39 @@ def test_a_new_size_compiles_nothing(process):
     assert names == []
 
 
+def test_vecchia_shares_programs_between_folds():
+    X, y = RNG.uniform(0, 10, (660, 2)), RNG.normal(size=660)
+
+    def job(size):
+        solver = jc.solvers.Vecchia(X[:size], 7)
+        gp = jc.GaussianProcess(kernels.Exponential(), X[:size], 0.1, solver=solver)
+        assert np.isfinite(gp.log_prob(y[:size]))
+        assert gp.condition(y[:size]).predict(X[size:])[0].shape == (660 - size,)
+
+    job(606)
+    with compilations() as names:
+        for size in (605, 607, 610):
+            job(size)
+    assert names == []
+
+
+def test_vecchia_gives_what_it_does_without_padding(monkeypatch):
+    X, y = RNG.uniform(0, 10, (2200, 2)), RNG.normal(size=2200)
+    kernel, y[5] = kernels.Exponential() + kernels.Exponential(lengthscale=0.1), np.nan
+    gp = jc.GaussianProcess(kernel, X, 0.1, trend="linear", solver=jc.solvers.Vecchia(X, 7))
+
+    def results():
+        conditioned, new = gp.condition(y), POINTS[:5] / 50
+        ways = {"full_cov": True}, {"block": 0.5}, {"term": 0}
+        predictions = [conditioned.predict(new, **way) for way in ways]
+        return jax.tree.leaves([gp.log_prob(y), predictions, conditioned.leave_one_out()])
+
+    with_padding = results()
+    monkeypatch.setattr(jc.solvers.Vecchia, "padded", jc.solvers.Solver.padded)
+    for got, expected in zip(with_padding, results(), strict=True):
+        np.testing.assert_allclose(got, expected, rtol=1e-9, atol=1e-11)
+
+
 def test_a_posterior_at_a_new_size_compiles_nothing():
     def job(size):
         gp = jc.GaussianProcess(kernels.Exponential(), POINTS[:size], 0.1)

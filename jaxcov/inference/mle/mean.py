@@ -1,5 +1,6 @@
 """Least squares for the parameters of a mean function, which gives them starts and units."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -59,9 +60,10 @@ def fit_mean(
     series = [(y, i, ~np.isnan(y)) for each in data for i, y in enumerate(each.T)]
     trends = [np.linalg.qr(basis[seen])[0] for _, _, seen in series]
 
-    def linearised(flat: np.ndarray) -> np.ndarray:
+    @functools.lru_cache(1)  # SciPy asks for the residuals and for their derivatives in turn.
+    def linearised(*flat: float) -> np.ndarray:
         """The residuals in the first column, and their derivatives in the others."""
-        mean, slopes = evaluated(flat)
+        mean, slopes = evaluated(np.array(flat))
         mean = np.broadcast_to(mean, data.shape[1:])
         parts = [np.column_stack([mean[:, i] - y, slopes[:, i]])[seen] for y, i, seen in series]
         rows = np.concatenate([x - q @ (q.T @ x) for x, q in zip(parts, trends, strict=True)])
@@ -75,21 +77,19 @@ def fit_mean(
         for end in (0, 1)
     )
     start = np.clip(start, low, high)
-    if np.all(low < high) and np.isfinite(linearised(start)).all():
+    if np.all(low < high) and np.isfinite(linearised(*start)).all():
         start = least_squares(
-            lambda flat: linearised(flat)[:, 0],
+            lambda flat: linearised(*flat)[:, 0].copy(),
             start,
-            lambda flat: np.nan_to_num(linearised(flat)[:, 1:]),
+            lambda flat: np.nan_to_num(linearised(*flat)[:, 1:]),
             (low, high),
             x_scale="jac",
             gtol=None,  # It is absolute, so it would stop at once on data in small units.
             max_nfev=_MOST_EVALUATIONS,
         ).x
-    rows = np.nan_to_num(linearised(start))
-    units = _units(
-        rows[:, 0], rows[:, 1:], np.sqrt(np.mean(np.abs(evaluated(start)[1]) ** 2, (0, 1)))
-    )
-    return MeanFit(unflatten(shapes, start), unflatten(shapes, units), evaluated(start)[0])
+    rows, (mean, slopes) = np.nan_to_num(linearised(*start)), evaluated(start)
+    units = _units(rows[:, 0], rows[:, 1:], np.sqrt(np.mean(np.abs(slopes) ** 2, (0, 1))))
+    return MeanFit(unflatten(shapes, start), unflatten(shapes, units), mean)
 
 
 def _units(residuals: np.ndarray, jacobian: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -46,7 +46,9 @@ def judge(problem: Problem, found: Minima, flat_advice: str) -> Verdict:
         notes[0] = notes[0].replace("; add noise", "; enable float64, add noise")
     if optimum.failure and not problem.spec.observes_field:  # Such a model has no noise to add.
         notes[0] = re.sub(r"add noise, (or )?", "", notes[0]).replace(
-            "the covariance matrix is", "the field's mode is not found, or the covariance matrix is"
+            "the covariance matrix is",
+            "the field's mode is not found (the likelihood must be log-concave in eta), or the "
+            "covariance matrix is",
         )
     if undetermined:
         listed = ", ".join(f"{labels[i]} ({flat[i]:.3g})" for i in undetermined)

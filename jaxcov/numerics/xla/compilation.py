@@ -3,7 +3,8 @@
 XLA compiles every program from nothing, so a kernel's table, which is two thirds of a likelihood's
 code and depends on no shape, would be compiled again for fitting, conditioning and predicting, and
 for every size of data. `quick_jit` cuts such `shared` parts out of a program and compiles them
-once. It also spends no more on optimising a program than running it can repay.
+once. It also compiles the `stages` side by side, and spends no more on optimising each than running
+it can repay.
 
 Delete this file when plain `jax.jit` meets the cold rows of `benchmarks/jobs.py`.
 """
@@ -206,7 +207,7 @@ _program_of = functools.lru_cache(_MOST_PROGRAMS)(_Program)
 
 
 class _Unit:
-    """A function that is compiled in the background."""
+    """A stage, which is compiled on another thread."""
 
     def __init__(self, function: _Runner, options: dict[str, Any]) -> None:
         self._function = jit(function, compiler_options=options)

@@ -170,11 +170,11 @@ class LatentConditioned(Conditioned):
         )
         return jax.tree.map(lambda *parts: jnp.stack(parts), *(function(*row) for row in rows))
 
-    def _prepared(self, state: State, targets: Targets, term: Any) -> State:
+    def _prepared(self, state: State, targets: Targets, term: Any, larger: Targets) -> State:
         if term is not None:
             part = state.predictor.of_term(*chosen_terms(state.spec.kernel, term))
             state = state._replace(predictor=part)
-        return self._ready(state, targets.points)
+        return self._ready(state, larger.points)
 
     def _ready(self, state: State, points: Any) -> State:
         solver = self._spec.solver

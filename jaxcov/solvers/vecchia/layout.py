@@ -5,7 +5,7 @@ The sets of a block overlap, so the kernel is evaluated only once for each disti
 
 import hashlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +20,8 @@ _BLOCK_ENTRIES = 2**19
 # Shared pairs are stored in a triangular matrix over all the sites of a block. In many dimensions
 # sets overlap little; past this multiple of the sets' own entries, each set is evaluated by itself.
 _SPARSEST_TRIANGLE = 4
+# Lengths are rounded up to this many binary digits, so that similar data sets share a compilation.
+_DIGITS, _COARSE_DIGITS = 4, 3
 # Layouts are cached up to this total size, besides the latest.
 _CACHE_BYTES = 2**28
 
@@ -75,6 +77,26 @@ def layout_of(
             layout = jax.device_put(Layout(order, _blocks(points[order], order, sets)))  # type: ignore[arg-type]
     _cache[key] = layout
     return layout
+
+
+def padded_layout(layout: Layout, size: int) -> Layout:
+    """A concrete layout for `size` sites, of which the new ones have no set, in coarser shapes."""
+    order, (sites, sets, pairs, active) = jax.tree.map(np.asarray, layout)
+    local, width = sites.shape[1], sets.shape[2]
+    rows = rows_per_block(width)
+
+    def grown(array: np.ndarray, shape: tuple[int, ...], filler: Any) -> Any:
+        larger = np.full((math.ceil(size / rows), *shape), filler, array.dtype)
+        larger[tuple(map(slice, array.shape))] = array
+        return larger
+
+    if pairs is not None:
+        pairs = grown(pairs, (2, _rounded_up(pairs.shape[2], _COARSE_DIGITS)), [[0], [1]])
+    # A new set has absent sites of its own, so its matrix is the identity.
+    sites = grown(sites, (_rounded_up(local + width, _COARSE_DIGITS),), NO_SITE)
+    sets, active = grown(sets, (rows, width), local + np.arange(width)), grown(active, (), False)
+    order = np.append(order, np.arange(len(order), size, dtype=order.dtype))
+    return Layout(order, Blocks(sites, sets, pairs, active))  # type: ignore[arg-type]
 
 
 def owners(layout: Layout) -> Int[np.ndarray, "blocks rows"]:
@@ -183,7 +205,6 @@ def _distinct_pairs(sets: np.ndarray, size: int) -> np.ndarray:
     return pairs
 
 
-def _rounded_up(length: int) -> int:
-    """To four binary digits, which lets similar data sets share a compilation."""
-    step = 2 ** max(length.bit_length() - 4, 0)
+def _rounded_up(length: int, digits: int = _DIGITS) -> int:
+    step = 2 ** max(length.bit_length() - digits, 0)
     return math.ceil(length / step) * step

@@ -5,7 +5,7 @@ approximations of Gaussian-process predictions, with part of each set reserved f
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -146,6 +146,8 @@ class VecchiaPredictor(Predictor):
     knots: Int[Array, " g"] | None = None
     """The rows of `X` on which a term is projected."""
 
+    searches: ClassVar[bool] = True
+
     __setstate__ = renaming(route="sets")
 
     def of_term(self, kernel: Kernel, positions: tuple[int, ...]) -> Predictor:
@@ -158,6 +160,20 @@ class VecchiaPredictor(Predictor):
         knots = None if self.term is None else solver._layout.order[:count]
         sets = solver._prediction_sets(covariance, points)
         return dataclasses.replace(self, sets=sets, knots=knots)
+
+    def padded(self, count: int) -> Predictor:
+        if self.sets is None:
+            return self
+        # The copies come last and have no neighbours, so they change nothing.
+        (order, sites, earlier), later = self.sets, _widths(0, count, self.neighbors)[2]
+
+        def grown(rows: Array, width: int) -> Any:
+            extra = (0, count - len(rows)), (0, width - rows.shape[1])
+            return np.pad(rows, extra, constant_values=NO_SITE)
+
+        last: Any = np.append(order, np.arange(len(order), count))
+        sets = PredictionSets(last, grown(sites, sites.shape[1]), grown(earlier, later))
+        return dataclasses.replace(self, sets=sets)
 
     def predict(self, points: Float[Array, "m d"], mesh: Mesh | None = None) -> tuple[Array, Array]:
         sets = self._sets_for(points)

@@ -15,12 +15,13 @@ from jaxcov.core.messages import brief
 from jaxcov.kernels.base import Kernel
 from jaxcov.kernels.metrics import has_metric
 from jaxcov.numerics.sharding import as_mesh
+from jaxcov.numerics.xla.buckets import padded_rows
 from jaxcov.numerics.xla.platform import on_cpu
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver, Terms
 from jaxcov.solvers.types import Trial
 from jaxcov.solvers.vecchia import check, greedy, host, likelihood, metric
 from jaxcov.solvers.vecchia.information import information
-from jaxcov.solvers.vecchia.layout import Layout, layout_of
+from jaxcov.solvers.vecchia.layout import Layout, layout_of, padded_layout
 from jaxcov.solvers.vecchia.prediction import PredictionSets, VecchiaPredictor, prediction_sets
 from jaxcov.solvers.vecchia.selection import Selection
 
@@ -31,6 +32,8 @@ _MOST_NEIGHBORS = 2000
 _MOST_CHOSEN = 200
 # The limit on sites times neighbours. There the sets take 8 GB to find, and their gradient 50 GB.
 _MOST_ENTRIES = 2**31
+# Beyond this many sites a fit runs for far longer than it compiles, and padding would copy much.
+_MOST_PADDED = 2**16
 # A pilot fit uses every `stride`-th block, with at least this many sites in all, which is enough to
 # estimate a few parameters. A shorter stride would save no time, and at the longest the pilot's
 # cost is already negligible.
@@ -170,6 +173,21 @@ class Vecchia(Solver):
             return self
         return self._rebuilt(self._metric, np.asarray(observed), self._guide)
 
+    def padded(self, covariance: Covariance) -> Solver | None:
+        # With fewer sites than this, the size of a new site's set depends on their number.
+        is_usual = 2 * self.neighbors + 3 < len(self._points) <= _MOST_PADDED
+        if not is_usual or self.mesh is not None or type(self) is not Vecchia:
+            return None
+        size, guide = len(covariance.points), self._guide
+        if guide is not None and len(guide.noise) > 1:
+            guide = guide._replace(noise=padded_rows(guide.noise, size))
+        return self._with(
+            _points=padded_rows(self._points, size),
+            _observed=np.pad(self._observed, (0, size - len(self._points))),
+            _guide=guide,
+            _layout=padded_layout(self._layout, size),
+        )
+
     def pilot(self) -> tuple[Solver, float] | None:
         stride = min(int(np.sum(self._observed)) // _PILOT_SITES, _LONGEST_PILOT_STRIDE)
         if stride < _SHORTEST_PILOT_STRIDE or not on_cpu():  # An accelerator skips no block.
@@ -278,8 +296,11 @@ class Vecchia(Solver):
     def _rebuilt(
         self, kernel: Kernel | None, observed: np.ndarray, guide: greedy.Guide | None = None
     ) -> Self:
-        solver, layout = copy.copy(self), self._layout_for(kernel, observed, guide)
-        changes = {"_metric": kernel, "_observed": observed, "_guide": guide, "_layout": layout}
+        layout = self._layout_for(kernel, observed, guide)
+        return self._with(_metric=kernel, _observed=observed, _guide=guide, _layout=layout)
+
+    def _with(self, **changes: Any) -> Self:
+        solver = copy.copy(self)
         for name, value in changes.items():
             object.__setattr__(solver, name, value)
         return solver
