@@ -129,4 +129,4 @@ def test_bad_arguments_are_refused():
     with pytest.raises(ValueError, match="alpha - 3/2"):
         SubdiffusiveMatern.from_damping(1.0, alpha=1.5, damping=1.0)
     with pytest.raises(TypeError, match="Matern"):
-        greens_function(Exponential(), 1.0)
+        greens_function(Exponential() * Exponential(), 1.0)

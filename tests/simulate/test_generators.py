@@ -262,7 +262,7 @@ def test_a_default_process_draws_on_a_large_plane():
         ("circulant", jc.kernels.Linear(), GRID, ValueError, "stationary"),
         ("circulant", FractionalBrownian(), jc.Grid((2, 2), 1, 0.5), ValueError, "whole number"),
         ("spectral", Periodic(), GRID, ValueError, "no spectral density"),
-        ("greens_function", Exponential(), GRID, TypeError, "circulant"),
+        ("greens_function", Exponential() + Matern(), GRID, TypeError, "circulant"),
         ("greens_function", Matern(), jc.Grid((2, 2)), ValueError, "one dimension"),
     ],
 )
