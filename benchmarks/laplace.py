@@ -21,16 +21,18 @@ def simulated(size, waves=4000):
     return X, rng.binomial(1, expit(eta)).astype(float)
 
 
-def fitted(X, y):
+def fitted(X, y, trend):
+    """The fit, once its table, which has the trend's coefficients, is ready to print."""
     kernel, solver = jc.kernels.Exponential(), jc.solvers.Vecchia(X, NEIGHBORS)
-    gp = jc.LatentProcess(kernel, X, jc.likelihoods.Bernoulli(), solver=solver)
-    return jc.fit(gp, y, progress=False)
+    gp = jc.LatentProcess(kernel, X, jc.likelihoods.Bernoulli(), trend=trend, solver=solver)
+    fit = jc.fit(gp, y, progress=False)
+    assert "Converged" in str(fit)
+    return fit
 
 
-def binary_fit(size=20_000):
+def beside_gpboost(trend, size=20_000):
     X, y = simulated(size)
-    ours = time_once(lambda: fitted(X, y))
-    assert ours.result.converged
+    ours = time_once(lambda: fitted(X, y, trend))
 
     import gpboost
 
@@ -42,15 +44,31 @@ def binary_fit(size=20_000):
             gp_approx="vecchia",
             num_neighbors=NEIGHBORS,
         )
-        model.fit(y)
+        model.fit(y, X=np.ones((size, 1)) if trend else None)
         return np.ravel(model.get_cov_pars())
 
     peer = time_once(theirs)._replace(megabytes=None)
     estimates = np.array([ours.result.params[name] for name in ("variance", "lengthscale")])
     check_agreement(estimates, peer.result, rtol=0.15)
-    work = f"Vecchia-Laplace fit, {size:,} binary values, with search and compilation"
+    model = "an intercept" if trend else "no trend"
+    work = f"Vecchia-Laplace fit, {size:,} binary values, {model}, with search and compilation"
     note = f"estimates within {np.abs(estimates / peer.result - 1).max():.0%}"
-    yield Row(work, ours, "GPBoost", peer, note=note)
+    return Row(work, ours, "GPBoost", peer, note=note)
 
 
-CASES = [binary_fit]
+def without_trend():
+    yield beside_gpboost(None)
+
+
+def with_intercept():
+    yield beside_gpboost("constant")
+
+
+def growth(size=200_000):
+    X, y = simulated(size, waves=1000)
+    ours = time_once(lambda: fitted(X, y, "constant"))
+    assert ours.megabytes < 8000
+    yield Row(f"Vecchia-Laplace fit, {size:,} binary values, an intercept", ours)
+
+
+CASES = [without_trend, with_intercept, growth]

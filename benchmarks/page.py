@@ -59,7 +59,10 @@ SECTIONS = (
         ("gram.families", "space_time.gneiting"),
         "Each row is a Gram matrix of 2000 points.",
     ),
-    Section("Growth with size", ("scaling", "vecchia.growth", "series.irregular_growth")),
+    Section(
+        "Growth with size",
+        ("scaling", "vecchia.growth", "laplace.growth", "series.irregular_growth"),
+    ),
 )
 
 
