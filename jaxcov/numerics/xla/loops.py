@@ -16,6 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from jaxcov.core.promotion import custom_jvp, jit
@@ -72,19 +74,38 @@ def small_scan(step: Callable, carry: PyTree, inputs: PyTree, reverse: bool = Fa
     if max(sizes) > _MOST_ENTRIES or not on_cpu() or jax.__version_info__[:2] != (0, 10):
         return plain(carry, inputs)
 
-    marked = jax.custom_batching.custom_vmap(lambda carry, inputs: _marked(plain, carry, inputs))
+    traced, shapes = jax.make_jaxpr(plain, return_shape=True)(carry, inputs)
+    results = _loop.bind(*jax.tree.leaves((carry, inputs)), jaxpr=traced)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    @marked.def_vmap
-    def one_by_one(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[Any, Any]:
-        def spread(x: Any, is_batched: bool) -> Any:
-            return x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
 
-        results = lax.map(lambda own: marked(*own), jax.tree.map(spread, arguments, (*batched,)))
-        return results, jax.tree.map(lambda _: True, results)
+def _run_marked(*leaves: Array, jaxpr: Any) -> Any:
+    return _marked(core.jaxpr_as_fun(jaxpr), *leaves)
 
-    loop = custom_jvp(lambda carry, inputs: marked(carry, inputs))
-    loop.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
-    return loop(carry, inputs)
+
+def _plain_jvp(primals: Any, tangents: Any, *, jaxpr: Any) -> Any:
+    tangents = [ad.instantiate_zeros(x) for x in tangents]
+    return jax.jvp(core.jaxpr_as_fun(jaxpr), list(primals), tangents)
+
+
+def _one_by_one(leaves: Any, axes: Any, *, jaxpr: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
+    spread = [
+        jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(leaves, axes, strict=True)
+    ]
+    results = lax.map(lambda own: _loop.bind(*own, jaxpr=jaxpr), spread)
+    return results, [0] * len(results)
+
+
+# A primitive keeps its derivative inside a `scan`, where JAX drops the rule of a `custom_jvp`.
+_loop = core.Primitive("small_scan")
+_loop.multiple_results = True
+_loop.def_impl(_run_marked)
+_loop.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
+mlir.register_lowering(_loop, mlir.lower_fun(_run_marked, multiple_results=True))
+ad.primitive_jvps[_loop] = _plain_jvp
+batching.primitive_batchers[_loop] = _one_by_one
 
 
 def _marked(function: Callable, *arguments: PyTree) -> Any:
