@@ -20,6 +20,9 @@ from jaxcov.core.promotion import jit, standard_promotion
 # variable with standard deviation s is exp(-2 pi^2 / (s * spacing)), or 1e-7 at s = 10.
 _NODES = np.linspace(-10, 10, 161)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+# A density's peak is sought up to sinh(40) = 1e17, which serves an identity link in any units, and
+# is found to about four digits.
+_FARTHEST, _BISECTIONS = 40.0, 20
 
 
 class Likelihood(Parametrised):
@@ -59,8 +62,9 @@ class Likelihood(Parametrised):
     def link(self, y: AnyArray) -> AnyArray:
         """A rough, finite value of `eta` for each observation alone, from which searches start."""
         slope, curvature = derivatives(self, y, jnp.zeros_like(y))
-        # A damped Newton step from zero. For a log link, arcsinh stands in for the logarithm.
-        return jnp.arcsinh(slope / (curvature + 0.25))
+        peak = _peak(self, y, jnp.sign(slope))
+        # Without a peak, as for a count of zero, a damped Newton step goes a little way uphill.
+        return jnp.where(jnp.isnan(peak), jnp.arcsinh(slope / (curvature + 0.25)), peak)
 
     @standard_promotion
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -87,6 +91,23 @@ def derivatives(likelihood: Likelihood, y: AnyArray, eta: Array) -> Derivatives:
     """The slope and the curvature of each log-density."""
     slope, change = jax.jvp(lambda eta: slopes(likelihood, y, eta), (eta,), (jnp.ones_like(eta),))
     return Derivatives(slope, -change)
+
+
+def _peak(likelihood: Likelihood, y: AnyArray, uphill: Array) -> Array:
+    """Where each density is highest, by bisection; NaN if it rises for ever `uphill` from zero."""
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = sum(bracket) / 2
+        # Far out a slope overflows to NaN or vanishes, and both count as past the peak.
+        rises = uphill * slopes(likelihood, y, uphill * jnp.sinh(middle)) > 0
+        return jnp.where(rises, middle, bracket[0]), jnp.where(rises, bracket[1], middle)
+
+    start = jnp.zeros_like(uphill), jnp.full_like(uphill, _FARTHEST)
+    eta = uphill * jnp.sinh(jax.lax.fori_loop(0, _BISECTIONS, halve, start)[1])
+    # Rounding can also turn a slope that has all but vanished, but then the density stays level.
+    height, beyond = (likelihood.log_prob(y, x) for x in (eta, 2 * eta + uphill))
+    is_level = height - beyond < jnp.finfo(eta.dtype).eps ** 0.5 * (1 + jnp.abs(height))
+    return jnp.where((uphill * slopes(likelihood, y, eta) < 0) & ~is_level, eta, jnp.nan)
 
 
 def normal_quadrature(mean: Array, variance: Array) -> tuple[Float[Array, "k ..."], Array]:

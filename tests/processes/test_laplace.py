@@ -165,6 +165,13 @@ def test_new_observations_and_exceedance_agree_with_draws():
     np.testing.assert_allclose([draws.mean(axis=0), draws.var(axis=0)], [mean, variance], rtol=0.12)
 
 
+def test_a_value_of_no_trials_is_a_gap_for_leave_one_out():
+    empty = np.arange(40) == 7
+    gp = jc.LatentProcess(Exponential(), X, Binomial(TRIALS * ~empty), OFFSET, DESIGN, Dense())
+    none, gap = (gp.condition(np.where(empty, x, Y)).leave_one_out() for x in (0, np.nan))
+    np.testing.assert_allclose(none, gap, rtol=1e-9)
+
+
 class Normal(jc.likelihoods.Likelihood):
     """A user's likelihood, under which Laplace's approximation is exact."""
 

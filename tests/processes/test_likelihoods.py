@@ -1,15 +1,18 @@
 """The likelihoods, against SciPy and mpmath."""
 
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 from scipy.special import expit
 
-from jaxcov.likelihoods import Bernoulli, Binomial, Gamma, NegativeBinomial, Poisson
+from jaxcov.likelihoods import Bernoulli, Binomial, Gamma, Likelihood, NegativeBinomial, Poisson
+from jaxcov.likelihoods.draws import observations
 
 CASES = {
     "bernoulli": (lambda k: Bernoulli(), lambda eta, k: stats.bernoulli(expit(eta))),
@@ -60,6 +63,42 @@ def test_huge_counts_and_shapes_lose_no_digits():
     np.testing.assert_allclose(
         log_prob(NegativeBinomial(1e13), 3.0, 0.0), float(negative), atol=1e-12
     )
+
+
+@pytest.mark.parametrize("likelihood", [Poisson(), NegativeBinomial(1e10)], ids=type)
+def test_draws_of_small_and_huge_counts_have_their_distribution(likelihood):
+    means, shape = np.array([3.0, 2e4, 1e10]), getattr(likelihood, "shape", np.inf)
+    eta = np.tile(np.log(means), (20_000, 1))
+    draws = np.asarray(jax.jit(observations)(jax.random.key(0), likelihood, eta))
+    errors = (draws - means) / np.sqrt(means + means**2 / float(shape))
+    np.testing.assert_array_equal(draws, draws.round())
+    np.testing.assert_allclose([errors.mean(0), errors.var(0) - 1], 0, atol=0.04)
+
+
+def own(function):
+    class Own(Likelihood):
+        def distribution(self, eta):
+            return function(eta)
+
+    return Own()
+
+
+@pytest.mark.parametrize(
+    ("function", "y", "peak"),
+    [
+        (lambda eta: dist.Weibull(jnp.exp(eta), 2.5), [1e-30, 1e-4, 1, 1e9], np.log),
+        (lambda eta: dist.Normal(eta, 1e5), [-3e8, 0, 2e5, 1e12], np.array),
+    ],
+)
+def test_a_users_likelihood_starts_from_its_peak_in_any_units(function, y, peak):
+    np.testing.assert_allclose(own(function).link(np.array(y)), peak(y), rtol=1e-4, atol=1e-4)
+
+
+def test_a_users_likelihood_without_a_peak_starts_a_little_way_uphill():
+    counts = own(lambda eta: dist.NegativeBinomial2(jnp.exp(eta), 2.0))
+    start = counts.link(np.array([0.0, 50.0]))
+    assert -3 < start[0] < 0
+    np.testing.assert_allclose(start[1], np.log(50), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

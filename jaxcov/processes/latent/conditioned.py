@@ -20,16 +20,12 @@ from jaxcov.core.promotion import standard_promotion
 from jaxcov.core.sites import layout
 from jaxcov.kernels.structure import chosen_terms
 from jaxcov.likelihoods.base import Likelihood, known_fields, normal_quadrature
+from jaxcov.likelihoods.draws import observations
 from jaxcov.numerics import linalg
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned, State, _LeftOut, trend_variance
 from jaxcov.processes.inputs import Observations, with_constants
-from jaxcov.processes.latent.specification import (
-    LatentSpecification,
-    by_site,
-    flattened,
-    observations,
-)
+from jaxcov.processes.latent.specification import LatentSpecification, by_site, flattened
 from jaxcov.processes.specification import Regression
 from jaxcov.processes.targets import Targets
 from jaxcov.solvers.latent.base import Field
@@ -291,6 +287,7 @@ def _leave_one_out(state: State, eta: Array) -> _LeftOut:
         logsumexp(terms, axis=0, b=weights) + (jnp.log(share) - slope**2 * cavity_variance) / 2
     )
     results = *model.likelihood.moments(cavity_mean, cavity_variance), density
+    usable &= results[1] != 0  # A value that could not vary, as one of no trials, is a gap too.
     return _LeftOut(*(jnp.where(usable, x, jnp.nan) for x in results))
 
 

@@ -12,10 +12,11 @@ from jaxcov.core.messages import brief
 from jaxcov.core.promotion import standard_promotion
 from jaxcov.kernels.base import Kernel, check_kernel
 from jaxcov.likelihoods.base import Likelihood, known_fields, with_fields
+from jaxcov.likelihoods.draws import observations
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.inputs import build_spec, observe, with_solver
 from jaxcov.processes.latent.conditioned import LatentConditioned
-from jaxcov.processes.latent.specification import LatentSpecification, by_site, observations
+from jaxcov.processes.latent.specification import LatentSpecification, by_site
 from jaxcov.processes.process import Process, _single, map_stack, stack_shape
 from jaxcov.solvers.base import Solver
 from jaxcov.solvers.latent.choice import latent_solver

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from jaxcov.core.inputs import as_finite, is_traced, refuse_entries
 from jaxcov.core.parameters import known, shown_as
@@ -170,10 +170,3 @@ def flattened(likelihood: base.Likelihood, shape: tuple[int, int]) -> base.Likel
         )
 
     return base.with_fields(likelihood, jax.tree.map(flat, base.known_fields(likelihood)))
-
-
-def observations(key: PRNGKeyArray, likelihood: base.Likelihood, eta: Array) -> Array:
-    """A draw for each linear predictor, and NaN where that is not finite."""
-    finite = jnp.isfinite(eta)
-    draws = likelihood.distribution(jnp.where(finite, eta, 0)).sample(key)
-    return jnp.where(finite, jnp.asarray(draws, eta.dtype), jnp.nan)
