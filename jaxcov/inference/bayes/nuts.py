@@ -86,6 +86,7 @@ class Chains(NamedTuple):
 def run_chains(
     rng: np.random.Generator,
     target: Target,
+    looped: Target,
     preconditioner: Preconditioner,
     schedule: Schedule,
     tick: Callable[[int], Any],
@@ -94,14 +95,14 @@ def run_chains(
     states = [_first_state(each, target, preconditioner) for each in rng.spawn(schedule.num_chains)]
     mesh = _mesh_for(target, schedule.num_chains)
     if mesh is not None:
-        target = jax.device_put(target, NamedSharding(mesh, PartitionSpec()))
+        looped = jax.device_put(looped, NamedSharding(mesh, PartitionSpec()))
     width, groups = 1 if mesh is None else mesh.size, []
     for start in range(0, len(states), width):
         # A device without a chain of its own repeats the last one.
         group = states[start : start + width]
         stacked = jax.tree.map(lambda *x: np.stack(x), *group, *group[-1:] * (width - len(group)))
         groups.append(
-            _Runner(mesh, target, preconditioner, schedule, tick, len(group)).run(stacked)
+            _Runner(mesh, looped, preconditioner, schedule, tick, len(group)).run(stacked)
         )
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: schedule.num_chains], *groups)
 

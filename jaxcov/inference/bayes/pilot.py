@@ -22,6 +22,8 @@ from jaxcov.inference.optimise.optimum import MOST_COORDINATES_FOR_CURVATURE
 _DRAWS_PER_TRANSITION = 3
 # By then the pilot has found the ends of a ridge, and a better map would save little.
 _MOST_ROUNDS = 8
+# From this many transitions on, the pilot may take well over a thousand draws.
+_LONG = 500
 # If the first round, drawn from the curvature at the mode, is this efficient, the posterior is
 # close to Gaussian and needs no map. On a curved ridge the efficiency is below a half.
 _NEARLY_GAUSSIAN = 0.7
@@ -36,12 +38,15 @@ _DIAGONAL_WEIGHT = 5.0
 def run_pilot(
     rng: np.random.Generator,
     target: Target,
+    looped: Target,
     modes: Sequence[Mode],
     transitions: int,
     tick: Callable[[int], Any],
 ) -> Basins:
     """The basins, with an importance sample if the chains are long and the coordinates few."""
-    log_density = functools.partial(target.log_density, tick=tick, many=False)
+    # A latent field's gradient is so costly that a long pilot repays a compilation without it.
+    many = not target.spec.is_gaussian and transitions >= _LONG and target.size <= MOST_COORDINATES
+    log_density = functools.partial((looped if many else target).log_density, tick=tick, many=many)
     if target.size > MOST_COORDINATES:
         # Laplace's method has to weigh the modes, and cannot without their curvature.
         weighed = [mode for mode in modes if mode.curved] if modes[0].curved else modes[:1]

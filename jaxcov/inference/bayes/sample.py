@@ -135,8 +135,9 @@ def sample_posterior(
     if len(modes) == MOST_MODES:
         notes.append(_MANY_MODES)
     sampler = _by_nuts if method == "nuts" else _by_importance
+    problem = _Problem(gp, y, named, target, target.for_loops(spec, values), modes, notes)
     with blas_threads_for(spec.field_size):
-        posterior = sampler(rng, _Problem(gp, y, named, target, modes, notes), schedule, progress)
+        posterior = sampler(rng, problem, schedule, progress)
     for message in posterior.warnings:
         warn(message)
     return posterior
@@ -149,6 +150,8 @@ class _Problem(NamedTuple):
     y: np.ndarray
     priors: ByName
     target: Target
+    looped: Target
+    """The same density, as compiled loops evaluate it."""
     modes: list[Mode]
     warnings: list[str]
     """The signs of trouble found before sampling."""
@@ -162,13 +165,13 @@ class _Problem(NamedTuple):
 def _by_nuts(
     rng: np.random.Generator, problem: _Problem, schedule: Schedule, progress: bool | None
 ) -> Posterior:
-    gp, y, priors, target, modes, notes = problem
+    gp, y, priors, target, looped, modes, notes = problem
     total = schedule.num_chains * (schedule.num_warmup + schedule.num_samples)
     with progress_bar(progress, desc="NUTS pilot", unit=" evaluations") as bar:
-        basins = run_pilot(rng, target, modes, total, bar.update)
+        basins = run_pilot(rng, target, looped, modes, total, bar.update)
     guess = preconditioner(target, basins)
     with progress_bar(progress, desc="NUTS", total=total, unit=" draws") as bar:
-        chains = run_chains(rng, target, guess, schedule, bar.update)
+        chains = run_chains(rng, target, looped, guess, schedule, bar.update)
     first_covariance = basins.modes[basins.main].covariance
     mcmc = finished(target, chains, guess.transport, first_covariance, schedule).as_mcmc(
         gp, y, priors
@@ -184,10 +187,10 @@ def _by_nuts(
 def _by_importance(
     rng: np.random.Generator, problem: _Problem, schedule: Schedule, progress: bool | None
 ) -> Posterior:
-    gp, y, priors, target, modes, notes = problem
+    gp, y, priors, target, looped, modes, notes = problem
     count = schedule.num_chains * schedule.num_samples
     with progress_bar(progress, desc="importance sampling", unit=" evaluations") as bar:
-        log_density = functools.partial(target.log_density, tick=bar.update, many=True)
+        log_density = functools.partial(looped.log_density, tick=bar.update, many=True)
         sample, pareto_k, failed = importance_sample(
             rng, log_density, laplace_mixture(modes), max(count, _FEWEST_WEIGHTED)
         )

@@ -5,6 +5,7 @@ Logarithms and logits remove most units, and an unbounded parameter is divided b
 so a step of 1 is a large one in every coordinate. The energy is minus the log-posterior there.
 """
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -118,6 +119,17 @@ class Target(eqx.Module):
         # Without a trend this is the objective of `fit`, whose trace and compilation it shares.
         objective = Objective(shapes, gaps, spec.trend.basis.size > 0)
         return cls(*as_jax_arrays((spec, values, chart)), None, objective)  # type: ignore[call-arg]
+
+    def for_loops(self, spec: Specification, values: np.ndarray) -> "Target":
+        """The target for a sampler's compiled loops, given the model and data before padding.
+
+        Padding saves a compilation when the number of sites changes. But a latent field takes
+        several factorisations an evaluation, so thousands of those lose more than that saves.
+        """
+        if spec.is_gaussian:
+            return self
+        spec, values = as_jax_arrays((spec.at_own_sites(), values))
+        return dataclasses.replace(self, spec=spec, values=values)
 
     @property
     def size(self) -> int:

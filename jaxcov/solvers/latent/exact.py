@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.memory import require_memory
 from jaxcov.core.promotion import custom_jvp
+from jaxcov.kernels.base import gram_of
 from jaxcov.numerics import linalg
 from jaxcov.numerics.xla.batches import one_after
 from jaxcov.numerics.xla.buckets import padded_rows
@@ -70,7 +71,7 @@ class DenseLatent(_ExactLatent):
 
     def prior(self, covariance: Covariance) -> Prior:
         covariance = self.distinct(covariance)
-        gram = covariance.kernel(covariance.points)
+        gram = gram_of(covariance.kernel, covariance.points)
         return _DensePrior(self.inner, covariance, _typical(jnp.diagonal(gram)), gram)
 
 
