@@ -2,7 +2,8 @@
 
 The counts are simulated, so the recovered field and parameters can be compared with the truth. A
 negative rigidity gives the clusters a typical spacing, but so small a grid says little about it.
-Laplace's approximation integrates the field out, which leaves NUTS only three parameters.
+Laplace's approximation integrates the field out, which leaves only three parameters to sample.
+Importance sampling is the quicker way; `--method nuts` runs two chains instead.
 """
 
 import argparse
@@ -44,6 +45,7 @@ def draw_figure(grid, truth, counts, estimate, post):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--quick", action="store_true", help="a tiny grid and a few draws")
+    parser.add_argument("--method", choices=["importance", "nuts"], default="importance")
     parser.add_argument("--output", type=Path, default=Path("output"))
     args = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
@@ -56,7 +58,9 @@ def main(argv=None):
 
     poisson = jc.likelihoods.Poisson()
     gp = jc.LatentProcess(jc.kernels.Spartan(dim=2), grid, poisson, trend="constant")
-    post = jc.sample_posterior(jax.random.key(1), gp, counts, PRIORS, warmup, draws)
+    post = jc.sample_posterior(
+        jax.random.key(1), gp, counts, PRIORS, warmup, draws, method=args.method
+    )
     print(post)
     print(jc.check_laplace(jax.random.key(2), post))
     mean, variance = map(np.asarray, post.predict(grid, num_draws=50))
