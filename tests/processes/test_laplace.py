@@ -172,6 +172,17 @@ def test_a_value_of_no_trials_is_a_gap_for_leave_one_out():
     np.testing.assert_allclose(none, gap, rtol=1e-9)
 
 
+@pytest.mark.parametrize("solver", [Dense(), Elimination()], ids=type)
+def test_leave_one_out_of_huge_counts_is_kriging_of_their_logarithms(solver):
+    logs = 23 + np.sin(2 * PLACES[:, 0])
+    gp = jc.LatentProcess(Exponential(), PLACES, Poisson(), mean=23.0, solver=solver)
+    inverse = np.linalg.inv(np.exp(-cdist(PLACES, PLACES)))
+    variance = 1 / np.diag(inverse)
+    mean = np.exp(logs - variance * (inverse @ (logs - 23)) + variance / 2)
+    found = gp.condition(np.exp(logs).round()).leave_one_out()
+    np.testing.assert_allclose(found, [mean, mean**2 * np.expm1(variance)], rtol=1e-3)
+
+
 class Normal(jc.likelihoods.Likelihood):
     """A user's likelihood, under which Laplace's approximation is exact."""
 

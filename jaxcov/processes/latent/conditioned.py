@@ -30,6 +30,10 @@ from jaxcov.processes.specification import Regression
 from jaxcov.processes.targets import Targets
 from jaxcov.solvers.latent.base import Field
 
+# Until the other sites give less than this share of a site's precision, subtracting its own share
+# from 1 loses little more than a digit.
+_PINNED = 0.05
+
 
 class LatentConditioned(Conditioned):
     """A `LatentProcess` given its data, under which the field is approximately Gaussian.
@@ -257,6 +261,22 @@ def _by_row(spec: Any, values: Array) -> Array:
     return values if rows is None else values[rows]
 
 
+def _without_each(state: State, variance: Array, curvature: Array) -> tuple[Array, Array]:
+    """By row: the field's variance, and the share of its precision that other rows give it."""
+    spec: Any = state.spec
+    rows = spec.solver.distinct_rows(spec.covariance)
+    total = curvature if rows is None else jax.ops.segment_sum(curvature, rows, len(variance))
+    # Where a site's own data outweigh the rest, as large counts do, this difference cancels. It
+    # equals the diagonal of inv(K + inv(W)) over W, which does not.
+    rest, divisor = 1 - total * variance, jnp.where(total > 0, total, 1)
+    if spec.solver.exact:
+        is_pinned = rest < _PINNED
+        rest = jnp.where(is_pinned, state.predictor.precision()[1] / divisor, rest)
+        variance = jnp.where(is_pinned, (1 - rest) / divisor, variance)
+    variance, rest, total = (_by_row(spec, x) for x in (variance, rest, total))
+    return variance, rest + (total - curvature) * variance
+
+
 @quick_jit
 def _leave_one_out(state: State, eta: Array) -> _LeftOut:
     spec: Any = state.spec
@@ -264,15 +284,16 @@ def _leave_one_out(state: State, eta: Array) -> _LeftOut:
         spec.laplace(None, state.values[0]),
         spec.solver.distinct(spec.covariance).points,
     )
-    kriged, variance = (_by_row(spec, x) for x in state.predictor.predict(points))
-    variance = jnp.maximum(variance, 0) + trend_variance(state, model.design - kriged[:, :-1])
+    kriged, variance = state.predictor.predict(points)
     slope, curvature = model.derivatives(eta)
+    variance, of_field = _without_each(state, jnp.maximum(variance, 0), curvature)
+    of_trend = trend_variance(state, model.design - _by_row(spec, kriged)[:, :-1])
     # This share of the precision is left without the observation. If it alone determines a
     # coefficient, that is only rounding error.
-    share = 1 - curvature * variance
+    variance, share = variance + of_trend, of_field - curvature * of_trend
     usable = (
         model.observed
-        & (share > jnp.finfo(eta.dtype).eps ** 0.625)
+        & (share > jnp.finfo(eta.dtype).eps ** 0.625 * jnp.abs(of_field))
         & ~jnp.isnan(state.squared_norm[0])
     )
     share = jnp.where(usable, share, 1)
