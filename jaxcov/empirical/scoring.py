@@ -12,10 +12,16 @@ from jaxcov.core.inputs import (
     AnyArray,
     as_numbers,
     as_observations,
+    is_traced,
     refuse_entries,
     working_dtype,
 )
 from jaxcov.core.promotion import jit, standard_promotion
+from jaxcov.numerics.design import namespace
+from jaxcov.numerics.xla.buckets import bucket
+
+# Scoring this many values takes no longer than the call itself.
+_LEAST_STEP = 1024
 
 
 class Scores(NamedTuple):
@@ -63,7 +69,13 @@ def scores(y: Any, mean: Any, variance: Any, level: Any = 0.95) -> Scores:
     # Subtracting first keeps the digits of float64 data when JAX is in float32.
     errors = values - mean
     dtype = working_dtype(errors)
-    return _scores(~jnp.isnan(values), *(jnp.asarray(x, dtype) for x in (errors, variance, level)))
+    if is_traced((errors, variance)):
+        seen = ~jnp.isnan(values)
+    else:  # Values that were not seen pad the rest, so that folds share a compilation.
+        extra = 0, bucket(values.size, max(_LEAST_STEP, values.size / 2)) - values.size
+        arrays = np.broadcast_arrays(~np.isnan(values), errors, variance)
+        seen, errors, variance = (np.pad(x.ravel(), extra) for x in arrays)  # type: ignore[assignment]
+    return _scores(seen, *(namespace(x).asarray(x, dtype) for x in (errors, variance, level)))
 
 
 def _prediction(name: str, given: Any, y: AnyArray, least: float) -> AnyArray:

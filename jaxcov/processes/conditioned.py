@@ -519,6 +519,10 @@ def spec_and_data(conditioned: Conditioned) -> tuple[Specification, Array]:
 def fitted_trend(conditioned: Conditioned) -> Array:
     """The estimated trend at the process's own sites, in the shape of the data."""
     spec, weights = conditioned._spec, conditioned._joined(lambda s: s.trend_weights, axis=1)
-    design = per_output(jnp.asarray(spec.trend.basis), spec.kernel.outputs or 1)
-    values = matmul(design.astype(weights.dtype), weights)
-    return values.T.reshape(conditioned._batch_shape + spec.event_shape)
+    basis = (conditioned._padded or spec).trend.basis
+    return conditioned._like_data(_trend_values(basis, weights, spec.kernel.outputs or 1))
+
+
+@functools.partial(quick_jit, static_argnums=2, calls=FEW_CALLS)
+def _trend_values(basis: Array, weights: Array, outputs: int) -> Inexact[Array, "r n"]:
+    return matmul(per_output(basis, outputs).astype(weights.dtype), weights).T

@@ -174,9 +174,9 @@ class _VecchiaPrior(Prior):
         )
 
         def solve(columns: Columns) -> Columns:
-            # One column at a time, so that every solve shares one compilation.
-            solved = [_solved(factor, column[:, None], limit) for column in columns.T]
-            return jnp.hstack([columns[:, :0], *solved])
+            # A step and an intercept go in turn, so that all solves share one compilation.
+            parts = jnp.split(columns, 2, axis=1) if columns.shape[1] == 2 else [columns]
+            return jnp.hstack([_solved(factor, x, limit) if x.size else x for x in parts])
 
         def transposable(columns: Columns) -> Columns:
             def times(x: Columns) -> Columns:
