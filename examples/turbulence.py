@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.stats import sem
 
 import jaxcov as jc
 from jaxcov.kernels import Matern
@@ -29,6 +31,8 @@ SPIN_UP = 3000
 # A step a day for every so many cells of an axis keeps the fastest water under a cell a step.
 CELLS_PER_STEP = 128
 TAPER, BAND = ("dpss", 10), (-1.5, 1.5)
+# By this many days a particle has lost most of the memory of its velocity.
+EARLY = 50
 STYLES = "-", "--", "-.", ":"
 
 
@@ -117,8 +121,8 @@ def stochastic_models(kernels, typical, grid):
     return {"Matérn": np.array(matern), "White noise": white, "Power law": power_law}
 
 
-def reach(z):
-    return 3 * np.sqrt(jc.empirical.dispersion(z)[-1])
+def final_distance(z):
+    return np.sqrt(jc.empirical.dispersion(z)[-1])
 
 
 def draw_dispersion(velocities):
@@ -128,28 +132,41 @@ def draw_dispersion(velocities):
     )
     for ax, (name, z) in zip(axes.flat, velocities.items(), strict=True):
         jc.plot.trajectories(z, linewidth=0.3, ax=ax)
-        limit = reach(z if name == "Power law" else velocities["Turbulence"])
+        limit = 3 * final_distance(z if name == "Power law" else velocities["Turbulence"])
         ax.set(title=name, xlim=(-limit, limit), ylim=(-limit, limit))
         ax.set(xlabel="x (km)", ylabel="y (km)")
     return figure
 
 
-def late_diffusivity(z):
-    """The mean diffusivity over the second half of the record, and its standard error."""
-    each = np.asarray(jax.vmap(jc.empirical.diffusivity)(z))[:, z.shape[1] // 2 :].mean(axis=1)
-    return each.mean(), each.std() / np.sqrt(len(each))
+def diffusivities(z, kernels):
+    """Each particle's diffusivity against time, and that of its fit, over half the record.
+
+    Half the integral of the autocovariance (eq. B4) uses every day as a release, so it is less
+    noisy than the growth of the distance from one release.
+    """
+    lag, observed = jc.empirical.autocovariance(
+        z, max_lag=z.shape[1] // 2, unbiased=True, demean=False
+    )
+    fitted = np.array([kernel.covariance(lag) for kernel in kernels])
+    return [cumulative_trapezoid(np.real(each), initial=0) / 2 for each in (observed, fitted)]
 
 
-def draw_diffusivity(ax, velocities, fitted, verdict):
-    """The mean of the diffusivity since the release, which is far less noisy than its value."""
-    for name, style in zip(list(velocities)[:3], STYLES, strict=False):
-        spread = jc.empirical.dispersion(velocities[name])[1:]
-        days = np.arange(1, len(spread) + 1)
-        ax.plot(days, spread / (4 * days), style, label=name)
-    ax.axhline(fitted, color="black", linewidth=1, label="Mean diffusivity of the fits")
-    ax.set(xlabel="time (days)", ylabel="mean squared distance / (4 time) (km²/day)", title=verdict)
+def compare_at(day, observed, fitted):
+    """The ratio of the mean diffusivities, with its standard error over the particles."""
+    ratio = fitted[:, day].mean() / observed[:, day].mean()
+    error = sem(fitted[:, day] - ratio * observed[:, day]) / observed[:, day].mean()
+    return f"{ratio:.2f} ± {error:.2f} at {day} days"
+
+
+def draw_diffusivity(ax, observed, fitted, verdict):
+    days = np.arange(observed.shape[1])
+    for name, each, style in [("Turbulence", observed, "-"), ("Matérn fits", fitted, "--")]:
+        mean, error = each.mean(axis=0), sem(each)
+        (line,) = ax.plot(days, mean, style, label=name)
+        ax.fill_between(days, mean - error, mean + error, color=line.get_color(), alpha=0.25, lw=0)
+    ax.set(xlabel="time (days)", ylabel="diffusivity (km²/day)", title=verdict)
     ax.set_ylim(bottom=0)
-    ax.legend(frameon=False, loc="lower right")
+    ax.legend(frameon=False, loc="lower right", title="Mean and its standard error")
 
 
 def draw_spectra(ax, velocities, alpha):
@@ -182,23 +199,23 @@ def main(argv=None):
     grid, solver = jc.Grid(days), jc.solvers.Whittle(taper=TAPER, band=BAND)
     fits = jc.fit_many(jc.GaussianProcess(Matern(), grid, solver=solver, complex_valued=True), z)
     print(fits)
-    kernels = [fit.model.kernel for fit in fits if np.isfinite(fit.log_likelihood)]
+    usable = np.flatnonzero([np.isfinite(fit.log_likelihood) for fit in fits])
+    kernels = [fits[index].model.kernel for index in usable.tolist()]
     sigma, alpha, damping = np.median([(k.sigma, k.alpha, k.damping) for k in kernels], axis=0)
     print(f"Median alpha {alpha:.2f} and damping {damping:.3f} a day")
     typical = Matern.from_damping(sigma, alpha, damping)
     velocities = {"Turbulence": z} | stochastic_models(kernels, typical, grid)
     for name, draws in velocities.items():
-        print(f"{name}: late diffusivity {late_diffusivity(draws)[0]:.3g} km²/day")
-    fitted = np.mean([jc.properties.diffusivity(kernel) for kernel in kernels])
-    observed, error = late_diffusivity(z)
-    ratio, ratio_error = fitted / observed, fitted * error / observed**2
-    verdict = f"Diffusivity of the fits over the flow's: {ratio:.2f} ± {ratio_error:.2f}"
+        print(f"{name}: final root-mean-square distance {final_distance(draws):.3g} km")
+    observed, fitted = diffusivities(z[usable], kernels)
+    ratios = (compare_at(day, observed, fitted) for day in (EARLY, days // 2))
+    verdict = "Diffusivity of the fits over the flow's:\n" + ", ".join(ratios)
     print(verdict)
 
     args.output.mkdir(parents=True, exist_ok=True)
     spectra, (left, right) = plt.subplots(1, 2, figsize=(12, 4.8), layout="constrained")
     draw_spectra(left, velocities, alpha)
-    draw_diffusivity(right, velocities, fitted, verdict)
+    draw_diffusivity(right, observed, fitted, verdict)
     figures = {"dispersion": draw_dispersion(velocities), "spectra": spectra}
     for name, figure in figures.items():
         path = args.output / f"turbulence_{name}.png"
