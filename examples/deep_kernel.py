@@ -76,8 +76,10 @@ def main(argv=None):
     )
 
     args.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.output / "deep_kernel.png", dpi=150)
+    path = args.output / "deep_kernel.png"
+    figure.savefig(path, dpi=150)
     plt.close(figure)
+    print(f"Saved {path}")
 
 
 if __name__ == "__main__":

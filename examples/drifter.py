@@ -2,7 +2,8 @@
 
 The model is a Matérn background plus a damped oscillation, whose spin should lie near minus the
 Coriolis frequency (Sykulski et al. 2016, JRSS C 65, 29). PATH is a CSV file with evenly spaced
-`hour`, and `lat`, `u` and `v`. Without it a record is simulated.
+`hour`, and `lat`, `u` and `v`. Without it a record is simulated. Velocities that are central
+differences of positions lose their power near the Nyquist frequency, which the model leaves out.
 """
 
 import argparse

@@ -99,11 +99,14 @@ def main(argv=None):
         }
         jc.plot.field(validation[0], errors, ax=below, edgecolors="0.4", linewidths=0.3, **colours)
         below.set(title=f"MAE {mae:.3f} mg/kg", xlabel="east (km)", ylabel="north (km)")
+        below.tick_params(labelleft=True)
 
     print("Cadmium at the validation sites; MAE and RMSE in mg/kg", *rows, sep="\n")
     options.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.output / "jura.png", dpi=120)
+    path = options.output / "jura.png"
+    figure.savefig(path, dpi=120)
     plt.close(figure)
+    print(f"Saved {path}")
 
 
 if __name__ == "__main__":

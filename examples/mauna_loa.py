@@ -43,6 +43,7 @@ def main(argv=None):
     figure, axes = plt.subplots(4, figsize=(8, 8), sharex=True, layout="constrained")
     years = np.linspace(1958, 2010, 1500)
     jc.plot.prediction(result, years, label="mean and all terms", linewidth=1, ax=axes[0])
+    axes[0].lines[-1].set_label("monthly data")
     jc.plot.terms(result, years, labels=NAMES, linewidth=0.8, ax=axes[1:])
     for ax in axes:
         ax.set(ylabel="ppm")

@@ -90,8 +90,10 @@ def main(argv=None):
 
     args.output.mkdir(parents=True, exist_ok=True)
     figure = draw_figure(codes, samples)
-    figure.savefig(args.output / "wind_hierarchy.png", dpi=120)
+    path = args.output / "wind_hierarchy.png"
+    figure.savefig(path, dpi=120)
     plt.close(figure)
+    print(f"Saved {path}")
 
 
 if __name__ == "__main__":
