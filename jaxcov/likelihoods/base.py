@@ -47,6 +47,9 @@ class Likelihood(Parametrised):
     @standard_promotion
     def log_prob(self, y: Any, eta: Any) -> Array:
         """The log-density of `y`. Override it if the distribution's own loses digits."""
+        # NumPyro writes densities of logits with abs, which gives wrong derivatives at exactly 0.
+        eta = jnp.asarray(eta) * 1.0
+        eta += jnp.where(eta == 0, float(jnp.finfo(eta.dtype).tiny) ** 0.5, 0)
         return jnp.asarray(self.distribution(eta).log_prob(y))
 
     def allows(self, y: AnyArray) -> Bool[AnyArray, "..."]:

@@ -12,6 +12,7 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 from jaxcov.likelihoods import Bernoulli, Binomial, Gamma, Likelihood, NegativeBinomial, Poisson
+from jaxcov.likelihoods.base import derivatives
 from jaxcov.likelihoods.draws import observations
 
 CASES = {
@@ -99,6 +100,11 @@ def test_a_users_likelihood_without_a_peak_starts_a_little_way_uphill():
     start = counts.link(np.array([0.0, 50.0]))
     assert -3 < start[0] < 0
     np.testing.assert_allclose(start[1], np.log(50), rtol=1e-4)
+
+
+def test_a_users_likelihood_of_logits_has_its_derivatives_at_zero():
+    found = jax.jit(derivatives)(own(dist.BernoulliLogits), np.array([0.0, 1.0]), np.zeros(2))
+    np.testing.assert_allclose(found, [[-0.5, 0.5], [0.25, 0.25]])
 
 
 @pytest.mark.parametrize(
