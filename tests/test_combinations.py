@@ -62,14 +62,15 @@ KINDS = {
 SOLVERS = {
     "Dense": jc.solvers.Dense,
     "Toeplitz": jc.solvers.Toeplitz,
+    "StateSpace": jc.solvers.StateSpace,
     "Whittle": jc.solvers.Whittle,
     "Vecchia": lambda: jc.solvers.Vecchia(GRID, neighbors=SIZE + 2),
 }
 
 
 def status(kind, solver):
-    needs_stationarity = solver in ("Toeplitz", "Whittle") and kind == "wrapped, not stationary"
-    if needs_stationarity or (solver, kind) == ("Toeplitz", "vector"):
+    needs_stationarity = solver not in ("Dense", "Vecchia") and kind == "wrapped, not stationary"
+    if needs_stationarity or (solver in ("Toeplitz", "StateSpace") and kind == "vector"):
         return "refused"
     return "yes, without gaps" if solver == "Toeplitz" else "yes"
 

@@ -103,6 +103,21 @@ def test_a_new_size_compiles_nothing(process):
     assert names == []
 
 
+def test_a_latent_process_at_a_new_size_compiles_nothing():
+    def job(size):
+        X, trials = POINTS[np.arange(size) // 2], 3 + np.arange(size) % 2
+        gp = jc.LatentProcess(kernels.Exponential(), X, jc.likelihoods.Binomial(trials))
+        fit = jc.fit(gp, np.clip(np.round(SMOOTH[:size] + 1), 0, 3), starts="given")
+        risk, _ = fit.predict(X[20:], response=True, trials=trials[20:])
+        assert risk.shape == (size - 20,)
+        assert fit.conditioned.leave_one_out()[0].shape == (size,)
+
+    job(40)
+    with compilations() as names:
+        job(45)
+    assert names == []
+
+
 def test_vecchia_shares_programs_between_folds():
     X, y = RNG.uniform(0, 10, (660, 2)), RNG.normal(size=660)
 

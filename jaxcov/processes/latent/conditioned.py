@@ -22,10 +22,17 @@ from jaxcov.kernels.structure import chosen_terms
 from jaxcov.likelihoods.base import Likelihood, known_fields, normal_quadrature
 from jaxcov.likelihoods.draws import observations
 from jaxcov.numerics import linalg
+from jaxcov.numerics.xla.buckets import trimmed
 from jaxcov.numerics.xla.compilation import quick_jit
 from jaxcov.processes.conditioned import Conditioned, State, _LeftOut, trend_variance
 from jaxcov.processes.inputs import Observations, with_constants
-from jaxcov.processes.latent.specification import LatentSpecification, by_site, flattened
+from jaxcov.processes.latent.specification import (
+    LatentSpecification,
+    by_site,
+    flattened,
+    with_padding,
+)
+from jaxcov.processes.padding import padded
 from jaxcov.processes.specification import Regression
 from jaxcov.processes.targets import Targets
 from jaxcov.solvers.latent.base import Field
@@ -49,11 +56,12 @@ class LatentConditioned(Conditioned):
     def __init__(self, model: LatentSpecification, data: Observations) -> None:
         model = with_constants(model)  # type: ignore[assignment]
         self._spec, self._batch_shape, self._may_split = model, data.batch_shape, False
-        found = [_condition(model, data.values[0])]
+        spec, values, _, is_padded = padded(model, data.values, data.gaps)
+        self._padded, found = spec if is_padded else None, [_condition(spec, values[0])]
         if len(data.values) > 1:
             size = len(data.values) * sum(leaf.nbytes for leaf in jax.tree.leaves(found))
             require_bytes("Conditioning replicates of a latent field", size, "take a few at a time")
-        found += [_condition(model, y) for y in data.values[1:]]
+        found += [_condition(spec, y) for y in values[1:]]
         self._states, self._modes = zip(*found, strict=True)
         norms = [state.squared_norm for state in self._states]
         if not is_traced(norms) and not np.isfinite(norms).all():
@@ -99,7 +107,12 @@ class LatentConditioned(Conditioned):
         )
         mean = self._offset(mean, response)
         moments = super().predict(X_new, trend, mean=mean, mesh=mesh, full_cov=full_cov, **options)
-        return moments if likelihood is None else _moments(likelihood, self._rows(X_new), *moments)
+        if likelihood is None:
+            return moments
+        rows, shape = self._rows(X_new), moments[0].shape
+        flat = (trimmed(x, (), (x.size // math.prod(rows), math.prod(rows))) for x in moments)
+        found = with_padding(_moments, flattened(likelihood, rows), *flat)
+        return trimmed(found[0], (), shape), trimmed(found[1], (), shape)
 
     @standard_promotion
     def sample(  # type: ignore[override]
@@ -160,11 +173,11 @@ class LatentConditioned(Conditioned):
         return super().leave_one_out()
 
     def _left_out(self, with_densities: bool) -> _LeftOut:
-        return self._at_own_sites(_leave_one_out)
+        return self._at_own_sites(_leave_one_out, self._padded or self._spec)
 
-    def _at_own_sites(self, function: Callable[..., PyTree], *each: Any) -> PyTree:
-        """`function` of each replicate's state, ready for the distinct sites, and of its mode."""
-        points = self._spec.solver.distinct(self._spec.covariance).points
+    def _at_own_sites(self, function: Callable[..., PyTree], spec: Any, *each: Any) -> PyTree:
+        """`function` of each replicate's state, ready for the sites of `spec`, and of its mode."""
+        points = spec.solver.distinct(spec.covariance).points
         rows = zip(
             (self._ready(state, points) for state in self._states), self._modes, *each, strict=True
         )
@@ -177,9 +190,9 @@ class LatentConditioned(Conditioned):
         return self._ready(state, larger.points)
 
     def _ready(self, state: State, points: Any) -> State:
-        solver = self._spec.solver
-        covariance = solver.distinct(self._spec.covariance)
-        return state._replace(predictor=state.predictor.prepared(points, solver.inner, covariance))
+        spec: Any = self._padded or self._spec
+        solver, covariance = spec.solver.inner, spec.solver.distinct(spec.covariance)
+        return state._replace(predictor=state.predictor.prepared(points, solver, covariance))
 
     def _offset(self, mean: Any, response: bool) -> Any:
         is_per_site = len(self._spec.mean) > 1 and self._spec.mean_function is None
@@ -237,7 +250,10 @@ def log_importance_ratios(
     shape, dtype = (conditioned._spec.covariance.size, draws), conditioned._modes[0].dtype
     require_memory("The diagnostic", shape, dtype, 4, "lower num_draws")
     keys = jax.random.split(key, len(conditioned._states))
-    return conditioned._at_own_sites(functools.partial(_log_ratios, draws), keys)
+    # The draws leave out any padding, so that they depend on the key alone.
+    spec = conditioned._spec
+    sites = len(spec.solver.distinct(spec.covariance).points)
+    return conditioned._at_own_sites(functools.partial(_log_ratios, draws, sites), spec, keys)
 
 
 @quick_jit
@@ -312,8 +328,8 @@ def _leave_one_out(state: State, eta: Array) -> _LeftOut:
     return _LeftOut(*(jnp.where(usable, x, jnp.nan) for x in results))
 
 
-@functools.partial(quick_jit, static_argnums=0)
-def _log_ratios(draws: int, state: State, eta: Array, key: PRNGKeyArray) -> Array:
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _log_ratios(draws: int, sites: int, state: State, eta: Array, key: PRNGKeyArray) -> Array:
     spec: Any = state.spec
     model, points = (
         spec.laplace(None, state.values[0]),
@@ -325,16 +341,14 @@ def _log_ratios(draws: int, state: State, eta: Array, key: PRNGKeyArray) -> Arra
         change = model.log_densities(eta + step) - model.log_densities(eta)
         return jnp.sum(change - slope * step + curvature * step**2 / 2)
 
-    return jax.vmap(remainder, 1)(_by_row(spec, state.predictor.sample(key, points, draws)[1]))
+    steps = state.predictor.sample(key, points[:sites], draws)[1]
+    steps = jnp.pad(steps, ((0, spec.field_size - len(steps)), (0, 0)))
+    return jax.vmap(remainder, 1)(_by_row(spec, steps))
 
 
-@functools.partial(quick_jit, static_argnums=1)
-def _moments(
-    likelihood: Likelihood, rows: tuple[int, int], mean: Array, variance: Array
-) -> tuple[Array, Array]:
-    family, shape = flattened(with_dtype(likelihood, mean.dtype), rows), (-1, math.prod(rows))
-    first, second = family.moments(mean.reshape(shape), variance.reshape(shape))
-    return first.reshape(mean.shape), second.reshape(mean.shape)
+@quick_jit
+def _moments(family: Likelihood, mean: Array, variance: Array) -> tuple[Array, Array]:
+    return with_dtype(family, mean.dtype).moments(mean, variance)
 
 
 @functools.partial(quick_jit, static_argnums=1)

@@ -1,6 +1,7 @@
 """The mathematics of a latent process: its parts, and its likelihood by Laplace's approximation."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,12 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcov.core.inputs import as_finite, is_traced, refuse_entries
+from jaxcov.core.inputs import as_finite, device_of, is_traced, refuse_entries
 from jaxcov.core.parameters import known, shown_as
 from jaxcov.likelihoods import base
 from jaxcov.numerics import linalg
 from jaxcov.numerics.design import namespace
 from jaxcov.numerics.linalg import matmul
+from jaxcov.numerics.xla.buckets import bucket, filler, trimmed
+from jaxcov.numerics.xla.compilation import is_under_trace
 from jaxcov.processes.inputs import by_site_and_output
 from jaxcov.processes.latent.laplace import Laplace, Mode
 from jaxcov.processes.latent.separation import preferences, separation
@@ -26,6 +29,8 @@ from jaxcov.solvers.latent.base import LatentSolver, Prior
 # A field with this variance spans odds or rates from 1/10,000 to 10,000, so that a likelihood which
 # is flat on one side is far from quadratic over its range.
 _LARGE_VARIANCE = 20.0
+# A likelihood takes no longer at this many more values than the call itself does.
+_LEAST_STEP = 256
 
 
 class LatentSpecification(Specification):
@@ -72,14 +77,14 @@ class LatentSpecification(Specification):
         return np.where(np.isnan(values), np.nan, self.flat_family().link(values))
 
     def degeneracy(self, values: np.ndarray) -> str | None:
-        signs = np.asarray(preferences(self.flat_family(), values))
+        signs = np.asarray(with_padding(preferences, self.flat_family(), values))
         design = np.kron(np.asarray(self.trend.basis, float), np.eye(self.kernel.outputs or 1))
         if not design.size:  # Only a trend has coefficients for each replicate.
             signs, design = signs.reshape(1, -1), np.zeros((signs.size, 0))
         return next(filter(None, (separation(each, design) for each in signs)), None)
 
     def caveat(self, values: np.ndarray) -> str | None:
-        signs = np.asarray(preferences(self.flat_family(), values))
+        signs = np.asarray(with_padding(preferences, self.flat_family(), values))
         if 2 * np.nansum(np.abs(signs)) <= np.sum(~np.isnan(signs)):
             return None
         if not np.mean(self.kernel.diag(self.sites.points)) > _LARGE_VARIANCE:
@@ -170,3 +175,18 @@ def flattened(likelihood: base.Likelihood, shape: tuple[int, int]) -> base.Likel
         )
 
     return base.with_fields(likelihood, jax.tree.map(flat, base.known_fields(likelihood)))
+
+
+def with_padding(function: Callable[..., Any], family: base.Likelihood, *arrays: Any) -> Any:
+    """An elementwise `function` of a `flattened` likelihood and of arrays `(r, n)`.
+
+    Concrete ones are padded, so that similar sizes share a compilation.
+    """
+    if is_under_trace((family, arrays)):
+        return function(family, *arrays)
+    replicates, count = arrays[0].shape
+    rows = filler(count, bucket(count, max(_LEAST_STEP, count / 8)))
+    fields = {name: np.asarray(x)[rows] for name, x in base.known_fields(family).items() if x.ndim}
+    larger = (jax.device_put(np.asarray(x)[:, rows], device_of(x)) for x in arrays)
+    results = function(base.with_fields(family, fields), *larger)
+    return jax.tree.map(lambda x: trimmed(x, (replicates, count)), results)

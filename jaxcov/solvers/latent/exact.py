@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxcov.core.memory import require_memory
 from jaxcov.core.promotion import custom_jvp
+from jaxcov.core.repeats import Repeats
 from jaxcov.kernels.base import gram_of
 from jaxcov.numerics import linalg
 from jaxcov.numerics.xla.batches import one_after
-from jaxcov.numerics.xla.buckets import padded_rows
+from jaxcov.numerics.xla.buckets import bucket, padded_rows
 from jaxcov.solvers.base import Covariance, Data, Predictor, Solver
 from jaxcov.solvers.dense import Dense
 from jaxcov.solvers.factorised import Factorisation
@@ -21,17 +22,21 @@ from jaxcov.solvers.latent.base import Columns, Field, Inverse, LatentSolver, Pr
 
 # A gradient holds the Gram matrix, its cotangent, a scaled copy, its factor and its inverse.
 _COPIES = 5
+# Distinct sites are padded in steps of at least this many, and of at most 3% if they are many.
+_LEAST_STEP = 16
 
 
 class _ExactLatent(LatentSolver):
     def padded(self, covariance: Covariance) -> Solver | None:
-        if (
-            self.repeats is None
-        ):  # The copies count as sites of their own, of which nothing is seen.
-            inner = self.inner.padded(self.distinct(covariance))
-            return inner and dataclasses.replace(self, inner=inner)
-        index = padded_rows(self.repeats.index, len(covariance.points))
-        return dataclasses.replace(self, repeats=self.repeats._replace(index=index))
+        # The copies of the last site count as distinct sites, of which nothing is seen.
+        solver = self
+        if self.repeats is not None:
+            first, index = self.repeats
+            count = bucket(len(first), max(_LEAST_STEP, len(first) / 32))
+            repeats = Repeats(padded_rows(first, count), padded_rows(index, len(covariance.points)))
+            solver = dataclasses.replace(self, repeats=repeats)
+        inner = self.inner.padded(solver.distinct(covariance))
+        return inner and dataclasses.replace(solver, inner=inner)
 
 
 class FactorisedLatent(_ExactLatent):
