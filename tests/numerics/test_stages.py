@@ -33,6 +33,8 @@ def test_loops_and_branches_round_a_long_part_run_from_python():
     plan = Stages(jax.make_jaxpr(roots)(2.0))
     assert [s.kind for s in plan.stages if s.kind != Kind.OPERATIONS] == [Kind.WHILE, Kind.PART]
     np.testing.assert_allclose(quick_jit(roots)(2.0), [2**0.5, 1.5, 9, 2, 7], rtol=1e-15)
+    batch = quick_jit(jax.vmap(roots))(np.array([1.0, 2.0]))
+    np.testing.assert_allclose([batch[0], batch[2]], [[1, 2**0.5], [0, 9]], rtol=1e-15)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-3)])

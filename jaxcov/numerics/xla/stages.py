@@ -161,6 +161,8 @@ def _has_part(jaxpr: Any, prefix: str) -> bool:
 def _holds_part(equation: Any, prefix: str) -> bool:
     """Whether there is a part within an equation that could be taken out."""
     name, params = equation.primitive.name, equation.params
+    if name == "while" and params["cond_jaxpr"].out_avals[0].shape:
+        return False  # Under `vmap` each member of the batch has a condition of its own.
     if name in ("while", "cond"):
         bodies = params["branches"] if name == "cond" else [params["body_jaxpr"]]
         return any(_has_part(body, LONG) for body in bodies)
