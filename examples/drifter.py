@@ -2,8 +2,8 @@
 
 The model is a Matérn background plus a damped oscillation, whose spin should lie near minus the
 Coriolis frequency (Sykulski et al. 2016, JRSS C 65, 29). PATH is a CSV file with evenly spaced
-`hour`, and `lat`, `u` and `v`. Without it a record is simulated. Velocities that are central
-differences of positions lose their power near the Nyquist frequency, which the model leaves out.
+`hour`, and `lat`, `u` and `v`. Without it a record is simulated. The model leaves out any loss of
+power near the Nyquist frequency, which velocities from differences of positions can have.
 """
 
 import argparse

@@ -172,7 +172,7 @@ def test_a_value_of_no_trials_is_a_gap_for_leave_one_out():
     np.testing.assert_allclose(none, gap, rtol=1e-9)
 
 
-@pytest.mark.parametrize("solver", [Dense(), Elimination()], ids=type)
+@pytest.mark.parametrize("solver", [Dense(), Elimination(), Vecchia(PLACES, 13)], ids=type)
 def test_leave_one_out_of_huge_counts_is_kriging_of_their_logarithms(solver):
     logs = 23 + np.sin(2 * PLACES[:, 0])
     gp = jc.LatentProcess(Exponential(), PLACES, Poisson(), mean=23.0, solver=solver)

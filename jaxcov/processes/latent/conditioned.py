@@ -285,10 +285,10 @@ def _without_each(state: State, variance: Array, curvature: Array) -> tuple[Arra
     # Where a site's own data outweigh the rest, as large counts do, this difference cancels. It
     # equals the diagonal of inv(K + inv(W)) over W, which does not.
     rest, divisor = 1 - total * variance, jnp.where(total > 0, total, 1)
-    if spec.solver.exact:
-        is_pinned = rest < _PINNED
-        rest = jnp.where(is_pinned, state.predictor.precision()[1] / divisor, rest)
-        variance = jnp.where(is_pinned, (1 - rest) / divisor, variance)
+    is_pinned = rest < _PINNED
+    diagonal = jax.lax.cond(is_pinned.any(), lambda: state.predictor.precision()[1], lambda: rest)
+    rest = jnp.where(is_pinned, diagonal / divisor, rest)
+    variance = jnp.where(is_pinned, (1 - rest) / divisor, variance)
     variance, rest, total = (_by_row(spec, x) for x in (variance, rest, total))
     return variance, rest + (total - curvature) * variance
 

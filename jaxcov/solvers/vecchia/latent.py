@@ -213,6 +213,11 @@ def _remainder(factor: Factor, probes: Columns) -> Array:
     return krylov.log_determinant(factor.preconditioned, probes)
 
 
+def _in_parts(columns: Columns) -> Float[Array, "parts n k"]:
+    padded = jnp.pad(columns, ((0, 0), (0, -columns.shape[1] % _COLUMNS_AT_ONCE)))
+    return padded.reshape(len(columns), -1, _COLUMNS_AT_ONCE).swapaxes(0, 1)
+
+
 class _LatentPredictor(Predictor):
     """Kriges the field's mode, and adds what kriging makes of the field's own uncertainty."""
 
@@ -257,7 +262,20 @@ class _LatentPredictor(Predictor):
         return means, errors + inherited
 
     def precision(self) -> tuple[Array, Array]:
-        raise NotImplementedError("A latent field's leave-one-out follows from its variances.")
+        # For the noise inv(W), the inverse of the covariance is W inv(Q + W) Q.
+        prior, slots = self.factor.prior, self.factor.prior.schedule.slots
+
+        def by_slot(columns: Columns) -> Columns:
+            empty = jnp.zeros((self.factor.scales.size, columns.shape[1]), columns.dtype)
+            return empty.at[slots].set(columns)
+
+        def products(white: Columns) -> Array:
+            deviations = by_slot(self._deviations(white))
+            return jnp.sum(deviations * prior.times(deviations), axis=1)
+
+        shares = lax.map(products, _in_parts(self._probes())).sum(axis=0)
+        weights = prior.times(by_slot(self.kriging.data.values))
+        return weights[slots], (self.factor.added.ravel() * shares)[slots]
 
     def _probes(self) -> Columns:
         """Columns `Z` for which `Z Z'` is the identity, but for signs between distant sites."""
@@ -267,9 +285,7 @@ class _LatentPredictor(Predictor):
 
     def _kriging(self, white: Columns) -> Predictor:
         """The predictor of the field's columns, and of the deviations that white noise gives."""
-        padded = jnp.pad(white, ((0, 0), (0, -white.shape[1] % _COLUMNS_AT_ONCE)))
-        parts = padded.reshape(len(white), -1, _COLUMNS_AT_ONCE).swapaxes(0, 1)
-        deviations = lax.map(self._deviations, parts).swapaxes(0, 1)
+        deviations = lax.map(self._deviations, _in_parts(white)).swapaxes(0, 1)
         deviations = deviations.reshape(len(deviations), -1)[:, : white.shape[1]]
         data = self.kriging.data._replace(values=jnp.hstack([self.kriging.data.values, deviations]))
         kriging = dataclasses.replace(self.kriging, data=data)
