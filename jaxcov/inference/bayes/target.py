@@ -25,7 +25,8 @@ from jaxcov.core.transforms import flatten, unflatten
 from jaxcov.inference.bayes.priors import Priors, is_unbounded
 from jaxcov.inference.mle.problem import Objective, evaluate
 from jaxcov.inference.optimise.minimise import Evaluation
-from jaxcov.numerics.xla.compilation import as_jax_arrays, quick_jit
+from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.numerics.xla.program import as_jax_arrays
 from jaxcov.processes.padding import padded
 from jaxcov.processes.specification import Specification
 

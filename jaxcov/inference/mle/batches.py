@@ -16,7 +16,8 @@ from jaxcov.inference.mle.search import Solution, Stage, stages
 from jaxcov.inference.optimise.minimise import Evaluation, Minima, run_together
 from jaxcov.numerics.sharding import map_sharded
 from jaxcov.numerics.xla.batches import safe_vmap
-from jaxcov.numerics.xla.compilation import as_jax_arrays, quick_jit
+from jaxcov.numerics.xla.compilation import quick_jit
+from jaxcov.numerics.xla.program import as_jax_arrays
 from jaxcov.processes.specification import Specification
 
 Result = TypeVar("Result")
