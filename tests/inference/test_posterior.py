@@ -265,11 +265,18 @@ def test_default_priors_on_other_processes_and_solvers(name, caplog):
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.filterwarnings("ignore:Fitting in float32")
-def test_float32(post):
+def test_float32():
     single = jc.sample_posterior(jax.random.PRNGKey(0), GP, Y, PRIORS, 100, 300)
-    found, want = (np.log(p.samples["lengthscale"]) for p in (single, post))
+    found = np.log(single.samples["lengthscale"])
     assert found.dtype == np.float32
-    np.testing.assert_allclose([found.mean(), found.std()], [want.mean(), want.std()], atol=0.15)
+    logs = np.linspace(-5, 5, 101)
+    values, vectors = np.linalg.eigh(np.exp(-LAGS / np.exp(logs)[:, None, None]))
+    spectrum = np.exp(logs)[:, None, None] * values + 0.1
+    log_mass = -(np.log(spectrum) + (Y @ vectors) ** 2 / spectrum).sum(axis=-1) / 2
+    # These are the priors' densities in the logarithms of the variance and of the lengthscale.
+    mass = special.softmax(log_mass - logs[:, None] ** 2 / 2 + 2 * logs - np.exp(logs)).sum(axis=0)
+    want = mass @ logs, np.sqrt(mass @ (logs - mass @ logs) ** 2)
+    np.testing.assert_allclose([found.mean(), found.std()], want, atol=0.15)
 
 
 @pytest.mark.parametrize(
