@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS
 
 import jaxcov as jc
-from benchmarks.harness import Row, Timing, time_jax, time_once
+from benchmarks.harness import Row, Timing, check_agreement, time_jax, time_once
 from jaxcov.inference.bayes.diagnostics import mixing
 
 SITES, WARMUP, DRAWS = 300, 300, 600
@@ -91,7 +91,7 @@ def effective_samples():
 
 
 def gradients_per_draw(label, **options):
-    """A whole call on the wind model, in the time of one gradient for each effective draw."""
+    """A whole call on the wind model, in gradients for each effective draw; and its posterior."""
     y = jc.datasets.irish_wind_anomalies("RPT")
 
     def process(kernel):
@@ -101,24 +101,30 @@ def gradients_per_draw(label, **options):
     run = time_once(
         lambda: jc.sample_posterior(key, process(kernel), y, WIND_PRIORS, progress=False, **options)
     )
-    assert run.result.warnings == ()
     effective = min(run.result.ess.values())
     gradient = time_jax(jax.value_and_grad(lambda k: process(k).log_prob(y)), kernel).seconds
-    return Row(
+    row = Row(
         f"{label}, wind, N = {len(y)}: 100 effective samples, with compilation",
         Timing(100 * run.seconds / effective),
         note=f"the time of {run.seconds / effective / gradient:.0f} gradients an effective draw",
     )
+    return row, run.result
 
 
-def wind_by_nuts():
-    # At the default acceptance rate a trajectory on this curved ridge diverges now and then.
-    options = {"num_warmup": 200, "num_samples": 400, "num_chains": 1, "target_accept_prob": 0.9}
-    yield gradients_per_draw("NUTS", **options)
+def wind(draws=400):
+    by_nuts, chain = gradients_per_draw("NUTS", num_warmup=200, num_samples=draws, num_chains=1)
+    by_importance, weighted = gradients_per_draw("Importance sampling", method="importance")
+    # Whether a trajectory on this curved ridge diverges turns on rounding. So the row says how many
+    # did, and the chain must agree with the other sampler within four standard errors.
+    assert weighted.warnings == ()
+    assert all("divergence" in warning for warning in chain.warnings)
+    for name in chain.ess:
+        one, other = (np.log(post.samples[name]) for post in (chain, weighted))
+        error = other.std() * (1 / chain.ess[name] + 1 / weighted.ess[name]) ** 0.5
+        check_agreement(one.mean(), other.mean(), 0, atol=4 * error)
+    diverged = np.sum(chain.mcmc.get_extra_fields()["diverging"])
+    yield by_nuts._replace(note=f"{by_nuts.note}; {diverged} of {draws} draws diverged")
+    yield by_importance
 
 
-def wind_by_importance():
-    yield gradients_per_draw("Importance sampling", method="importance")
-
-
-CASES = [effective_samples, wind_by_nuts, wind_by_importance]
+CASES = [effective_samples, wind]
