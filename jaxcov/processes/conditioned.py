@@ -498,8 +498,9 @@ class Conditioned(HashableModule):
         predictor = state.predictor
         if term is not None:
             predictor = predictor.of_term(*chosen_terms(state.spec.kernel, term))
-        spec = self._spec if predictor.searches else self._padded or self._spec
-        points = (targets if predictor.searches else larger).points
+        spec, points = self._padded or self._spec, larger.points
+        if predictor.searches:
+            spec, points = self._spec, targets.points
         predictor = predictor.prepared(points, spec.solver, spec.covariance)
         return state._replace(predictor=predictor.padded(len(larger.points)))
 

@@ -19,7 +19,8 @@ _WEAKLY_DETERMINED = 3.0
 _FIRST_STEPS, _MOST_FOR_EARLY_CURVATURE = 4, 12
 # A parameter this close to a closed limit, relatively, is tried at the limit.
 _NEAR_LIMIT = 1e-3
-# An expensive objective is not evaluated after a last Newton step shorter than this.
+# An expensive objective is not evaluated after a last Newton step shorter than this. The step may
+# be longer if another objective will refine the optimum.
 _TRUSTED, _TRUSTED_IF_ROUGH = 1e-3, 2e-2
 # Beyond this many values an evaluation is expensive, and the likelihood is nearly quadratic.
 _LARGE = 10_000

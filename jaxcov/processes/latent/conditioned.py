@@ -110,6 +110,7 @@ class LatentConditioned(Conditioned):
         if likelihood is None:
             return moments
         rows, shape = self._rows(X_new), moments[0].shape
+        # Unlike `reshape`, `trimmed` compiles nothing for a new shape.
         flat = (trimmed(x, (), (x.size // math.prod(rows), math.prod(rows))) for x in moments)
         found = with_padding(_moments, flattened(likelihood, rows), *flat)
         return trimmed(found[0], (), shape), trimmed(found[1], (), shape)

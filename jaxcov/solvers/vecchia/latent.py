@@ -35,6 +35,8 @@ from jaxcov.solvers.vecchia.solver import Vecchia
 _NUGGET_POWER = 0.6
 # The relative residuals of Newton's steps and of draws. Derivatives get `eps` to the power below.
 _STEP_TOLERANCE, _DRAW_TOLERANCE, _PRECISE_POWER = 3e-3, 1e-2, 0.45
+# That of a pilot's derivatives, whose optimum is wanted only to a tenth of a standard error.
+_PILOT_TOLERANCE = 1e-4
 # A factorisation costs as much as eight iterations, so it is kept until an entry of `W` changes by
 # this share, or the entries do by a fifth of that on average.
 _STALE = 0.5
@@ -167,11 +169,9 @@ class _VecchiaPrior(Prior):
     def inverse(self, precisions: Array, preconditioner: Any, precise: bool) -> Inverse:
         added, weights, scales = preconditioner
         factor = Factor(self.precision, precisions.reshape(added.shape), weights, scales)
-        tolerance = float(jnp.finfo(precisions.dtype).eps) ** _PRECISE_POWER
-        rough = max(tolerance, _STEP_TOLERANCE)
-        limit = jnp.asarray(
-            jnp.where(self.pilot, rough / 30, tolerance) if precise else rough, scales.dtype
-        )
+        finest = float(jnp.finfo(precisions.dtype).eps) ** _PRECISE_POWER
+        tolerance = jnp.where(self.pilot, _PILOT_TOLERANCE, finest) if precise else _STEP_TOLERANCE
+        limit = jnp.asarray(tolerance, scales.dtype)
 
         def solve(columns: Columns) -> Columns:
             # A step and an intercept go in turn, so that all solves share one compilation.
